@@ -1,0 +1,168 @@
+"""`Param`: a model's static parameter, with its constraint and prior."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, biject_to, constraints
+from torch.distributions.transforms import Transform
+
+from torchsmc import laws
+from torchsmc.errors import ModelError
+from torchsmc.fingerprint import Opaque
+
+Prior = Distribution | Callable[[Any], Distribution]
+
+
+if TYPE_CHECKING:
+    _ReadsAsTensor = Any  # so that type checkers accept `self.phi * x` in a model
+else:
+    _ReadsAsTensor = object
+
+
+class Param(Opaque, _ReadsAsTensor):
+    """Declares a parameter. Assigned to an attribute of a `Model`, it reads as a tensor.
+
+    The model stores it on the unconstrained scale, as the `nn.Parameter` `<name>_unconstrained`.
+
+    Args:
+        value: the starting value, on the natural scale; a number, a nested list or a tensor.
+        prior: a distribution, or a function of the model that returns one (`beta | tau2`).
+            Samplers move the parameters that have priors; optimisers move all of them.
+        constraint: defaults to the prior's support. A narrower one truncates the prior, renormalised.
+        fixed: store the value as a buffer that nothing moves. `params=` can still override it.
+    """
+
+    def __init__(
+        self,
+        value: Any,
+        prior: Prior | None = None,
+        constraint: constraints.Constraint | None = None,
+        *,
+        fixed: bool = False,
+    ) -> None:
+        if not (prior is None or callable(prior) or isinstance(prior, Distribution)):
+            raise TypeError(f"prior must be a distribution or a function of the model, not {prior!r}.")
+        if not (constraint is None or isinstance(constraint, constraints.Constraint)):
+            raise TypeError(f"constraint must come from torch.distributions.constraints, not {constraint!r}.")
+        if fixed and prior is not None:
+            raise ValueError("A fixed parameter has no prior. Drop either prior= or fixed=True.")
+        self.value = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
+        self.prior, self.constraint, self.fixed = prior, constraint, fixed
+
+    def __repr__(self) -> str:
+        return f"Param({self.value.tolist()}, prior={self.prior}, constraint={self.constraint}, fixed={self.fixed})"
+
+    def prior_law(self, model: Any) -> Distribution:
+        """The prior before truncation, given the model's other parameters."""
+        assert self.prior is not None
+        return self.prior if isinstance(self.prior, Distribution) else self.prior(model)
+
+    def bijection(self, like: Tensor) -> Transform:
+        """The map from the unconstrained scale to the natural one."""
+        if isinstance(self.constraint, type(constraints.positive_definite)):
+            return _Covariance()
+        return biject_to(laws.moved(self.constraint, like))
+
+    def allows(self, value: Tensor, *, strictly: bool = False) -> Tensor:
+        """Whether each of `value` `[..., *shape]` is finite and meets the constraint, `strictly` off its bounds."""
+        lead = value.ndim - self.value.ndim
+        constraint = laws.moved(self.constraint, value)
+        tests = [value.isfinite(), constraint.check(value)]
+        if strictly:
+            low, high = _bounds(constraint)
+            tests += [value > (0 if isinstance(constraint, type(constraints.simplex)) else low), value < high]
+        tests = [test.flatten(lead).all(-1) if test.ndim > lead else test for test in tests]
+        return torch.stack(tests).all(0)
+
+    def log_prior(self, model: Any, value: Tensor) -> Tensor:
+        """The log density of the truncated prior at `value` `[..., *shape]`, for the leading dimensions."""
+        law, lead = laws.moved(self.prior_law(model), value), value.ndim - self.value.ndim
+        density = laws.log_density(law, value, lead)
+        while isinstance(law, Independent):
+            law = law.base_dist
+        low, high = _bounds(self.constraint)
+        if _same_bounds(laws.support_of(law), low, high):
+            return density
+        if law.event_shape:  # the missing constant matters only if it varies with other parameters
+            if not isinstance(self.prior, Distribution):
+                raise ModelError(
+                    "A multivariate prior that depends on other parameters cannot be truncated. "
+                    "Drop the constraint, or give each component its own Param."
+                )
+            return density
+        log_mass = _mass_between(law, low, high, value).log().expand(value.shape)
+        return density - (log_mass.flatten(lead).sum(-1) if self.value.ndim else log_mass)
+
+
+def _bounds(constraint: Any) -> tuple[Any, Any]:
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
+
+
+def _same_bounds(support: Any, low: Any, high: Any) -> bool:
+    return all(
+        not isinstance(ours, Tensor) and not isinstance(theirs, Tensor) and ours == theirs
+        for ours, theirs in zip((low, high), _bounds(support), strict=True)
+    )
+
+
+def _mass_between(law: Distribution, low: Any, high: Any, like: Tensor) -> Tensor:
+    """P(low < X < high) for a univariate law: from its cdf if it has one, and by quadrature if not."""
+    start, end = (torch.as_tensor(bound).to(like) if isinstance(bound, Tensor) else like.new_tensor(bound)
+                  for bound in _bounds(laws.support_of(law)))  # fmt: skip
+    low, high = start.clamp(min=low), end.clamp(max=high)
+    try:
+        with laws.unvalidated():
+            below = torch.where(low > start, law.cdf(torch.where(low > start, low, high.nan_to_num(posinf=1.0))), 0.0)
+            upto = torch.where(high < end, law.cdf(torch.where(high < end, high, low.nan_to_num(neginf=1.0))), 1.0)
+        return upto - below
+    except NotImplementedError:
+        pass
+    # Double-exponential quadrature (Takahasi and Mori 1974) copes with infinite ends and singular densities.
+    spacing = 1 / 512
+    nodes = torch.arange(-3.5, 3.5, spacing).to(like)[(..., *[None] * max(len(law.batch_shape), low.ndim))]
+    inner, slope = math.pi * nodes.sinh(), math.pi * nodes.cosh()
+    bounded = low.isfinite() & high.isfinite()
+    width, reach = torch.where(bounded, high - low, 1.0), inner.exp()
+    points = torch.where(bounded, low + width * inner.sigmoid(), torch.where(low.isfinite(), low + reach, high - reach))
+    weights = spacing * slope * torch.where(bounded, width * inner.sigmoid() * (-inner).sigmoid(), reach)
+    inside = (points > low) & (points < high)
+    points = torch.where(inside, points, points[len(points) // 2])
+    return (law.log_prob(points).exp() * weights * inside).sum(0)
+
+
+class _Covariance(Transform):
+    """Positive definite matrices from the rows of a Cholesky factor, its diagonal on the log scale."""
+
+    domain = constraints.real_vector
+    codomain = constraints.positive_definite
+    bijective = True
+
+    def _call(self, x: Tensor) -> Tensor:
+        size = _side(x)
+        entries = [
+            x[..., row * (row + 1) // 2 + column] if column <= row else torch.zeros_like(x[..., 0])
+            for row in range(size)
+            for column in range(size)
+        ]
+        root = torch.stack(entries, -1).unflatten(-1, (size, size))
+        root = root.tril(-1) + root.diagonal(dim1=-2, dim2=-1).exp().diag_embed()
+        return root @ root.mT
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        root = torch.linalg.cholesky_ex(y).L
+        root = root.tril(-1) + root.diagonal(dim1=-2, dim2=-1).log().diag_embed()
+        return torch.cat([root[..., row, : row + 1] for row in range(y.shape[-1])], -1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        size = _side(x)
+        terms = [(size - row + 1) * x[..., row * (row + 3) // 2] for row in range(size)]
+        return torch.stack(terms).sum(0) + size * math.log(2)
+
+
+def _side(triangle: Tensor) -> int:
+    return math.isqrt(2 * triangle.shape[-1])

@@ -1,0 +1,173 @@
+"""Runs a model once with distinct sizes, to learn its shapes and to name broadcasting mistakes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc import laws, seeds
+from torchsmc.errors import ModelError
+from torchsmc.fingerprint import Memo
+from torchsmc.model import Model, Step
+from torchsmc.trees import Tree, leaves, tree_map
+
+_STATE_FIX = (
+    "Methods must work for any leading dimensions on the state: index from the end (x[..., 0], not x[0]), "
+    "stack and sum over dim=-1, and multiply by a matrix as (matrix @ x[..., None])[..., 0]."
+)
+_PARAM_FIX = (
+    "A parameter may vary by chain or by particle. Against a vector write self.{name}[..., None] * x, "
+    "index from the end (self.{name}[..., 0]), pick by regime with torchsmc.take(self.{name}, regime), "
+    "and build vectors with torch.stack(torch.broadcast_tensors(...), -1)."
+)
+_STEP_FIX = (
+    "The fields of step have leading dimensions too: write step.input[..., 0] for one column, and "
+    "step.t[..., None] against a vector."
+)
+
+
+class Layout(NamedTuple):
+    """The shapes of a model, without leading dimensions."""
+
+    state: Tree
+    """Zeros in the structure, shapes and dtypes of one state."""
+    observation: torch.Size
+    partial_rows: bool
+    """Whether part of an observation may be missing."""
+
+    def states(self, lead: tuple[int, ...]) -> Tree:
+        """A template for states with the leading dimensions `lead`."""
+        return tree_map(lambda leaf: leaf.expand((*lead, *leaf.shape)), self.state)
+
+
+_layouts: Memo[Layout] = Memo()
+
+
+def probe(model: Model, input: Tensor) -> Layout:
+    """The model's layout, given one row of its inputs. Raises `ModelError` if it does not broadcast."""
+    return _layouts.get(model, input.shape, lambda: _Probe(model, input).run())
+
+
+class _Probe:
+    def __init__(self, model: Model, input: Tensor) -> None:
+        self.model, self.input, self.name = model, input, type(model).__name__
+        self.has_values = model.device.type != "meta" and type(model._anchor) is Tensor
+
+    def run(self) -> Layout:
+        with torch.no_grad(), seeds.seeded(0, self.model.device), laws.unvalidated():
+            x = self._plain_draw("initial", lambda: self.model.initial())
+            step, y = self._first_observation(x)
+            moved = self._plain_draw("transition", lambda: self.model.transition(x, step))
+            if _signature(moved) != _signature(x):
+                raise ModelError(
+                    f"{self.name}.transition gives a state of {_signature(moved)}, but initial gives "
+                    f"{_signature(x)}. Make both describe the same state."
+                )
+            observation = self.model.observation(x, step)
+            if not hasattr(observation, "log_prob"):
+                raise ModelError(f"{self.name}.observation must return one distribution, with a log_prob.")
+            self._check_broadcasting(x, y, step)
+        return Layout(tree_map(torch.zeros_like, x), y.shape, laws.allows_partial_rows(observation))
+
+    def _first_observation(self, x: Tree) -> tuple[Step, Tensor]:
+        """The observation's shape is unknown until a step has been built, so try `y_prev` in each."""
+        t, first_error = self.input.new_zeros((), dtype=torch.int64), None
+        for shape in [(), *((size,) for size in range(1, 65))]:
+            step = Step.after(self.input.new_zeros(shape), t, self.input)
+            try:
+                y = self._plain_draw("observation", lambda step=step: self.model.observation(x, step))  # type: ignore[misc]
+            except ModelError as error:
+                first_error = first_error or error
+            else:
+                if not isinstance(y, Tensor):
+                    raise ModelError(f"{self.name}.observation must return one distribution over a tensor.")
+                y = y.to(self.input)
+                return Step.after(y, t, self.input), y
+        assert first_error is not None
+        raise first_error
+
+    def _plain_draw(self, method: str, make_law: Callable[[], laws.Law]) -> Tree:
+        try:
+            law = make_law()
+            if law is None:
+                raise TypeError("it returned None, not a distribution")
+            try:
+                value = laws.sample(law)
+            except NotImplementedError:
+                if method != "observation":
+                    raise
+                value = torch.zeros(laws.shape_of(law))  # a density is all that filtering needs
+        except ModelError:
+            raise
+        except Exception as error:
+            hint = "" if self.input.numel() else " If it reads step.input, pass inputs=."
+            raise ModelError(f"{self.name}.{method} failed on a single state: {error}.{hint}") from error
+        anchor = self.model._anchor
+        return tree_map(lambda leaf: leaf.to(anchor) if leaf.is_floating_point() else leaf.to(anchor.device), value)
+
+    def _check_broadcasting(self, x: Tree, y: Tensor, step: Step) -> None:
+        values = self.model.param_values()
+        used = {size for leaf in leaves((x, y, step, values)) for size in leaf.shape}
+        lead = tuple(size for size in (3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37) if size not in used)[:2]
+
+        def spread(tree: Tree, sizes: tuple[int, ...] = lead) -> Tree:
+            return tree_map(lambda leaf: leaf.expand((*sizes, *leaf.shape)), tree)
+
+        cloud = laws.draw(self.model.initial(), spread(x))
+        methods: dict[str, tuple[Callable[..., laws.Law], Tree]] = {
+            "initial": (lambda x, y, step: self.model.initial(), x),
+            "transition": (lambda x, y, step: self.model.transition(x, step), x),
+            "observation": (lambda x, y, step: self.model.observation(x, step), y),
+        }
+        for name, target in (("proposal", x), ("predictive", y)):
+            if (method := getattr(self.model, name, None)) is not None:
+                methods[name] = (method if name == "proposal" else lambda x, y, step, m=method: m(x, step), target)
+        last = tree_map(lambda leaf: leaf[-1, -1], cloud)
+        for name, (call, target) in methods.items():
+            expected = _density(call(last, y, step), target, 0)
+            by_run = (lead[0], 1)
+            trials: list[Any] = [
+                ("states", _STATE_FIX, {}, spread(step, ())),
+                ("steps", _STEP_FIX, {}, spread(step, by_run)),
+            ]
+            for key in values:
+                fix = _PARAM_FIX.format(name=key)
+                trials += [(f"values of {key}", fix, {key: spread(values[key], n)}, step) for n in (by_run, lead)]
+            trials.append(("parameters", _PARAM_FIX.format(name="phi"), spread(values), spread(step, by_run)))
+            for what, fix, params, steps in trials:
+                with self.model.using(params):
+                    fault = self._fault(call, (cloud, spread(y, by_run), steps), spread(target), expected)
+                if fault:
+                    raise ModelError(f"{self.name}.{name} does not broadcast over a batch of {what}: {fault}. {fix}")
+
+    def _fault(self, call: Callable[..., laws.Law], arguments: Any, target: Tree, expected: Tensor | None) -> str:
+        """What is wrong with one batched call, if anything."""
+        try:
+            law = call(*arguments)
+            for part, template in zip(leaves(law), leaves(target), strict=False):
+                shape = laws.shape_of(part) if isinstance(part, Distribution) else getattr(part, "shape", ())
+                if len(shape) > template.ndim or any(
+                    a not in (1, b) for a, b in zip(shape[::-1], template.shape[::-1], strict=False)
+                ):
+                    return f"it gives shape {tuple(shape)} where {tuple(template.shape)} was expected"
+            found = _density(law, target, 2)
+        except (RuntimeError, ValueError, IndexError, TypeError) as error:
+            return str(error).rstrip(".")
+        if self.has_values and expected is not None and found is not None:
+            corner = found.reshape(-1)[-1].to(expected)
+            if not torch.isclose(corner, expected, rtol=1e-2, atol=1e-2, equal_nan=True):
+                return "one particle's law changes when others stand beside it"
+        return ""
+
+
+def _density(law: laws.Law, value: Tree, lead: int) -> Tensor | None:
+    try:
+        return laws.log_density(law, value, lead)
+    except NotImplementedError:
+        return None
+
+
+def _signature(state: Tree) -> str:
+    return str(tree_map(lambda leaf: f"{str(leaf.dtype).removeprefix('torch.')}{list(leaf.shape)}", state))
