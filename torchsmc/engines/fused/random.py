@@ -1,0 +1,186 @@
+"""Random numbers for kernels, from Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw 2011).
+
+The generator is a keyed function of a counter and has no state. A key names a run and a step, and
+the counter a particle and a draw, so no number depends on how the work is split between threads.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torchsmc.engines.fused import maths
+from torchsmc.engines.fused.graph import F32, F64, I32, I64
+from torchsmc.engines.fused.ir import POINTER, Array, Code, Value, Variable
+
+BATCH = 128
+"""`fill` writes this many numbers at a time: enough independent work to hide the generator's latency."""
+RESAMPLING_SLOT, PARTNER_SLOT = 2**20 - 1, 2**20 - 2  # a graph's draws count up from 1
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_SLOTS = 2**20  # above a slot's own bits, the counter tells apart the words and attempts of one draw
+
+
+def threefry(key: Value, first: Value, second: Value) -> tuple[Value, Value]:
+    """Two 32-bit words from a 64-bit key and two 32-bit counters."""
+    keys = [key.to(I32), (key >> 32).to(I32)]
+    keys.append(keys[0] ^ keys[1] ^ 0x1BD11BDA)
+    a, b = first + keys[0], second + keys[1]
+    for turn in range(20):
+        a = a + b
+        b = b.intrinsic("fshl", b, _ROTATIONS[turn % 8]) ^ a
+        if turn % 4 == 3:
+            injection = turn // 4 + 1
+            a, b = a + keys[injection % 3], b + (keys[(injection + 1) % 3] + injection)
+    return a, b
+
+
+@dataclass
+class Stream:
+    """The numbers of one draw, for a vector of particles."""
+
+    key: Value
+    lanes: Value
+    slot: Value
+
+    def part(self, index: Value | int) -> "Stream":
+        """An independent stream for a further number within the same draw."""
+        return Stream(self.key, self.lanes, self.slot + index * (2 * _SLOTS))
+
+    def words(self, kind: str) -> tuple[Value, Value]:
+        """Two random integers as wide as `kind`."""
+        low = threefry(self.key, self.lanes, self.slot)
+        if kind == F32:
+            return low
+        high = threefry(self.key, self.lanes, self.slot + _SLOTS)
+        first, second = (a.to(I64, unsigned=True) | (b.to(I64) << 32) for a, b in zip(low, high, strict=True))
+        return first, second
+
+    def uniforms(self, kind: str) -> tuple[Value, Value]:
+        """Two numbers strictly between 0 and 1."""
+        first, second = self.words(kind)
+        return _open_unit(first), _open_unit(second)
+
+    def normals(self, kind: str) -> tuple[Value, Value]:
+        """Two standard normal numbers."""
+        return _box_muller(*self.words(kind))
+
+
+def _open_unit(word: Value) -> Value:
+    kind, spare, bits = (F32, 9, 23) if word.kind == I32 else (F64, 12, 52)
+    return ((word >> spare) | word.code.constant(1, kind).bits()).bits() - (1 - 2.0 ** -(bits + 1))
+
+
+def _box_muller(first: Value, second: Value) -> tuple[Value, Value]:
+    if first.kind == I32:  # 31 bits of the radius reach 6.66 standard deviations
+        uniform = (first >> 1).to(F32) * 2.0**-31 + 2.0**-32
+        half_angle = second.to(F32) * (math.pi * 2.0**-32)
+    else:
+        uniform, half_angle = _open_unit(first), (_open_unit(second) - 0.5) * math.pi
+    radius = (maths.log_of_normal(uniform) * -2).intrinsic("sqrt")
+    sine, cosine = maths.sine_cosine(half_angle)
+    return radius * sine, radius * cosine
+
+
+def fill(law: str, kind: str) -> Code:
+    """The routine `(out, key, slot, start, count)`: numbers for the particles from `start`, in whole batches."""
+    code = Code(POINTER, I64, I32, I64, I64)
+    pointer, key, slot, start, count = code.arguments
+    out, half = Array(pointer, kind), BATCH // 2
+    words = Array(pointer, I32 if kind == F32 else I64)
+    with code.range(0, count, BATCH) as i:  # two short loops overlap their iterations better than one long one
+        words[i], words[i + half] = Stream(key, code.lanes((start + i).to(I32), half), slot).words(kind)
+    width = half if kind == F32 else half // 2
+    with code.range(0, count, BATCH) as batch, code.range(batch, batch + half, width) as i:
+        pair = words.load(i, width), words.load(i + half, width)
+        out[i], out[i + half] = _box_muller(*pair) if law == "normal" else map(_open_unit, pair)
+    return code
+
+
+def gamma(stream: Stream, shape: Value) -> Value:
+    """A gamma number of unit scale, by the rejection method of Marsaglia and Tsang (2000)."""
+    code, kind, width = shape.code, shape.kind, stream.lanes.width
+    shape = shape.splat(width)
+    valid, boosted = (shape > 0) & (shape < math.inf), shape < 1
+    d = boosted.where(shape + 1, shape) - 1 / 3
+    c = 1 / (d * 9).intrinsic("sqrt")
+    result, waiting, attempt = code.variable(math.nan, kind, width), Variable(valid), code.variable(1, I32)
+    with code.loop(lambda: waiting.get().any()):
+        z = stream.part(attempt.get()).normals(kind)[0]
+        u = stream.part(attempt.get() + 1).uniforms(kind)[0]
+        e = c * z
+        excess = e * (e * (e + 3) + 3)  # (1 + e)^3 - 1, which keeps its digits when the shape is large
+        bound = z * z * 0.5 + d * (maths.log1p(e) * 3 - excess)
+        accepted = waiting.get() & (e > -1) & (maths.log_of_normal(u) < bound)
+        result.set(accepted.where(d + d * excess, result.get()))
+        waiting.set(waiting.get() & ~accepted)
+        attempt.set(attempt.get() + 2)
+    with code.when(boosted.any()):
+        factor = maths.exp(maths.log_of_normal(stream.uniforms(kind)[0]) / shape)
+        result.set(boosted.where(result.get() * factor, result.get()))
+    return result.get().at_least(2.0**-126 if kind == F32 else 2.0**-1022)
+
+
+def _from_mode(stream: Stream, mode: Value, log_peak: Value, ratio: Callable[[Value], Value]) -> Value:
+    """Inversion that searches outwards from the mode (Kemp 1986). `ratio(k)` is p(k + 1) / p(k)."""
+    code, width = mode.code, stream.lanes.width
+    peak = maths.exp(log_peak).splat(width)
+    left = Variable(stream.uniforms(F64)[0] - peak)
+    result = Variable(peak.eq(peak).where(mode, math.nan))
+    above, below, distance = Variable(peak), Variable(peak), code.variable(0, F64)
+
+    def searching() -> Value:
+        return (left.get() > 0) & (above.get() + below.get() > 1e-18)
+
+    with code.loop(lambda: searching().any()):
+        active, up, down = searching(), mode + distance.get(), mode - distance.get()
+        above.set((above.get() * ratio(up)).at_least(0))
+        below.set((down > 0).where(below.get() / ratio(down - 1), 0))
+        after_above = left.get() - above.get()
+        after_both = after_above - below.get()
+        found = (after_above <= 0).where(up + 1, down - 1)
+        result.set((active & (after_both <= 0)).where(found, result.get()))
+        left.set(after_both)
+        distance.set(distance.get() + 1)
+    return result.get()
+
+
+def _count(stream: Stream, mean: Value, variance: Value, skew: Value, exact: Callable[[Value], Value]) -> Value:
+    """`exact(huge)`, but a skew-corrected normal where the variance is so large that the two cannot be told apart."""
+    huge = (variance > 1e7).splat(stream.lanes.width)
+    result = Variable(exact(huge))
+    with mean.code.when(huge.any()):
+        z = stream.part(1).normals(F64)[0]
+        approximate = (mean + variance.intrinsic("sqrt") * z + skew * (z * z - 1) / 6).intrinsic("rint")
+        result.set(huge.where(approximate, result.get()))
+    return result.get()
+
+
+def poisson(stream: Stream, rate: Value) -> Value:
+    """A Poisson count, in float64."""
+
+    def exact(huge: Value) -> Value:
+        small = huge.where(0, rate)
+        mode = small.intrinsic("floor")
+        log_peak = small.eq(0).where(0, mode * maths.log(small)) - small - maths.lgamma(mode + 1)
+        return _from_mode(stream, mode, log_peak, lambda k: small / (k + 1))
+
+    return _count(stream, rate, rate, rate.code.constant(1, F64), exact)
+
+
+def binomial(stream: Stream, trials: Value, chance: Value) -> Value:
+    """A binomial count, in float64."""
+    flipped = chance > 0.5
+    p = flipped.where(1 - chance, chance)
+
+    def exact(huge: Value) -> Value:
+        n = huge.where(0, trials)
+        mode = ((n + 1) * p).intrinsic("floor").at_most(n)
+        ways = maths.lgamma(n + 1) - maths.lgamma(mode + 1) - maths.lgamma(n - mode + 1)
+        log_peak = ways + p.eq(0).where(0, mode * maths.log(p)) + (n - mode) * maths.log1p(-p)
+        return _from_mode(stream, mode, log_peak, lambda k: (n - k) / (k + 1) * (p / (1 - p)))
+
+    count = _count(stream, trials * p, trials * p * (1 - p), 1 - 2 * p, exact)
+    return flipped.where(trials - count, count)
+
+
+SAMPLERS: dict[str, Callable[..., Value]] = {"gamma": gamma, "poisson": poisson, "binomial": binomial}
+"""Draws whose work depends on their arguments. Normal and uniform numbers come ready-made from `fill`."""

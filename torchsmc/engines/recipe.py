@@ -1,0 +1,163 @@
+"""What an engine is asked to run, and what it hands back. Nothing here knows a model or an algorithm."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.trees import Tree, leaves
+
+NEGLIGIBLE = -100.0
+"""A particle this far behind in log weight has no effect, so NaN from it only ends its life."""
+
+
+class Now(NamedTuple):
+    """What a recipe sees at one step. Every tensor has two leading dimensions, runs and particles, or ones there."""
+
+    lane: Tensor
+    """Each particle's index, int64 `[runs, N]`."""
+    params: Mapping[str, Tensor]
+    row: Tree = None
+    """This step's slice of `Job.rows`; absent in `start`."""
+    pooled: Tensor | None = None
+    """The weighted mean of `Recipe.pool` over the previous particles, float64 `[runs, 1, k]`."""
+    partner: Tree = None
+    """Another previous particle, chosen uniformly, if `Recipe.partners` is set."""
+    partner_log_odds: Tensor | None = None
+    """The partner's log weight minus this particle's."""
+
+
+class Recipe:
+    """A Feynman-Kac model in torch: how a particle starts, how it moves, and the log weight it earns.
+
+    A particle is a tree of tensors `[runs, N, ...]` whose structure, shapes and dtypes never change.
+    One step is: `pool`, `look_ahead`, resample if the weights are uneven, `move`, `report`.
+    Methods draw from torch's generator, never branch on a tensor's value, and change no attribute.
+    """
+
+    partners = False
+    """Whether `move` needs `Now.partner`."""
+
+    def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
+        """A context that the engine holds open around all the other methods."""
+        return nullcontext()
+
+    def start(self, now: Now) -> Tree:
+        """Equally weighted particles before the first step."""
+        raise NotImplementedError
+
+    def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
+        """The next particle and its incremental log weight. The engine corrects for `look_ahead`."""
+        raise NotImplementedError
+
+    def look_ahead(self, particle: Tree, now: Now) -> Tensor | None:
+        """Optional: a guess at the coming log weight, used to resample and then divided out."""
+        return None
+
+    def pool(self, particle: Tree, now: Now) -> Tensor | None:
+        """Optional: a vector `[runs, N, k]` whose weighted mean every particle sees as `Now.pooled`."""
+        return None
+
+    def report(self, particle: Tree, now: Now) -> Tree:
+        """A tree of tensors `[runs, N, ...]` whose weighted moments are recorded after each move."""
+        return particle
+
+
+class Cloud(NamedTuple):
+    """Weighted particles, from which a run can be resumed."""
+
+    particles: Tree
+    """`[runs, N, ...]`."""
+    log_weights: Tensor
+    """`[runs, N]`, not normalised."""
+
+
+class Keep(NamedTuple):
+    """What a job records besides its log-likelihood."""
+
+    steps: bool = False
+    """The log predictive density and the effective sample size at each step."""
+    moments: bool = False
+    values: bool = False
+    """Each particle's `Recipe.report` at each step."""
+    history: bool = False
+    """The particles and their ancestors at each step."""
+    cloud: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    """A batch of independent runs of one recipe."""
+
+    recipe: Recipe
+    rows: Tree
+    """`[runs or 1, T, ...]`, with at least one leaf."""
+    params: Mapping[str, Tensor]
+    """`[runs or 1, ...]`."""
+    keys: np.ndarray
+    """uint64 `[runs, 1]`, or `[runs, T]` to choose each step's random numbers apart."""
+    particles: int
+    dtype: torch.dtype
+    """Of the log weights."""
+    resampling: str = "systematic"
+    ess_threshold: float = 0.5
+    sort: bool = False
+    """Order the particles by their first entry before resampling, so that near-equal runs stay near."""
+    keep: Keep = field(default_factory=Keep)
+    cloud: Cloud | None = None
+    """Start from these particles, and not from `Recipe.start`."""
+    first: int = 0
+    """The number of steps already taken, which places this job in the random streams."""
+
+    @property
+    def runs(self) -> int:
+        """The size of the batch."""
+        return len(self.keys)
+
+    @property
+    def steps(self) -> int:
+        """The number of rows."""
+        return int(leaves(self.rows)[0].shape[1])
+
+    @property
+    def device(self) -> torch.device:
+        """Where the rows are."""
+        return leaves(self.rows)[0].device
+
+
+@dataclass
+class Outcome:
+    """What a job produced; fields that it did not ask to keep are None.
+
+    A run whose weights all vanish has the log-likelihood `-inf`, and one that meets NaN has NaN. `stopped`
+    says where, and what was recorded for that run from there on is meaningless.
+    """
+
+    log_likelihood: Tensor
+    """Float64 `[runs]`."""
+    stopped: Tensor
+    """`[runs]`: the position of the step that failed, or -1."""
+    log_predictive: Any = None
+    """Float64 `[runs, T]`."""
+    ess: Any = None
+    """`[runs, T]`."""
+    mean: Tree = None
+    """Float64 `[runs, T, ...]`, in the structure of the report."""
+    variance: Tree = None
+    values: Tree = None
+    """`[runs, T, N, ...]`, in the structure of the report."""
+    particles: Tree = None
+    """`[runs, T + 1, N, ...]`; position 0 holds the particles before the first step."""
+    log_weights: Any = None
+    """`[runs, T + 1, N]`, not normalised; kept with `values` or `history`."""
+    ancestors: Any = None
+    """`[runs, T, N]`: the parent at position t of each particle at position t + 1."""
+    cloud: Any = None
+
+
+Evaluator = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""`log_likelihood` and `stopped`, from `Job.params` (shared by the runs, laid end to end) and `Job.keys`."""
