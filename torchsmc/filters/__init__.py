@@ -1,0 +1,1 @@
+"""Particle filters, each a short recipe, and the interface that all filters share."""

@@ -1,0 +1,28 @@
+"""The bootstrap filter."""
+
+from torch import Tensor
+
+from torchsmc import laws
+from torchsmc.engines import Now
+from torchsmc.filters.particle import ParticleFilter
+from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.probe import Layout
+from torchsmc.trees import Tree
+
+
+class Bootstrap(ModelRecipe):
+    """Move by the transition, and weigh by the observation's density."""
+
+    def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
+        """One blind step."""
+        step = now.row.step()
+        x = laws.draw(self.model.transition(particle, step), particle)
+        return x, self.log_observed(x, step, now)
+
+
+class BootstrapFilter(ParticleFilter):
+    """The bootstrap filter (Gordon, Salmond and Smith 1993). It needs only to sample the transition."""
+
+    def recipe(self, layout: Layout) -> ModelRecipe:
+        """The algorithm, as the engines run it."""
+        return Bootstrap(self.model, layout)

@@ -1,0 +1,68 @@
+"""What becomes of runs that failed: a warning for zero likelihood, an error for NaN."""
+
+import math
+from dataclasses import replace
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from torchsmc import engines, laws, seeds
+from torchsmc.batch import Batch, has_values
+from torchsmc.engines import Job, Keep, Outcome, tensor
+from torchsmc.errors import ModelError, warn
+from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.trees import tree_map
+
+
+def check(job: Job, outcome: Outcome, batch: Batch, engine: str) -> bool:
+    """Raise if a run met NaN, warn if one has zero likelihood, and say whether one has."""
+    totals = outcome.log_likelihood.detach()
+    if not has_values(totals) or math.isfinite(totals.sum()):
+        return False
+    if totals.isnan().any():
+        run = int(totals.isnan().nonzero()[0])
+        raise_nan(job, run, int(outcome.stopped[run]), batch, engine)
+    dead = totals.isinf().nonzero()[:, 0].tolist()
+    others = f" So it is in {len(dead) - 1} more runs." if len(dead) > 1 else ""
+    warn(
+        f"The likelihood is zero: the observation at {batch.describe_time(int(outcome.stopped[dead[0]]))} is "
+        f"impossible for every particle{batch.describe_run(dead[0])}.{others} Check the data, or use more particles."
+    )
+    return True
+
+
+def blank_after_failure(outcome: Outcome) -> None:
+    """From a zero likelihood on, the predictive density and the sample size are zero and the states unknown."""
+    steps = torch.arange(outcome.log_predictive.shape[1], device=outcome.stopped.device)
+    gone = (outcome.stopped[:, None] >= 0) & (steps >= outcome.stopped[:, None])
+
+    def blank(series: Tensor, value: float = math.nan) -> Tensor:
+        mask = gone if series.shape[1] == gone.shape[1] else torch.nn.functional.pad(gone, (1, 0))
+        return series.masked_fill(mask[(..., *[None] * (series.ndim - 2))], value if series.is_floating_point() else 0)
+
+    outcome.log_predictive, outcome.ess = blank(outcome.log_predictive, -math.inf), blank(outcome.ess, 0)
+    for name in ("mean", "variance", "values", "particles", "log_weights", "ancestors"):
+        setattr(outcome, name, tree_map(blank, getattr(outcome, name)))
+
+
+def raise_nan(job: Job, run: int, position: int, batch: Batch, engine: str) -> NoReturn:
+    """Replay the job up to the step that gave NaN, and find the method at fault."""
+    recipe, method = job.recipe, None
+    assert isinstance(recipe, ModelRecipe)
+    with torch.no_grad():
+        before = replace(job, rows=tree_map(lambda leaf: leaf[:, :position], job.rows), keep=Keep(cloud=True))
+        cloud = engines.run(before, engine)[0].cloud
+        now = tensor.now_at(job, tensor.first_now(job), position)
+        now, particles = tree_map(lambda leaf: leaf[run % len(leaf), None], (now, cloud.particles))
+        best = cloud.log_weights[run].nan_to_num(0.0, neginf=-math.inf)
+        alive = torch.where(best > best.max() + engines.recipe.NEGLIGIBLE, now.lane[0], best.argmax())[None]
+        with seeds.seeded(0, job.device), laws.unvalidated(), recipe.given(now.params):
+            for _ in range(20):  # NaN may need an unlucky draw
+                method = method or recipe.culprit(tensor.gather(particles, alive), now)
+    name = type(recipe.model).__name__
+    raise ModelError(
+        f"{f'{name}.{method}' if method else f'A log density of {name}'} gave NaN or +inf at "
+        f"{batch.describe_time(position)}{batch.describe_run(run)}. Look for a scale that is not positive, a "
+        "logarithm or root of a negative number, or an index out of range, and constrain the parameters."
+    )

@@ -1,0 +1,48 @@
+"""A filter's likelihood on fixed data, as a function that samplers can call cheaply."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsmc import engines
+from torchsmc.engines import Keep
+from torchsmc.filters import failures
+from torchsmc.filters.base import Filter
+from torchsmc.space import ParameterSpace
+
+
+class Likelihood:
+    """The log-likelihood of `y` as a function of the parameters of `space`; the others keep their present values.
+
+    A batch of series counts as independent series that share the parameters. Calls are thread-safe.
+    `settings` replace fields of the filter's `Job`.
+    """
+
+    def __init__(self, filter: Filter, space: ParameterSpace, y: Any, inputs: Any = None, **settings: Any) -> None:
+        with torch.no_grad():
+            self.batch = filter._batch(y, None, inputs, None)
+        self.job = replace(filter._job(self.batch, 0, Keep()), **settings)
+        self.space, self.engine = space, filter.engine
+        self._evaluate = engines.evaluator(self.job, self.engine)
+        self._stored = np.concatenate([value.double().numpy(force=True).ravel() for value in self.job.params.values()])
+        sizes = {name: value.numel() for name, value in self.job.params.items()}
+        starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
+        self._places = np.concatenate([starts[name] + np.arange(sizes[name]) for name in space.params])
+
+    def __call__(self, values: np.ndarray, keys: np.ndarray) -> float:
+        """At natural-scale `values`, laid out as by `space.flatten`, with uint64 `keys` `[1]` or `[T]`."""
+        flat = self._stored.copy()
+        flat[self._places] = values
+        keys = keys + np.arange(self.job.runs, dtype=np.uint64)[:, None] * np.uint64(0xD1B54A32D192ED03)
+        totals, stopped = self._evaluate(flat, keys)
+        if math.isnan(total := float(totals.sum())):
+            given = self.space.unflatten(torch.tensor(values)[None].to(self.job.device, self.job.dtype))
+            params, run = {**self.job.params, **given}, int(np.isnan(totals).argmax())
+            job, batch = replace(self.job, params=params, keys=keys), replace(self.batch, params=params)
+            failures.raise_nan(
+                job, run, int(stopped[run]), batch, engines.LASTING if self.engine == "auto" else self.engine
+            )
+        return total

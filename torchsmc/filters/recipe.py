@@ -1,0 +1,71 @@
+"""The part that all recipes for a `Model` share."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc import laws
+from torchsmc.engines import Now, Recipe
+from torchsmc.model import Model, Step
+from torchsmc.probe import Layout
+from torchsmc.trees import Tree, leaves
+
+LEAD = 2
+"""Inside a recipe, tensors have two leading dimensions: runs and particles."""
+
+
+class ModelRecipe(Recipe):
+    """A recipe whose particle is the model's state, unless `state` says otherwise. `now.row` is a `batch.Row`."""
+
+    def __init__(self, model: Model, layout: Layout) -> None:
+        self.model, self.layout = model, layout
+        self.functions: Mapping[str, Callable[[Tree], Tree]] = {}
+
+    def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
+        """Let the model read the run's parameters."""
+        return self.model.using(params)
+
+    def start(self, now: Now) -> Tree:
+        """Draw x_0."""
+        return laws.draw(self.model.initial(), self.layout.states(now.lane.shape))
+
+    def state(self, particle: Tree) -> Tree:
+        """The model's state within a particle."""
+        return particle
+
+    def report(self, particle: Tree, now: Now) -> dict[str, Tree]:
+        """The state, and the functions of it that the caller asked for."""
+        x = self.state(particle)
+        return {"state": x, "functions": {name: function(x) for name, function in self.functions.items()}}
+
+    def log_observed(self, x: Tree, step: Step, now: Now) -> Tensor:
+        """The log density of this step's observation: zero if it is missing, and NaN if the state is."""
+        density = laws.log_observed(self.model.observation(x, step), now.row.y, LEAD)
+        for leaf in leaves(x):
+            if leaf.is_floating_point():
+                broken = leaf.isnan() if leaf.ndim == LEAD else leaf.isnan().flatten(LEAD).any(-1)
+                density = torch.where(broken, math.nan, density)
+        return density
+
+    def culprit(self, particle: Tree, now: Now) -> str | None:
+        """Which of the model's methods gives NaN when stepping from these particles, if one can be found."""
+        model, x, step = self.model, self.state(particle), now.row.step()
+        if _has_nan(x):
+            return "initial"
+        if _has_nan(moved := laws.draw(model.transition(x, step), x)):
+            return "transition"
+        if _has_nan(self.log_observed(moved, step, now)):
+            return "observation"
+        if hasattr(model, "proposal") and _has_nan(laws.draw(model.proposal(x, now.row.y.nan_to_num(0.0), step), x)):
+            return "proposal"
+        if hasattr(model, "predictive") and _has_nan(laws.log_observed(model.predictive(x, step), now.row.y, LEAD)):
+            return "predictive"
+        return None
+
+
+def _has_nan(tree: Tree) -> bool:
+    return any(bool(leaf.isnan().any()) for leaf in leaves(tree))

@@ -1,0 +1,50 @@
+"""`FilterState`: everything that a filter needs to carry on."""
+
+from dataclasses import dataclass, field, fields
+from typing import Self
+
+from torch import Tensor
+
+from torchsmc import storage
+from torchsmc.engines import Cloud
+from torchsmc.trees import leaves
+
+_FORMAT, _VERSION = "torchsmc filter state", 1
+
+
+@dataclass(frozen=True)
+class FilterState:
+    """A filter's knowledge after `t` observations. It is never changed, so it can be continued more than once."""
+
+    t: int
+    """The number of observations seen."""
+    seed: int
+    shape: tuple[int, ...]
+    """The batch shape so far."""
+    replicates: int | None
+    """A leading dimension that the first observation will add to it."""
+    engine: str
+    made_by: str
+    """The filter and model, which a continuation must match."""
+    params: dict[str, Tensor] = field(default_factory=dict, repr=False)
+    """The `params=` in force."""
+    log_likelihood: Tensor | None = None
+    """Of all the observations seen, `[*batch]`."""
+    previous: Tensor | None = field(default=None, repr=False)
+    """The last observation, `[*batch, *observation]`."""
+    cloud: Cloud | None = field(default=None, repr=False)
+    """The filter's own particles, `[runs, N, ...]`; after `load`, as a flat list."""
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the state to a file, atomically."""
+        content = {item.name: getattr(self, item.name) for item in fields(self)}
+        content["params"] = {name: value.detach() for name, value in self.params.items()}
+        content["cloud"] = None if self.cloud is None else [leaf.detach().contiguous() for leaf in leaves(self.cloud)]
+        storage.save(path, _FORMAT, _VERSION, content)
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> Self:
+        """Read a state that `save` wrote. No code from the file is run."""
+        content = storage.load(path, _FORMAT, _VERSION)[1]
+        tensors = content.pop("cloud")
+        return cls(**content, cloud=None if tensors is None else Cloud(tensors[:-1], tensors[-1]))

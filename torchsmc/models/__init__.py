@@ -1,0 +1,8 @@
+"""The papers' models, written as a user would write them.
+
+A keyword given a number fixes that parameter; given a `Param`, replaces it.
+"""
+
+from torchsmc.models.volatility import SV, LeverageSV
+
+__all__ = ["SV", "LeverageSV"]

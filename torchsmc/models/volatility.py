@@ -1,0 +1,82 @@
+"""Stochastic volatility models, for returns in percent."""
+
+import torch
+from torch import Tensor
+from torch.distributions import AffineTransform, Beta, InverseGamma, Normal, TransformedDistribution, constraints
+
+from torchsmc.model import Model, Step
+from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.params import Param
+
+_UNIT = constraints.interval(-1.0, 1.0)
+
+
+class LeverageSV(Model):
+    """Stochastic volatility with leverage, under the prior of Flury and Shephard (2011).
+
+        y_t = mu + exp(beta0 + beta1 x_t) e_t,    x_{t+1} = phi x_t + n_t,    corr(e_t, n_t) = rho
+
+    A return's shock moves the next state. (beta1, rho) and (-beta1, -rho) have the same likelihood,
+    so beta1 is positive.
+    """
+
+    def __init__(
+        self, mu: Keyword = None, beta0: Keyword = None, beta1: Keyword = None, phi: Keyword = None, rho: Keyword = None
+    ) -> None:
+        super().__init__()
+        self.mu = chosen(mu, Param(0.036, Normal(0.036, 1.0)))
+        self.beta0 = chosen(beta0, Param(-0.286, Normal(-0.286, 1.0)))
+        self.beta1 = chosen(beta1, Param(0.077, Normal(0.077, 1.0), constraints.positive))
+        self.phi = chosen(phi, Param(0.984, Normal(0.984, 1.0), _UNIT))
+        self.rho = chosen(rho, Param(-0.794, Normal(-0.794, 1.0), _UNIT))
+
+    def initial(self) -> Normal:
+        """The stationary law."""
+        return Normal(0.0, (1 - self.phi**2).rsqrt())
+
+    def transition(self, x: Tensor, step: Step) -> Normal:
+        """Given the previous return's shock, where there is one."""
+        rho = self.rho * step.has_y_prev
+        shock = (step.y_prev - self.mu) / self.volatility(x)
+        return Normal(self.phi * x + rho * shock, (1 - rho**2).sqrt())
+
+    def observation(self, x: Tensor, step: Step) -> Normal:
+        """The return."""
+        return Normal(self.mu, self.volatility(x))
+
+    def volatility(self, x: Tensor) -> Tensor:
+        """The return's standard deviation in the state `x`."""
+        return torch.exp(self.beta0 + self.beta1 * x)
+
+
+class SV(Model):
+    """Stochastic volatility with a stationary log variance.
+
+        y_t = exp(x_t / 2) e_t,    x_t = mu + phi (x_{t-1} - mu) + sqrt(tau2) n_t
+
+    The priors are those of Kim, Shephard and Chib (1998): mu ~ N(0, 10), (phi + 1) / 2 ~ Beta(20, 1.5)
+    and tau2 ~ IG(2.5, 0.025).
+    """
+
+    def __init__(self, mu: Keyword = None, phi: Keyword = None, tau2: Keyword = None) -> None:
+        super().__init__()
+        stretch = AffineTransform(-1.0, 2.0)
+        self.mu = chosen(mu, Param(0.0, Normal(0.0, 10**0.5)))
+        self.phi = chosen(phi, Param(0.95, TransformedDistribution(Beta(20.0, 1.5), stretch), _UNIT))
+        self.tau2 = chosen(tau2, Param(0.03, InverseGamma(2.5, 0.025)))
+
+    def initial(self) -> Normal:
+        """The stationary law."""
+        return Normal(self.mu, (self.tau2 / (1 - self.phi**2)).sqrt())
+
+    def transition(self, x: Tensor, step: Step) -> Normal:
+        """An autoregression about `mu`."""
+        return Normal(self.mu + self.phi * (x - self.mu), self.tau2.sqrt())
+
+    def observation(self, x: Tensor, step: Step) -> Normal:
+        """The return."""
+        return Normal(0.0, self.volatility(x))
+
+    def volatility(self, x: Tensor) -> Tensor:
+        """The return's scale in the state `x`."""
+        return torch.exp(x / 2)
