@@ -1,0 +1,7 @@
+"""`python -m pmcmc` is the command `pmcmc`."""
+
+import sys
+
+from pmcmc.cli import main
+
+sys.exit(main())

@@ -1,0 +1,71 @@
+"""Convergence diagnostics, by ArviZ, and the warnings that follow from them."""
+
+import math
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchsmc.errors import warn
+
+if TYPE_CHECKING:
+    from pmcmc.posterior import Posterior
+
+HIGH_R_HAT, NOISY, IDEAL_NOISE = 1.05, 2.0, 1.0
+_FEWEST_DRAWS = 8
+
+
+def arviz() -> Any:
+    """The ArviZ module, without its notices about other versions."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def measure(name: str, draws: np.ndarray, **options: Any) -> np.ndarray:
+    """ArviZ's `rhat`, `ess` or `mcse` (Vehtari et al. 2021) for each column of `draws` `[chains, draws, columns]`."""
+    import xarray
+
+    if draws.shape[1] < _FEWEST_DRAWS:
+        return np.full(draws.shape[2], math.nan)
+    if name == "rhat" and len(draws) == 1:
+        draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2])
+    dataset = xarray.Dataset({"x": (("chain", "draw", "column"), draws)})
+    with np.errstate(all="ignore"):
+        return np.asarray(getattr(arviz(), name)(dataset, **options)["x"])
+
+
+def check_chains(posterior: "Posterior") -> None:
+    """Warn of a chain that is stuck, and of chains that disagree."""
+    labels, draws = posterior.columns()
+    for chain, path in enumerate(draws):
+        moved = np.flatnonzero(np.diff(path, axis=0).any(1))
+        longest = int(np.diff([-1, *moved, len(path) - 1]).max())
+        if longest >= max(100, len(path) // 10) or (longest == len(path) >= 30):
+            warn(
+                f"Chain {chain} was stuck for {longest} draws in a row, of {len(path)}. "
+                "Use more particles (see pmcmc.suggest_particles) or a longer warm-up."
+            )
+    r_hat = np.nan_to_num(measure("rhat", draws), nan=1.0)
+    if high := [f"{label} ({value:.2f})" for label, value in zip(labels, r_hat, strict=True) if value > HIGH_R_HAT]:
+        warn(
+            f"The chains disagree: R-hat is above {HIGH_R_HAT} for {', '.join(high)}. Take more warm-up and more draws."
+        )
+
+
+def check_noise(sd: float, particles: int) -> None:
+    """Warn if the log-likelihood estimate is too noisy for a chain to mix."""
+    if sd > NOISY:
+        advice = f"about {round_up(particles * (sd / IDEAL_NOISE) ** 2):,}" if math.isfinite(sd) else "many more"
+        warn(
+            f"The log-likelihood is too noisy: its sd at the posterior mean is {sd:.1f} with {particles:,} particles, "
+            f"where about {IDEAL_NOISE:g} is best. Use {advice} particles."
+        )
+
+
+def round_up(count: float) -> int:
+    """To two significant figures."""
+    unit = 10 ** max(math.floor(math.log10(count)) - 1, 0)
+    return int(math.ceil(count / unit) * unit)

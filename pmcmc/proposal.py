@@ -1,0 +1,111 @@
+"""A Metropolis-Hastings proposal that tunes itself during warm-up, and is fixed afterwards.
+
+Warm-up first moves one coordinate at a time to find each scale. It then fits a centre and a
+covariance, again and again, for a random walk and for a Student t independence proposal. The two
+are mixed, so a poor fit costs little. Step sizes balance acceptances against large falls in density
+and not against all rejections, because a noisy likelihood rejects even the smallest steps.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+_DEGREES = 5
+_LARGE_FALL = 4.5  # an optimal random walk on a normal target falls this far as often as it is accepted
+_REFITS = 16
+COORDINATE, WALK, INDEPENDENT = range(3)
+
+
+@dataclass
+class Proposal:
+    """All that the proposal knows, as arrays and numbers."""
+
+    centre: np.ndarray
+    root: np.ndarray
+    """A Cholesky factor of the fitted covariance."""
+    step: float
+    independent_share: float
+    visited: np.ndarray
+    """`[warmup, size]`: the chain's positions."""
+    tried: np.ndarray
+    """`[warmup, size + 3]`: each proposed position, its log density, its kind and its acceptance probability."""
+
+    @classmethod
+    def start(cls, position: np.ndarray, scales: np.ndarray, warmup: int) -> Self:
+        """Before any warm-up."""
+        size = len(position)
+        return cls(position, np.diag(scales), 1.0, 0.0, np.zeros((warmup, size)), np.zeros((warmup, size + 3)))
+
+    @property
+    def scouting(self) -> int:
+        """How many iterations move one coordinate at a time."""
+        warmup, size = self.visited.shape
+        return min(warmup // 3, max(30 * size, warmup // 10))
+
+    def propose(
+        self, position: np.ndarray, iteration: int, generator: np.random.Generator
+    ) -> tuple[np.ndarray, float, int]:
+        """A new position, the log of q(old | new) / q(new | old), and the kind of move."""
+        size = len(position)
+        shock = generator.standard_normal(size)
+        if iteration < self.scouting:
+            return position + 2.4 * self.root[:, iteration % size] * shock[0], 0.0, COORDINATE
+        if generator.random() >= self.independent_share:
+            return position + self.step * 2.38 / math.sqrt(size) * (self.root @ shock), 0.0, WALK
+        shock *= math.sqrt(_DEGREES / generator.chisquare(_DEGREES))
+        old = np.linalg.solve(self.root, position - self.centre)
+        log_ratio = (_DEGREES + size) / 2 * math.log((_DEGREES + shock @ shock) / (_DEGREES + old @ old))
+        return self.centre + self.root @ shock, log_ratio, INDEPENDENT
+
+    def learn(
+        self, iteration: int, kind: int, proposed: np.ndarray, log_density: float, log_odds: float, position: np.ndarray
+    ) -> None:
+        """Take in one warm-up iteration: what was proposed, its log acceptance odds, and where the chain is now."""
+        (warmup, size), chance, fell = self.visited.shape, math.exp(min(log_odds, 0)), log_odds < -_LARGE_FALL
+        self.visited[iteration], self.tried[iteration] = position, (*proposed, log_density, kind, chance)
+        if kind == COORDINATE:
+            self.root[:, iteration % size] *= max(0.2, math.sqrt(2 / -log_odds)) if fell else 1 + 0.6 * chance
+        elif kind == WALK:
+            self.step = min(max(self.step * math.exp(0.05 * (chance - fell)), 0.2), 1.5)
+        done = iteration + 1
+        if done > self.scouting and (warmup - done) % max(warmup // _REFITS, 10) == 0:
+            self._refit(done)
+
+    def _refit(self, done: int) -> None:
+        warmup, size = self.visited.shape
+        recent = slice(max(self.scouting // 2, done * 2 // 5), done)
+        visited, tried = self.visited[recent], self.tried[recent]
+        self.centre = visited.mean(0)
+        deviations = visited - self.centre
+        moves, inertia = np.any(np.diff(visited, axis=0), axis=1).sum(), 3 * size
+        old = self.root @ self.root.T * (1 if moves else 0.25)
+        covariance = (moves * deviations.T @ deviations / len(visited) + inertia * old) / (moves + inertia)
+        self.root = np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal()))
+        self._use_curvature(tried[:, :size], tried[:, size])
+        if 2 * done >= warmup:
+            walk, independent = (tried[tried[:, -2] == kind, -1] for kind in (WALK, INDEPENDENT))
+            ratio = independent.mean() / max(walk.mean(), 1e-3) if min(len(walk), len(independent)) >= 10 else 0.3
+            self.independent_share = 0.85 if ratio > 0.5 else 0.5 if ratio > 0.15 else 0.1
+
+    def _use_curvature(self, positions: np.ndarray, log_densities: np.ndarray) -> None:
+        """Blend in a quadratic fitted to the log density, which learns from rejected proposals too."""
+        size = len(self.centre)
+        rows, columns = np.triu_indices(size)
+        near = np.isfinite(log_densities) & (log_densities > log_densities.max() - size - 12)
+        if near.sum() < 4 * (len(rows) + size + 1):
+            return
+        z = np.linalg.solve(self.root, (positions[near] - self.centre).T).T
+        design = np.column_stack([np.ones(len(z)), z, z[:, rows] * z[:, columns]])
+        coefficients = np.linalg.lstsq(design, log_densities[near] - log_densities[near].mean(), rcond=None)[0]
+        precision = np.zeros((size, size))
+        precision[rows, columns] = -coefficients[size + 1 :]
+        precision += precision.T
+        if np.linalg.eigvalsh(precision)[0] < 0.1:
+            return
+        covariance = np.linalg.inv(precision)
+        mode = covariance @ coefficients[1 : size + 1]
+        if mode @ mode < 4 * size:
+            self.centre = self.centre + 0.5 * self.root @ mode
+            self.root = self.root @ np.linalg.cholesky(0.7 * covariance + 0.3 * np.eye(size))

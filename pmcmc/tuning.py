@@ -1,0 +1,52 @@
+"""Choosing the number of particles."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from pmcmc.diagnostics import IDEAL_NOISE, round_up
+from torchsmc import seeds
+from torchsmc.errors import SMCWarning
+from torchsmc.filters.base import Filter
+from torchsmc.filters.particle import ParticleFilter
+
+_FEWEST, _MOST, _REPLICATES = 16, 2**20, 100
+
+
+def suggest_particles(
+    filter: Filter,
+    y: Any,
+    *,
+    params: Mapping[str, Any] | None = None,
+    inputs: Any = None,
+    target_sd: float = IDEAL_NOISE,
+    seed: int | None = None,
+) -> int:
+    """The particle count at which the log-likelihood's standard deviation is about `target_sd`.
+
+    Near one, PMMH gives the most effective draws a second (Pitt, Silva, Giordani and Kohn 2012). The noise
+    depends on the parameters, so pass `params=posterior.mean()` from a short run if the model's own are poor.
+    """
+    if not isinstance(filter, ParticleFilter):
+        raise TypeError(
+            f"suggest_particles takes a particle filter; a {type(filter).__name__} has no particles to choose."
+        )
+    if not target_sd > 0:
+        raise ValueError(f"target_sd must be positive, not {target_sd}.")
+    trial, seed = copy.copy(filter), seeds.resolve(seed)
+    trial.particles = 128
+    while trial.particles <= _MOST:
+        with warnings.catch_warnings(), torch.no_grad():
+            warnings.filterwarnings("ignore", "The likelihood is zero", SMCWarning)
+            estimates = trial.log_likelihood(y, params, inputs, _REPLICATES, seeds.derive(seed, trial.particles))
+        ratio = float(estimates.reshape(_REPLICATES, -1).sum(1).var().nan_to_num(torch.inf)) / target_sd**2
+        if ratio <= 2:  # the variance falls as 1/N only once it is small
+            return round_up(max(trial.particles * ratio, _FEWEST))
+        trial.particles = int(trial.particles * min(ratio, 8))
+    raise ValueError(
+        f"Even {_MOST:,} particles leave the log-likelihood too noisy. The parameters are probably far from the "
+        "data: pass better ones as params=, or use a guided filter."
+    )
