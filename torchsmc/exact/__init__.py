@@ -1,0 +1,1 @@
+"""Models with declared structure, and the filters that integrate it out exactly."""

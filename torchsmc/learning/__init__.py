@@ -1,0 +1,1 @@
+"""Learning parameters: by optimisation, and online."""
