@@ -7,6 +7,7 @@ from torchsmc.batch import Batch
 from torchsmc.engines import Job, Keep
 from torchsmc.errors import check_choice, check_count
 from torchsmc.filters.base import Filter
+from torchsmc.gradients.estimators import Estimator, resolve
 from torchsmc.model import Model
 from torchsmc.resampling.schemes import PUBLIC_SCHEMES
 
@@ -29,7 +30,7 @@ class ParticleFilter(Filter):
         particles: int = 1000,
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
-        *,
+        gradient: Estimator | str | None = None,
         engine: str = "auto",
     ) -> None:
         super().__init__(model, engine)
@@ -38,6 +39,7 @@ class ParticleFilter(Filter):
         self.particles = check_count("particles", particles)
         self.resampling: str = check_choice("resampling scheme", resampling, PUBLIC_SCHEMES)
         self.ess_threshold: float = float(ess_threshold)
+        self.gradient = resolve(gradient)
 
     def extra_repr(self) -> str:
         """The settings."""
