@@ -3,6 +3,6 @@
 A keyword given a number fixes that parameter; given a `Param`, replaces it.
 """
 
-from torchsmc.models.volatility import SV, LeverageSV
+from torchsmc.models.volatility import SV, ConjugateSV, LeverageSV
 
-__all__ = ["SV", "LeverageSV"]
+__all__ = ["SV", "ConjugateSV", "LeverageSV"]

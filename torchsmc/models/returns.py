@@ -1,0 +1,85 @@
+"""What the models of returns share: their errors, and a check of the data's units."""
+
+import math
+import numbers
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal, StudentT, constraints
+
+from torchsmc import laws
+from torchsmc.errors import warn
+from torchsmc.model import Model
+from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.params import Param
+from torchsmc.trees import Tree
+
+_FEWEST_VALUES, _MOST_VALUES = 30, 256
+
+
+class ReturnsModel(Model):
+    """A model of returns in percent, whose scale is `volatility(x)`."""
+
+    def volatility(self, x: Tree) -> Tensor:
+        """The return's scale in the state `x`."""
+        raise NotImplementedError
+
+    def check_data(self, y: Tensor) -> None:
+        """Warn of prices, or of returns as fractions. It runs on every call, so it samples the first series only."""
+        if y.shape[-1] < _FEWEST_VALUES or not y.numel():
+            return
+        values = y[(0,) * (y.ndim - 1)][:: math.ceil(y.shape[-1] / _MOST_VALUES)].numpy(force=True).astype(float)
+        values = values[~np.isnan(values)]
+        if len(values) < _FEWEST_VALUES:
+            return
+        name, size = type(self).__name__, math.sqrt(values @ values / len(values))
+        if values.min() > 0:
+            warn(
+                f"{name} models returns, but these values are all positive and look like price levels. "
+                "Pass torchsmc.data.log_returns(prices)."
+            )
+        elif 0 < size < 0.1 and (expected := self._usual_volatility()) > 10 * size:
+            warn(
+                f"These returns have a typical size of {size:.2g} and look like fractions, but {name} is set for "
+                f"percent, at about {expected:.2g}. Multiply them by 100, or give it a level and priors in their units."
+            )
+
+    def _usual_volatility(self) -> float:
+        with torch.no_grad(), laws.unvalidated():
+            return float(self.volatility(self._usual_state()))
+
+    def _usual_state(self) -> Tree:
+        return self.initial().mean
+
+
+def degrees_of_freedom(df: Keyword) -> Param | None:
+    """The parameter that the keyword `df` asks for; normal errors have none."""
+    if df is None or (isinstance(df, numbers.Real | Tensor) and df == math.inf):
+        return None
+    param = chosen(df, Param(10.0, constraint=constraints.positive))
+    if not (param.value > 0).all():
+        raise ValueError(f"df must be positive, or math.inf for normal errors, not {param.value.tolist()}.")
+    return param
+
+
+def errors(df: Tensor | None, scale: Tensor) -> Distribution:
+    """A centred Student t law, or a normal one if there is no `df`."""
+    return Normal(0.0, scale) if df is None else _StudentT(df, scale)
+
+
+class _StudentT(StudentT):
+    """In float32, torch's difference of log gammas is off by 1e-4 a step at df=1000, always in one direction."""
+
+    def __init__(self, df: Tensor, scale: Tensor) -> None:
+        super().__init__(df, torch.zeros_like(scale), scale)
+
+    def expand(self, batch_shape: torch.Size, _instance: None = None) -> "_StudentT":  # type: ignore[override]
+        return _StudentT(self.df.expand(batch_shape), self.scale.expand(batch_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        half = self.df / 2
+        direct = (half + 0.5).lgamma() - half.lgamma() - half.log() / 2
+        stirling = (-1 / 8 + (1 / 192 - 1 / 640 / half**2) / half**2) / half
+        constant = torch.where(half > 15, stirling, direct) - laws.LOG_SQRT_2PI
+        return constant - self.scale.log() - (half + 0.5) * ((value / self.scale) ** 2 / self.df).log1p()
