@@ -16,7 +16,7 @@ def assert_mean(replicates, exact, errors=5.0, slack=0.0):
     standard_error = replicates.std(0, ddof=1) / np.sqrt(len(replicates))
     miss = np.abs(replicates.mean(0) - as_array(exact))
     allowed = errors * standard_error + slack + 1e-12
-    assert (miss <= allowed).all(), f"off by {np.max(miss / allowed):.3g} tolerances, at most {miss.max():.3g}"
+    assert (miss <= allowed).all(), f"off by {np.max(miss / allowed):.3g} tolerances"
 
 
 def assert_unbiased(log_likelihoods, exact, precision=0.2):

@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.errors import check_choice, check_count, warn
+from torchsmc.errors import check_choice, check_count, check_memory, warn
 from torchsmc.model import Model, Step, describe
 from torchsmc.probe import Layout, probe
 from torchsmc.trees import Tree, tree_map
+
+_STEPS_INSPECTED = 200
 
 
 class Row(NamedTuple):
@@ -144,6 +146,10 @@ def make_batch(
     if replicates is not None:
         shape = (check_count("replicates", replicates), *shape)
 
+    check_memory(
+        math.prod(shape) * (steps + 8) * 8, "The results of this batch", "Run fewer series or replicates at once."
+    )
+
     def flat(tensor: Tensor, lead: int) -> Tensor:
         rest = tensor.shape[lead:]
         if tensor.shape[:lead].numel() == 1:
@@ -223,8 +229,22 @@ def _read_observations(model: Model, data: Any, layout: Layout, dtype: torch.dty
                 f"Some rows of y are partly missing, which {type(model).__name__}'s observation law cannot integrate "
                 "out. Use independent components or a MultivariateNormal, or mark the whole row missing."
             )
+    if dtype == torch.float32:
+        _check_resolution(y.detach().movedim(-len(event) - 1, 0)[:_STEPS_INSPECTED])
     model.check_data(y.detach())
     return y
+
+
+def _check_resolution(by_time: Tensor) -> None:
+    """Float32 has seven digits, and a filter needs about three of them for the noise."""
+    values = by_time.numpy(force=True)
+    changes = np.abs(values[1:] - values[:-1])
+    usable = changes > 0
+    if usable.sum() >= 4 and (changes < 1e-4 * np.abs(values[1:]))[usable].mean() > 0.75:
+        warn(
+            "The level of y dwarfs its changes, which float32 can barely tell apart. "
+            "Call model.double(), or subtract the level."
+        )
 
 
 def _read_params(
@@ -258,8 +278,8 @@ def _stored_values(model: Model, dtype: torch.dtype) -> dict[str, Tensor]:
     """`model.param_values`, which costs as much as a short filter, remembered while the stored bytes stay the same."""
     if torch.is_grad_enabled() or model.device.type != "cpu" or not has_values(model._anchor):
         return model.param_values(dtype)
-    owners = model._owners().values()
-    key = dtype, [(owner._declared[name], owner._stored(name).numpy(force=True).tobytes()) for owner, name in owners]
+    pairs = [(owner._declared[name], owner._stored(name)) for owner, name in model._owners().values()]
+    key = dtype, [(p, p.value.numpy().tobytes(), stored.numpy(force=True).tobytes()) for p, stored in pairs]
     last = _last_values.get(model)
     if last is None or last[0] != key:
         last = _last_values[model] = key, {name: value.clone() for name, value in model.param_values(dtype).items()}

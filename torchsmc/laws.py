@@ -84,6 +84,11 @@ def shape_of(law: Distribution) -> torch.Size:
     return law.batch_shape + law.event_shape
 
 
+def fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Whether `shape` broadcasts to `target`."""
+    return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
+
+
 def log_density(law: Law, value: Tree, lead: int) -> Tensor:
     """The log density at `value`; `-inf` outside the support. Raises NotImplementedError if there is none."""
     if isinstance(law, tuple):

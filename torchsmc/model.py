@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import constraints
+from torch.distributions import Distribution, constraints
 
 from torchsmc import laws
 from torchsmc.errors import ModelError, check_choice
@@ -153,6 +153,11 @@ class Model(nn.Module):
         if param.prior is not None and param.constraint is None:
             param.constraint = laws.support_of(self._prior_at_declaration(name, param))
         param.constraint = param.constraint or constraints.real
+        if isinstance(param.prior, Distribution) and not laws.fits(laws.shape_of(param.prior), param.value.shape):
+            raise ModelError(
+                f"{name} has shape {tuple(param.value.shape)}, but its prior draws shape "
+                f"{tuple(laws.shape_of(param.prior))}. Make them agree."
+            )
         if param.constraint.is_discrete and not param.fixed:
             raise ModelError(f"{name} is discrete, but parameters move continuously. Make it part of the state.")
         stored = _stored_form(name, param, param.value).to(self._anchor, copy=True)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Independent, constraints
 
 from torchsmc import laws, seeds
 from torchsmc.errors import ModelError
@@ -93,6 +93,8 @@ class _Probe:
             law = make_law()
             if law is None:
                 raise TypeError("it returned None, not a distribution")
+            if self.has_values:
+                _check_arguments(law)
             try:
                 value = laws.sample(law)
             except NotImplementedError:
@@ -116,6 +118,9 @@ class _Probe:
             return tree_map(lambda leaf: leaf.expand((*sizes, *leaf.shape)), tree)
 
         cloud = laws.draw(self.model.initial(), spread(x))
+        if self.has_values:
+            self._refuse_shared_noise("initial", lambda: self.model.initial())
+            self._refuse_shared_noise("transition", lambda: self.model.transition(spread(x), step))
         methods: dict[str, tuple[Callable[..., laws.Law], Tree]] = {
             "initial": (lambda x, y, step: self.model.initial(), x),
             "transition": (lambda x, y, step: self.model.transition(x, step), x),
@@ -126,7 +131,10 @@ class _Probe:
                 methods[name] = (method if name == "proposal" else lambda x, y, step, m=method: m(x, step), target)
         last = tree_map(lambda leaf: leaf[-1, -1], cloud)
         for name, (call, target) in methods.items():
+            before = self.has_values and seeds.position(self.model.device)
             expected = _density(call(last, y, step), target, 0)
+            if before and seeds.position(self.model.device) != before:
+                expected = None  # the method draws numbers of its own, so two calls cannot be compared
             by_run = (lead[0], 1)
             trials: list[Any] = [
                 ("states", _STATE_FIX, {}, spread(step, ())),
@@ -142,15 +150,24 @@ class _Probe:
                 if fault:
                     raise ModelError(f"{self.name}.{name} does not broadcast over a batch of {what}: {fault}. {fix}")
 
+    def _refuse_shared_noise(self, method: str, make_law: Callable[[], laws.Law]) -> None:
+        """A tensor that a method draws itself must differ between particles."""
+        for one, other in zip(leaves(make_law()), leaves(make_law()), strict=True):
+            if isinstance(one, Tensor) and one.is_floating_point() and (one - other).abs().nansum() > 0:
+                rows = one.flatten(0, 1) if one.ndim >= 2 and method == "transition" else one[None]
+                if (rows == rows[0]).all():
+                    raise ModelError(
+                        f"{self.name}.{method} gives every particle the same random numbers. Return a distribution, "
+                        "or in a transition draw with torch.randn_like(x)."
+                    )
+
     def _fault(self, call: Callable[..., laws.Law], arguments: Any, target: Tree, expected: Tensor | None) -> str:
         """What is wrong with one batched call, if anything."""
         try:
             law = call(*arguments)
             for part, template in zip(leaves(law), leaves(target), strict=False):
                 shape = laws.shape_of(part) if isinstance(part, Distribution) else getattr(part, "shape", ())
-                if len(shape) > template.ndim or any(
-                    a not in (1, b) for a, b in zip(shape[::-1], template.shape[::-1], strict=False)
-                ):
+                if not laws.fits(shape, template.shape):
                     return f"it gives shape {tuple(shape)} where {tuple(template.shape)} was expected"
             found = _density(law, target, 2)
         except (RuntimeError, ValueError, IndexError, TypeError) as error:
@@ -160,6 +177,20 @@ class _Probe:
             if not torch.isclose(corner, expected, rtol=1e-2, atol=1e-2, equal_nan=True):
                 return "one particle's law changes when others stand beside it"
         return ""
+
+
+def _check_arguments(law: laws.Law) -> None:
+    """Torch's own checks are off while filtering, so make them once here. A scale of zero is allowed."""
+    for part in leaves(law):
+        while isinstance(part, Independent):
+            part = part.base_dist
+        rules = getattr(type(part), "arg_constraints", None)
+        for name, rule in rules.items() if isinstance(rules, dict) else ():
+            value = vars(part).get(name)
+            if isinstance(value, Tensor) and not constraints.is_dependent(rule) and rule.event_dim == 0:
+                bad = value[~rule.check(value) & (value != 0) & ~value.isnan()]
+                if len(bad):
+                    raise ValueError(f"{type(part).__name__} was given {name}={bad[0]:.4g}, outside {rule}")
 
 
 def _density(law: laws.Law, value: Tree, lead: int) -> Tensor | None:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,10 +35,12 @@ def derive(seed: int, *path: int) -> int:
 
 def run_keys(seed: int, runs: int) -> np.ndarray:
     """One key for each run of a batch: uint64 `[runs, 1]`."""
-    return np.array([derive(seed, run) for run in range(runs)], dtype=np.uint64).reshape(runs, 1)
+    if runs == 1:
+        return np.array([[derive(seed, 0)]], dtype=np.uint64)
+    return _mix(np.uint64(derive(seed)) + np.arange(1, runs + 1, dtype=np.uint64)[:, None] * np.uint64(GOLDEN))
 
 
-def _mix(key: int) -> int:
+def _mix(key: Any) -> Any:
     key = (key + GOLDEN) & _MASK
     key = ((key ^ (key >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
     key = ((key ^ (key >> 27)) * 0x94D049BB133111EB) & _MASK
@@ -61,6 +64,11 @@ def seeded(key: int, device: torch.device) -> Iterator[None]:
         finally:
             for generator, state in saved:
                 generator.set_state(state)
+
+
+def position(device: torch.device) -> list[list[int]]:
+    """A value that changes whenever the default generators are drawn from."""
+    return [generator.get_state().tolist() for generator in _generators(device)]
 
 
 def _generators(device: torch.device) -> list[torch.Generator]:

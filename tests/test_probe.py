@@ -1,0 +1,65 @@
+import pytest
+import torch
+from torch.distributions import Bernoulli, Normal
+
+import torchsmc
+from tests.user_models import model_of
+from torchsmc import BootstrapFilter, ModelError, Param
+
+
+def vector_model(transition=None, observation=None, size=3, **attributes):
+    observation = observation or (lambda self, x, step: Normal(x[..., 0], 1.0))
+    return model_of(lambda self: Normal(torch.zeros(size), 1.0), transition, observation, **attributes)
+
+
+MISTAKES = {
+    r"transition does not broadcast.*self.phi\[..., None\] \* x": lambda: vector_model(
+        lambda self, x, step: Normal(self.phi * x, 1.0), phi=Param(0.5)
+    ),
+    r"observation does not broadcast.*x\[..., 0\], not x\[0\]": lambda: vector_model(
+        observation=lambda self, x, step: Normal(x[0], 1.0)
+    ),
+    "observation.*changes when others stand beside it": lambda: vector_model(
+        observation=lambda self, x, step: Normal(x.sum(), 1.0)
+    ),
+    r"transition does not broadcast.*step.t\[..., None\]": lambda: vector_model(
+        lambda self, x, step: Normal(x + step.t, 1.0)
+    ),
+    "observation does not broadcast.*torchsmc.take": lambda: model_of(
+        observation=lambda self, x, step: Normal(self.means[(x > 0).long()], 1.0), means=Param([0.0, 1.0])
+    ),
+    r"transition gives a state of float32\[2\], but initial gives float32\[3\]": lambda: vector_model(
+        lambda self, x, step: Normal(x[..., :2], 1.0)
+    ),
+    "transition gives every particle the same random numbers": lambda: model_of(
+        transition=lambda self, x, step: x + torch.randn(())
+    ),
+    "initial gives every particle the same random numbers": lambda: model_of(lambda self: torch.randn(())),
+    "transition failed on a single state: it returned None": lambda: model_of(transition=lambda self, x, step: None),
+    "observation must return one distribution": lambda: model_of(observation=lambda self, x, step: x),
+    "Normal was given scale=-1": lambda: model_of(transition=lambda self, x, step: Normal(x, -1.0)),
+    "Bernoulli was given probs=": lambda: model_of(observation=lambda self, x, step: Bernoulli(2 + x.abs())),
+    "pass inputs=": lambda: model_of(transition=lambda self, x, step: Normal(x + step.input[..., 0], 1.0)),
+    "needs a method initial": torchsmc.Model,
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_a_mistake_is_named_with_its_fix(message, engine):
+    with pytest.raises(ModelError, match=message):
+        BootstrapFilter(MISTAKES[message](), 3, engine=engine)(torch.zeros(3, 3))
+
+
+def test_a_method_may_draw_numbers_of_its_own(engine):
+    model = model_of(transition=lambda self, x, step: Normal(x + 3 * (torch.rand_like(x) < 0.5), 0.1))
+    result = BootstrapFilter(model, 20000, engine=engine)([torch.nan], seed=0)
+    assert result.mean.item() == pytest.approx(1.5, abs=5 * (result.variance.item() / 20000) ** 0.5)
+
+
+def test_forgetting_super_init_is_named():
+    class Forgetful(torchsmc.Model):
+        def __init__(self):
+            self.phi = Param(0.5)
+
+    with pytest.raises(ModelError, match=r"must call super\(\).__init__\(\)"):
+        Forgetful()
