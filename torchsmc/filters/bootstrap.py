@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchsmc import laws
 from torchsmc.engines import Now
+from torchsmc.filters import moves
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.probe import Layout
@@ -15,9 +15,7 @@ class Bootstrap(ModelRecipe):
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
         """One blind step."""
-        step = now.row.step()
-        x = laws.draw(self.model.transition(particle, step), particle)
-        return x, self.log_observed(x, step, now)
+        return moves.blind(self.model, particle, now)
 
 
 class BootstrapFilter(ParticleFilter):

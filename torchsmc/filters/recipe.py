@@ -1,21 +1,18 @@
 """The part that all recipes for a `Model` share."""
 
-import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchsmc import laws
 from torchsmc.engines import Now, Recipe
+from torchsmc.filters import moves
+from torchsmc.filters.moves import LEAD
 from torchsmc.model import Model, Step
 from torchsmc.probe import Layout
 from torchsmc.trees import Tree, leaves
-
-LEAD = 2
-"""Inside a recipe, tensors have two leading dimensions: runs and particles."""
 
 
 class ModelRecipe(Recipe):
@@ -44,12 +41,7 @@ class ModelRecipe(Recipe):
 
     def log_observed(self, x: Tree, step: Step, now: Now) -> Tensor:
         """The log density of this step's observation: zero if it is missing, and NaN if the state is."""
-        density = laws.log_observed(self.model.observation(x, step), now.row.y, LEAD)
-        for leaf in leaves(x):
-            if leaf.is_floating_point():
-                broken = leaf.isnan() if leaf.ndim == LEAD else leaf.isnan().flatten(LEAD).any(-1)
-                density = torch.where(broken, math.nan, density)
-        return density
+        return moves.log_observed(self.model, x, step, now.row.y)
 
     def culprit(self, particle: Tree, now: Now) -> str | None:
         """Which of the model's methods gives NaN when stepping from these particles, if one can be found."""
@@ -60,7 +52,7 @@ class ModelRecipe(Recipe):
             return "transition"
         if _has_nan(self.log_observed(moved, step, now)):
             return "observation"
-        if hasattr(model, "proposal") and _has_nan(laws.draw(model.proposal(x, now.row.y.nan_to_num(0.0), step), x)):
+        if hasattr(model, "proposal") and _has_nan(laws.draw(model.proposal(x, moves.filled(model, x, now), step), x)):
             return "proposal"
         if hasattr(model, "predictive") and _has_nan(laws.log_observed(model.predictive(x, step), now.row.y, LEAD)):
             return "predictive"

@@ -1,0 +1,77 @@
+"""The auxiliary particle filter."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchsmc.engines import Now
+from torchsmc.filters import linearised, moves
+from torchsmc.filters.guided import Guided, check_defensive
+from torchsmc.filters.particle import ParticleFilter
+from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.model import Model
+from torchsmc.probe import Layout
+from torchsmc.trees import Tree
+
+
+class Auxiliary(Guided):
+    """Resample by a guess at the coming weight, then move."""
+
+    def __init__(self, model: Model, layout: Layout, adapt: bool, linearise: bool, defensive: float) -> None:
+        super().__init__(model, layout, linearise, defensive)
+        self.adapt, self.exact = adapt, adapt and not linearise and moves.is_fully_adapted(model)
+
+    def pool(self, particle: Tree, now: Now) -> Tensor | None:
+        """The guess, whose average defends it."""
+        return None if self.exact else moves.to_pool(self._guess(particle, now))
+
+    def look_ahead(self, particle: Tree, now: Now) -> Tensor:
+        """The first-stage log weight."""
+        guess = self._guess(particle, now)
+        return guess if now.pooled is None else moves.defended(guess, now.pooled[..., 0], self.defensive)
+
+    def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
+        """A guided step if there is a proposal, and a blind one if not."""
+        if self.linearise or (self.adapt and hasattr(self.model, "proposal")):
+            return super().move(particle, now)
+        return moves.blind(self.model, particle, now)
+
+    def _guess(self, particle: Tree, now: Now) -> Tensor:
+        guess = linearised.look_ahead if self.linearise else moves.look_ahead if self.adapt else moves.log_at_centre
+        return guess(self.model, particle, now)
+
+
+class AuxiliaryFilter(ParticleFilter):
+    """Resamples with an eye on the coming observation (Pitt and Shephard 1999). It runs on any model.
+
+    The first-stage weight is the observation's density at the transition's centre, and the move is blind, unless the
+    model has a `predictive` or a `proposal`. With both exact, as in a `LinearGaussianModel`, the filter is fully
+    adapted. `ess_threshold` applies to the first-stage weights. The other arguments are those of `BootstrapFilter`.
+
+    Args:
+        adapt: use the model's `predictive` and `proposal` where it has them.
+        linearise: derive both from the observation density's first two derivatives instead. The transition must
+            be normal.
+        defensive: the share of the resampling that ignores an approximate first stage, and of the particles that
+            ignore a linearised proposal. It bounds the weights; 0 is the filter as published.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *settings: Any,
+        adapt: bool = True,
+        linearise: bool = False,
+        defensive: float = moves.DEFENSIVE,
+        **named: Any,
+    ) -> None:
+        super().__init__(model, *settings, **named)
+        if linearise and not adapt:
+            raise ValueError(
+                "adapt=False asks for the plain filter, and linearise=True for an adapted one. Choose one."
+            )
+        self.adapt, self.linearise, self.defensive = bool(adapt), bool(linearise), check_defensive(defensive)
+
+    def recipe(self, layout: Layout) -> ModelRecipe:
+        """The algorithm, as the engines run it."""
+        return Auxiliary(self.model, layout, self.adapt, self.linearise, self.defensive)

@@ -1,0 +1,162 @@
+"""The steps that recipes are made of. Each takes the previous states `[runs, N, ...]` and a `Now`.
+
+An approximate proposal or predictive never biases anything: both are taken at their word only if the model sets
+`fully_adapted`. A proposal is shown NaN only if the model sets `proposal_takes_gaps`.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical, Cauchy, Independent, Normal, StudentT
+
+from torchsmc import laws
+from torchsmc.engines import Now
+from torchsmc.errors import ModelError
+from torchsmc.model import Model, Step
+from torchsmc.trees import Tree, leaves, like_tuple, tree_map
+
+LEAD = 2
+"""Inside a recipe, tensors have two leading dimensions: runs and particles."""
+DEFENSIVE = 0.05
+"""The share of the particles that do not trust an approximation, unless the caller says otherwise."""
+
+
+def is_fully_adapted(model: Model) -> bool:
+    """Whether the model says that its proposal and predictive are exact."""
+    return bool(getattr(model, "fully_adapted", False)) and hasattr(model, "proposal") and hasattr(model, "predictive")
+
+
+def log_observed(model: Model, x: Tree, step: Step, y: Tensor) -> Tensor:
+    """The log density of `y` in the state `x`: zero if it is missing, and NaN if the state is."""
+    return _unless_broken(laws.log_observed(model.observation(x, step), y, LEAD), x)
+
+
+def log_transition(model: Model, law: laws.Law, x: Tree, advice: str) -> Tensor:
+    """The log density at `x` of the model's transition `law`. If it has none, the error ends with `advice`."""
+    try:
+        return laws.log_density(law, x, LEAD)
+    except NotImplementedError:
+        raise ModelError(
+            f"{type(model).__name__}.transition can only be sampled: it has no log_prob. {advice}"
+        ) from None
+
+
+def blind(model: Model, x_prev: Tree, now: Now) -> tuple[Tree, Tensor]:
+    """A draw from the transition, and its log weight: the observation's density."""
+    step = now.row.step()
+    x = laws.draw(model.transition(x_prev, step), x_prev)
+    return x, log_observed(model, x, step, now.row.y)
+
+
+def guided(model: Model, x_prev: Tree, now: Now) -> tuple[Tree, Tensor]:
+    """A draw from the model's proposal, and its log weight. A row with anything missing gets a blind step."""
+    step, y = now.row.step(), now.row.y
+    if is_fully_adapted(model) and getattr(model, "proposal_takes_gaps", False):
+        x = laws.draw(model.proposal(x_prev, y, step), x_prev)
+        return x, _unless_broken(log_predictive(model, x_prev, now), x)
+    whole = ~_any_entry(y.isnan())
+    transition, proposal = model.transition(x_prev, step), model.proposal(x_prev, filled(model, x_prev, now), step)
+    x = _draw_either(whole, proposal, transition, x_prev)
+    observed = log_observed(model, x, step, y)
+    if is_fully_adapted(model):
+        return x, torch.where(whole, _unless_broken(log_predictive(model, x_prev, now), x), observed)
+    advice = "A proposal's draws are weighed by that density, so return a distribution or use BootstrapFilter."
+    prior = log_transition(model, transition, x, advice)
+    try:
+        proposed = laws.log_density(proposal, x, LEAD)
+    except NotImplementedError:
+        raise ModelError(f"{type(model).__name__}.proposal must return a distribution, with a log_prob.") from None
+    # A state that the transition cannot reach weighs nothing, whatever the observation's law makes of it.
+    return x, torch.where(whole, torch.where(prior == -math.inf, -math.inf, observed + (prior - proposed)), observed)
+
+
+def filled(model: Model, x: Tree, now: Now) -> Tensor:
+    """This step's observation, with a harmless value from its support wherever it is missing."""
+    support, y = laws.support_of(model.observation(x, now.row.step())), now.row.y
+    return torch.where(y.isnan(), laws._point_in(support, y), y)
+
+
+def log_predictive(model: Model, x_prev: Tree, now: Now) -> Tensor:
+    """The log density of this step's observation under the model's `predictive`."""
+    return laws.log_observed(model.predictive(x_prev, now.row.step()), now.row.y, LEAD)
+
+
+def log_at_centre(model: Model, x_prev: Tree, now: Now) -> Tensor:
+    """The guess of Pitt and Shephard (1999): the observation's log density at the transition's centre."""
+    step = now.row.step()
+    return log_observed(model, centre(model.transition(x_prev, step), x_prev), step, now.row.y)
+
+
+def look_ahead(model: Model, x_prev: Tree, now: Now) -> Tensor:
+    """The model's best guess at the coming log weight. Unless it is fully adapted, pass this through `defended`."""
+    return (log_predictive if hasattr(model, "predictive") else log_at_centre)(model, x_prev, now)
+
+
+def to_pool(guess: Tensor) -> Tensor:
+    """The column `[runs, N, 1]` for `Recipe.pool` whose weighted mean `defended` needs."""
+    wide = torch.float32 if guess.device.type == "mps" else torch.float64
+    return torch.where(guess < math.inf, guess.detach(), -math.inf).to(wide).exp()[..., None]
+
+
+def defended(guess: Tensor, average: Tensor, share: float = DEFENSIVE) -> Tensor:
+    """A guess mixed with its `average` `[runs, 1]` over the particles, so that it rules none of them out.
+
+    A particle that could not be resampled would bias the likelihood, and one that hardly could would give it a
+    heavy tail (Hesterberg 1995). Where the average is zero the guess is useless, and is ignored.
+    """
+    usable = (average > 0) & (average < math.inf)
+    level = torch.where(usable, average, 1.0).log().to(guess.dtype)
+    known = guess.abs() < math.inf
+    relative = torch.where(known, guess, 0.0) - level
+    if share > 0:
+        mixed = (1 - share) * torch.where(known, relative.clamp(max=60.0).exp(), 0.0) + share
+        return torch.where(usable, mixed.log(), 0.0)
+    return torch.where(usable & known, relative, 0.0)
+
+
+def centre(law: laws.Law, like: Tree) -> Tree:
+    """A likely value, shaped like `like`: the mean or a category's mode, and failing those a draw."""
+    if isinstance(law, tuple):
+        found: list[Tree] = []
+        for field, template in zip(law, like, strict=True):
+            found.append(centre(laws.given_earlier(field, law, found), template))
+        return like_tuple(law, found)
+    base = _base(law)
+    if isinstance(base, Categorical):
+        return base.logits.argmax(-1).to(like).expand_as(like)
+    if isinstance(base, StudentT | Cauchy):  # which may have no mean
+        return base.loc.to(like).expand_as(like)
+    if not isinstance(law, Tensor) and not getattr(laws.support_of(law), "is_discrete", False):
+        try:
+            return law.mean.to(like).expand_as(like)
+        except (NotImplementedError, AttributeError):
+            pass
+    return laws.draw(law, like)
+
+
+def _base(law: laws.Law) -> laws.Law:
+    return _base(law.base_dist) if isinstance(law, Independent) else law
+
+
+def _draw_either(first: Tensor, one: laws.Law, other: laws.Law, like: Tree) -> Tree:
+    """Draws from `one` where `first` `[runs, 1]` holds, and from `other` elsewhere."""
+
+    def choose(a: Tensor, b: Tensor, template: Tensor) -> Tensor:
+        return torch.where(first[(..., *[None] * (template.ndim - LEAD))], a, b)
+
+    a, b = _base(one), _base(other)
+    if all(isinstance(law, Normal) and type(law).rsample is Normal.rsample for law in (a, b)):  # one draw serves both
+        return laws.draw(Normal(choose(a.loc, b.loc, like), choose(a.scale, b.scale, like)), like)
+    return tree_map(choose, laws.draw(one, like), laws.draw(other, like), like)
+
+
+def _any_entry(flags: Tensor) -> Tensor:
+    return flags if flags.ndim == LEAD else flags.flatten(LEAD).any(-1)
+
+
+def _unless_broken(density: Tensor, x: Tree) -> Tensor:
+    for leaf in leaves(x):
+        if leaf.is_floating_point():
+            density = torch.where(_any_entry(leaf.isnan()), math.nan, density)
+    return density
