@@ -1,27 +1,90 @@
-"""Runs Markov chains side by side, with a progress bar."""
+"""Markov chains as plain data: a kernel, a chain's record, and the segments in which it grows."""
 
-import threading
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any, Protocol
+import copy
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import torch
-from tqdm.auto import tqdm
 
 from torchsmc import seeds
 from torchsmc.errors import check_memory
+from torchsmc.space import ParameterSpace
 
+State = dict[str, Any]
+"""NumPy arrays and numbers, or dicts and lists of them."""
 Draw = dict[str, Any]
+"""`values`, on the natural scale as `ParameterSpace.flatten` lays them out, and any statistics."""
+Columns = dict[str, np.ndarray]
 
 
 class Kernel(Protocol):
-    """One Markov transition. A chain's future depends only on its state and on the generators it is handed."""
+    """One Markov transition, shared by all chains and threads.
 
-    def start(self, generator: np.random.Generator) -> Any:
+    A chain's future depends only on its state and on the generators it is handed, so it can stop anywhere and carry
+    on in another process. A kernel whose sampler keeps paths also has `path(state)`, which gives the leaves of the
+    current latent path as a list of arrays `[*batch, T, ...]`.
+    """
+
+    space: ParameterSpace
+
+    def start(self, generator: np.random.Generator) -> State:
         """A chain's first state."""
 
-    def step(self, state: Any, iteration: int, generator: np.random.Generator) -> Draw:
-        """Advance the state in place. The draw has the natural-scale `values`, and any statistics."""
+    def step(self, state: State, iteration: int, generator: np.random.Generator) -> Draw:
+        """Advance the state in place. Iterations count from 0, warm-up included."""
+
+
+class Plan(NamedTuple):
+    """What a run is to produce."""
+
+    draws: int
+    warmup: int
+    chains: int
+    seed: int
+    paths: int
+    """The most latent paths to keep from each chain."""
+
+    @property
+    def iterations(self) -> int:
+        """Of each chain."""
+        return self.warmup + self.draws
+
+    def keeps_path(self, draw: int) -> bool:
+        """The spacing is a power of two, so a longer run wants no path that a shorter one dropped."""
+        return self.paths > 0 and draw % (1 << ((self.draws - 1) // self.paths).bit_length()) == 0
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A chain after `done` iterations. It is never changed, so another thread can save it."""
+
+    done: int = 0
+    state: State | None = None
+    blocks: tuple[Columns, ...] = ()
+    """The draws after warm-up, in consecutive pieces."""
+    paths: dict[int, list[np.ndarray]] = field(default_factory=dict)
+    """By the number of their draw."""
+
+    def head(self) -> "Chain":
+        """All that a worker needs to carry on."""
+        return Chain(self.done, self.state)
+
+    def followed_by(self, segment: "Chain") -> "Chain":
+        """This chain, and what `advance` made of its head."""
+        blocks = [*self.blocks, *segment.blocks]
+        # Merging pieces of like size keeps them few, and copies each draw a logarithmic number of times.
+        while len(blocks) > 1 and len(blocks[-2]["values"]) < 2 * len(blocks[-1]["values"]):
+            blocks[-2:] = [_concatenated(blocks[-2:])]
+        return replace(segment, blocks=tuple(blocks), paths=self.paths | segment.paths)
+
+    def columns(self) -> Columns:
+        """Each field of the draws, `[draws, ...]`."""
+        return _concatenated(list(self.blocks)) if self.blocks else {}
+
+
+def _concatenated(blocks: list[Columns]) -> Columns:
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
 def generator_for(seed: int, chain: int, iteration: int) -> np.random.Generator:
@@ -29,38 +92,22 @@ def generator_for(seed: int, chain: int, iteration: int) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(seeds.derive(seed, chain, iteration)))
 
 
-def run_chains(
-    kernel: Kernel, *, draws: int, warmup: int, chains: int, seed: int, progress: bool
-) -> dict[str, np.ndarray]:
-    """Each field of the draws after warm-up, `[chains, draws, ...]`. Kernels release the GIL, so threads suffice."""
-    done, stop = [0] * chains, threading.Event()
-
-    def run(chain: int) -> dict[str, np.ndarray]:
-        state, kept = kernel.start(generator_for(seed, chain, -1)), {}
-        while done[chain] < warmup + draws and not stop.is_set():
-            draw = kernel.step(state, iteration := done[chain], generator_for(seed, chain, iteration))
-            if iteration == 0:
-                arrays = {name: np.asarray(value) for name, value in draw.items()}
-                check_memory(2 * chains * draws * sum(a.nbytes for a in arrays.values()), "The draws", "Ask for fewer.")
-                kept = {name: np.empty((draws, *a.shape), a.dtype) for name, a in arrays.items()}
-            if iteration >= warmup:
-                for name, value in draw.items():
-                    kept[name][iteration - warmup] = value
-            done[chain] += 1
-        return kept
-
-    bar = tqdm(total=chains * (warmup + draws), disable=not progress, unit="draw", smoothing=0.05)
-    with bar, ThreadPoolExecutor(min(chains, torch.get_num_threads())) as pool:
-        futures = [pool.submit(run, chain) for chain in range(chains)]
-        try:
-            while True:
-                finished, waiting = wait(futures, timeout=0.2, return_when=FIRST_EXCEPTION)
-                bar.set_description(
-                    "warm-up" if any(0 < count < warmup for count in done) else "sampling", refresh=False
-                )
-                bar.update(sum(done) - bar.n)
-                results = [future.result() for future in futures if future in finished]
-                if not waiting:
-                    return {name: np.stack([result[name] for result in results]) for name in results[0]}
-        finally:
-            stop.set()
+def advance(kernel: Any, plan: Plan, number: int, head: Chain, seconds: float) -> Chain:
+    """Run chain `number` on from `head` for about `seconds`. Where a segment ends has no effect on the draws."""
+    deadline = time.monotonic() + seconds
+    state = kernel.start(generator_for(plan.seed, number, -1)) if head.state is None else copy.deepcopy(head.state)
+    rows, paths = [], {}
+    for iteration in range(head.done, plan.iterations):
+        draw = kernel.step(state, iteration, generator_for(plan.seed, number, iteration))
+        if iteration == head.done:
+            size = plan.draws * sum(np.asarray(value).nbytes for value in draw.values())
+            size += min(plan.paths, plan.draws) * sum(leaf.nbytes for leaf in kernel.path(state)) if plan.paths else 0
+            check_memory(3 * plan.chains * size, "The draws", "Ask for fewer draws or paths.")
+        if iteration >= plan.warmup:
+            rows.append({name: np.array(value) for name, value in draw.items()})
+            if plan.keeps_path(iteration - plan.warmup):
+                paths[iteration - plan.warmup] = [np.array(leaf) for leaf in kernel.path(state)]
+        if time.monotonic() > deadline:
+            break
+    blocks = ({name: np.array([row[name] for row in rows]) for name in rows[0]},) if rows else ()
+    return Chain(iteration + 1, state, blocks, paths)

@@ -7,28 +7,66 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pmcmc import diagnostics
+from pmcmc import archive, diagnostics
+from torchsmc import storage
 from torchsmc.errors import check_choice
+from torchsmc.filters.base import Filter
 from torchsmc.space import ParameterSpace, entry_labels
+from torchsmc.trees import Tree
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+_FORMAT, _VERSION = "pmcmc posterior", 1
+
 
 class Posterior(Mapping[str, Tensor]):
     """Draws by name: `posterior["phi"]` is float64 `[chains, draws, *shape]`, on the natural scale.
 
-    `stats` holds what the sampler recorded beside each draw, such as `log_likelihood` and `accepted`.
+    Attributes:
+        stats: what the sampler recorded beside each draw, such as `log_likelihood` and `accepted`.
+        info: numbers that describe the whole run, such as `log_evidence` from a sampler that gives one.
+        paths: the latent paths that the sampler kept, `[chains, kept, *batch, T, *state]`, or None.
+        path_draws: `[kept]`, the number of the draw that each of them goes with.
+        filter, y, inputs: what the draws came from, for `sample_paths` and `forecast`.
     """
 
-    def __init__(self, draws: Mapping[str, Tensor], stats: Mapping[str, Tensor] | None = None) -> None:
+    def __init__(
+        self,
+        draws: Mapping[str, Tensor],
+        stats: Mapping[str, Tensor] | None = None,
+        *,
+        info: Mapping[str, float] | None = None,
+        filter: Filter | None = None,
+        y: Any = None,
+        inputs: Any = None,
+        paths: Tree = None,
+        path_draws: Tensor | None = None,
+    ) -> None:
         self._draws, self.stats = dict(draws), dict(stats or {})
+        self.info = {name: float(value) for name, value in (info or {}).items()}
+        self.filter, self.y, self.inputs, self.paths, self.path_draws = filter, y, inputs, paths, path_draws
 
     @classmethod
-    def from_flat(cls, space: ParameterSpace, values: np.ndarray, stats: Mapping[str, np.ndarray]) -> Self:
+    def from_flat(
+        cls, space: ParameterSpace, values: np.ndarray, stats: Mapping[str, np.ndarray], **options: Any
+    ) -> Self:
         """From natural-scale `values` `[chains, draws, entries]`, laid out as by `space.flatten`."""
-        return cls(space.unflatten(torch.from_numpy(values)), {name: torch.from_numpy(s) for name, s in stats.items()})
+        tensors = {name: torch.from_numpy(array) for name, array in stats.items()}
+        return cls(space.unflatten(torch.from_numpy(values)), tensors, **options)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the draws, the statistics, the paths and the data to a file, atomically."""
+        content = {name: getattr(self, name) for name in ("stats", "info", "paths", "path_draws", "y", "inputs")}
+        content["draws"] = self._draws
+        storage.save(path, _FORMAT, _VERSION, {name: archive.encode(item) for name, item in content.items()})
+
+    @classmethod
+    def load(cls, path: storage.PathLike, filter: Filter | None = None) -> Self:
+        """Read what `save` wrote. A file holds no code, so `sample_paths` and `forecast` need the `filter` again."""
+        content = storage.load(path, _FORMAT, _VERSION)[1]
+        return cls(**{name: archive.decode(item) for name, item in content.items()}, filter=filter)
 
     def __getitem__(self, name: str) -> Tensor:
         try:
@@ -96,8 +134,10 @@ class Posterior(Mapping[str, Tensor]):
             for chain, path in enumerate(column):
                 trace.plot(path, linewidth=0.4, alpha=0.8)
                 marginal.hist(path, edges, density=True, histtype="step", label=f"chain {chain}")
-            trace.set(ylabel=label, xlim=(0, max(column.shape[1] - 1, 1)))
-            marginal.set(xlabel=label, ylabel="density", yticks=[])
+            trace.set_xlim(0, max(column.shape[1] - 1, 1))
+            trace.set_ylabel(label, parse_math=False, usetex=False)
+            marginal.set_xlabel(label, parse_math=False, usetex=False)
+            marginal.set(ylabel="density", yticks=[])
         rows[-1, 0].set_xlabel("draw")
         rows[0, 1].legend(fontsize="x-small", frameon=False)
         return figure

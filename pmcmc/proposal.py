@@ -4,11 +4,13 @@ Warm-up first moves one coordinate at a time to find each scale. It then fits a 
 covariance, again and again, for a random walk and for a Student t independence proposal. The two
 are mixed, so a poor fit costs little. Step sizes balance acceptances against large falls in density
 and not against all rejections, because a noisy likelihood rejects even the smallest steps.
+
+Inside a Gibbs sampler the target changes at every iteration and is narrower than the chain's history, so a
+`conditional` proposal learns its shape from acceptances alone (Vihola 2012).
 """
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,31 +20,42 @@ _REFITS = 16
 COORDINATE, WALK, INDEPENDENT = range(3)
 
 
-@dataclass
 class Proposal:
-    """All that the proposal knows, as arrays and numbers."""
+    """A view of `state`, a part of a chain's state that holds all that the proposal knows."""
 
     centre: np.ndarray
     root: np.ndarray
     """A Cholesky factor of the fitted covariance."""
     step: float
+    shock: np.ndarray
+    """Of the last random-walk move."""
     independent_share: float
+    conditional: bool
+    warmup: int
+    scouting: int
+    """How many iterations move one coordinate at a time."""
     visited: np.ndarray
     """`[warmup, size]`: the chain's positions."""
     tried: np.ndarray
     """`[warmup, size + 3]`: each proposed position, its log density, its kind and its acceptance probability."""
 
-    @classmethod
-    def start(cls, position: np.ndarray, scales: np.ndarray, warmup: int) -> Self:
-        """Before any warm-up."""
-        size = len(position)
-        return cls(position, np.diag(scales), 1.0, 0.0, np.zeros((warmup, size)), np.zeros((warmup, size + 3)))
+    def __init__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = state
 
     @property
-    def scouting(self) -> int:
-        """How many iterations move one coordinate at a time."""
-        warmup, size = self.visited.shape
-        return min(warmup // 3, max(30 * size, warmup // 10))
+    def state(self) -> dict[str, Any]:
+        """Arrays and numbers by name."""
+        return self.__dict__
+
+    @classmethod
+    def start(cls, position: np.ndarray, scales: np.ndarray, warmup: int, *, conditional: bool = False) -> Self:
+        """Before the first of `warmup` calls of `learn`."""
+        self, size, remembered = cls({}), len(position), 0 if conditional else warmup
+        self.centre, self.root, self.step, self.independent_share = position.copy(), np.diag(scales), 1.0, 0.0
+        self.conditional, self.warmup = conditional, warmup
+        self.scouting = min(warmup // 3, max(30 * size, warmup // 10))
+        self.visited, self.tried = np.zeros((remembered, size)), np.zeros((remembered, size + 3))
+        return self
 
     def propose(
         self, position: np.ndarray, iteration: int, generator: np.random.Generator
@@ -53,6 +66,7 @@ class Proposal:
         if iteration < self.scouting:
             return position + 2.4 * self.root[:, iteration % size] * shock[0], 0.0, COORDINATE
         if generator.random() >= self.independent_share:
+            self.shock = shock
             return position + self.step * 2.38 / math.sqrt(size) * (self.root @ shock), 0.0, WALK
         shock *= math.sqrt(_DEGREES / generator.chisquare(_DEGREES))
         old = np.linalg.solve(self.root, position - self.centre)
@@ -63,15 +77,29 @@ class Proposal:
         self, iteration: int, kind: int, proposed: np.ndarray, log_density: float, log_odds: float, position: np.ndarray
     ) -> None:
         """Take in one warm-up iteration: what was proposed, its log acceptance odds, and where the chain is now."""
-        (warmup, size), chance, fell = self.visited.shape, math.exp(min(log_odds, 0)), log_odds < -_LARGE_FALL
-        self.visited[iteration], self.tried[iteration] = position, (*proposed, log_density, kind, chance)
+        log_odds = -math.inf if math.isnan(log_odds) else log_odds
+        size, chance, fell = len(position), math.exp(min(log_odds, 0)), log_odds < -_LARGE_FALL
         if kind == COORDINATE:
             self.root[:, iteration % size] *= max(0.2, math.sqrt(2 / -log_odds)) if fell else 1 + 0.6 * chance
+        elif self.conditional:
+            self._stretch(iteration, chance)
         elif kind == WALK:
             self.step = min(max(self.step * math.exp(0.05 * (chance - fell)), 0.2), 1.5)
+        if self.conditional:
+            return
+        self.visited[iteration], self.tried[iteration] = position, (*proposed, log_density, kind, chance)
         done = iteration + 1
-        if done > self.scouting and (warmup - done) % max(warmup // _REFITS, 10) == 0:
+        if done > self.scouting and (self.warmup - done) % max(self.warmup // _REFITS, 10) == 0:
             self._refit(done)
+        if done == self.warmup:  # the history would only weigh on checkpoints and workers
+            self.visited, self.tried = self.visited[:0].copy(), self.tried[:0].copy()
+
+    def _stretch(self, iteration: int, chance: float) -> None:
+        """Widen or narrow the walk along its last direction, towards the best acceptance rate for its size."""
+        size = len(self.shock)
+        gain = min(1.0, 2 * size * (iteration - self.scouting + 1) ** (-2 / 3))
+        change = gain * (chance - (0.234 + 0.206 / size)) * np.outer(self.shock, self.shock) / (self.shock @ self.shock)
+        self.root = self.root @ np.linalg.cholesky(np.eye(size) + change)
 
     def _refit(self, done: int) -> None:
         warmup, size = self.visited.shape

@@ -1,0 +1,175 @@
+"""What makes a run the same run, in a form that another process can compare.
+
+A model is described by what it computes with: the instructions of its methods, the global and closure variables
+that they read, its priors and its tensors. Comments, docstrings, line numbers and addresses do not count, and the
+code of torch and the other libraries counts by name.
+"""
+
+import dis
+import enum
+import functools
+import hashlib
+import sys
+import types
+import weakref
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch.distributions.utils import lazy_property
+
+from torchsmc.model import Model
+
+_LIBRARIES = frozenset({"torch", "torchsmc", "pmcmc", "pyro", "numpy", "scipy", "pandas", *sys.stdlib_module_names})
+_CONTENTS = ("_parameters", "_buffers", "_modules")
+_BOOKKEEPING = frozenset({*vars(torch.nn.Module()), "_cached_x_y", "_validate_args"}) - {"training", *_CONTENTS}
+# These vary with how the same source was compiled: as a file, or statement by statement in a notebook.
+_PADDING = frozenset({"NOP", "PUSH_NULL", "EXTENDED_ARG"})
+
+
+def digest(item: Any, *known: Any) -> str:
+    """A short hash of `item`'s content. The `known` objects are described elsewhere, and are not entered."""
+    hashed = hashlib.sha256()
+    for mark in _Walk(known).marks(item):
+        hashed.update(hashlib.sha256(mark if isinstance(mark, bytes) else ascii(mark).encode()).digest())
+    return hashed.hexdigest()[:32]
+
+
+def describe_model(model: Model) -> dict[str, str]:
+    """A digest of each part of the model, under a name fit for a message."""
+    parts: dict[str, Any] = {f"the model's {name}": member for name, member in _members(type(model)).items()}
+    held = {name: value for name, value in _attributes(model).items() if name not in ("_declared", *_CONTENTS)}
+    for table in _CONTENTS:
+        held |= getattr(model, table)
+    for name, param in model._declared.items():
+        stored = held.pop(name if param.fixed else f"{name}_unconstrained")
+        parts[f"the prior of {name}"] = param.prior, param.constraint
+        parts[f"the {'value' if param.prior is None else 'starting value'} of {name}"] = stored
+    del held["_anchor"]
+    parts |= {f"the model's {name}": value for name, value in held.items()}
+    return {name: digest(part, model, *type(model).__mro__) for name, part in parts.items()}
+
+
+class _Walk:
+    def __init__(self, known: tuple[Any, ...]) -> None:
+        self.open = list(known)
+
+    def marks(self, item: Any) -> Iterator[Any]:
+        if item is None or isinstance(item, int | float | complex | str | bytes | range | slice | enum.Enum):
+            yield repr(item.item() if isinstance(item, np.generic) else item)
+        elif isinstance(item, torch.dtype | np.dtype):
+            yield str(item)
+        elif isinstance(item, torch.Tensor):
+            values = item.detach().cpu().to_dense()
+            yield from self.marks((values.double() if values.dtype == torch.bfloat16 else values).numpy())
+        elif isinstance(item, np.ndarray | np.generic) and item.dtype != object:
+            yield str(item.dtype), item.shape
+            yield (np.where(np.isnan(item), np.nan, item) if item.dtype.kind == "f" else item).tobytes()
+        elif any(item is other for other in self.open):
+            yield "known"
+        else:
+            self.open.append(item)
+            for part in self._parts(item):
+                yield from self.marks(part)
+            yield "end"
+            self.open.pop()
+
+    def _parts(self, item: Any) -> list[Any]:
+        if isinstance(item, Mapping):
+            return [part for pair in item.items() for part in pair]
+        if isinstance(item, set | frozenset):
+            return sorted(digest(member, *self.open) for member in item)
+        if isinstance(item, tuple | list):
+            return list(item)
+        if isinstance(item, np.ndarray) or hasattr(type(item), "to_numpy"):
+            return [item.tolist() if isinstance(item, np.ndarray) else item.to_numpy()]
+        if isinstance(item, type):
+            return [item.__name__, None if _in_library(item.__module__) else _members(item)]
+        if isinstance(item, types.FunctionType):
+            return _function_parts(item)
+        if isinstance(item, types.CodeType):
+            return _code_parts(item)
+        if isinstance(item, types.MethodType):
+            return [item.__func__, item.__self__]
+        if isinstance(item, property | functools.cached_property):
+            return [item.fget if isinstance(item, property) else item.func]
+        if isinstance(item, functools.partial):
+            return [item.func, item.args, item.keywords]
+        if (callable(item) and hasattr(item, "__wrapped__")) or isinstance(item, classmethod):
+            return [item.__wrapped__]  # type: ignore[union-attr]
+        if isinstance(item, types.ModuleType | types.BuiltinFunctionType | np.ufunc):
+            return [item.__name__]
+        if type(item).__module__.partition(".")[0] in sys.stdlib_module_names - {"types", "argparse", "__main__"}:
+            return [type(item).__name__]  # a lock, a file, a logger
+        return [type(item), _attributes(item)]
+
+
+def _in_library(module: str | None) -> bool:
+    return module is not None and module != "__main__" and module.partition(".")[0] in _LIBRARIES
+
+
+def _members(cls: type) -> dict[str, Any]:
+    """The methods and class attributes that the user wrote, or patched into a library's class."""
+    members: dict[str, list[Any]] = {}
+    for base in cls.__mro__:
+        for name, member in vars(base).items():
+            function = isinstance(member, types.FunctionType)
+            if _in_library(base.__module__):
+                wanted = function and not _in_library(member.__globals__.get("__name__")) and name[:2] != "__"
+            else:  # what __init__ did shows in the attributes
+                wanted = not name.startswith(("__", "_abc")) or (function and name in ("__call__", "__getitem__"))
+            if wanted:
+                members.setdefault(name, []).append(member)
+    return dict(sorted(members.items()))
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    """Without those that appear only once the object has been used."""
+    slots = {name: getattr(item, name, None) for name in getattr(type(item), "__slots__", ()) if name[:2] != "__"}
+    return {
+        name: value
+        for name, value in sorted((slots | getattr(item, "__dict__", {})).items())
+        if name not in _BOOKKEEPING
+        and not (name == "_inv" and (value is None or isinstance(value, weakref.ref)))
+        and not isinstance(getattr(type(item), name, None), lazy_property | functools.cached_property)
+    }
+
+
+def _function_parts(function: types.FunctionType) -> list[Any]:
+    parts: list[Any] = [function.__defaults__, function.__kwdefaults__]
+    for cell in function.__closure__ or ():
+        try:
+            parts.append(cell.cell_contents)
+        except ValueError:  # a variable that is not bound yet
+            parts.append(None)
+    if _in_library(function.__globals__.get("__name__")):
+        return [function.__qualname__, *parts]
+    instructions = list(_all_instructions(function.__code__))
+    attributes = [each.argval for each in instructions if each.opname in ("LOAD_ATTR", "LOAD_METHOD")]
+    values = [function.__globals__.get(each.argval) for each in instructions if each.opname == "LOAD_GLOBAL"]
+    for value in values:  # grows by what is read from the user's own modules
+        if isinstance(value, types.ModuleType) and not _in_library(value.__name__):
+            read = (vars(value)[name] for name in attributes if name in vars(value))
+            values += [item for item in read if not any(item is other for other in values)]
+    return [function.__code__, *parts, *values]
+
+
+def _all_instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    for instruction in dis.get_instructions(code):
+        yield instruction
+        if isinstance(instruction.argval, types.CodeType):
+            yield from _all_instructions(instruction.argval)
+
+
+def _code_parts(code: types.CodeType) -> list[Any]:
+    kept = [instruction for instruction in dis.get_instructions(code) if instruction.opname not in _PADDING]
+    parts: list[Any] = [code.co_varnames[: code.co_argcount]]
+    for instruction in kept:
+        value = instruction.argval
+        if instruction.opcode in dis.hasjrel:
+            value = sum(other.offset < value for other in kept)
+        elif instruction.opname == "KW_NAMES":
+            value = code.co_consts[instruction.arg or 0]
+        parts += [instruction.opname.replace("LOAD_METHOD", "LOAD_ATTR"), value]
+    return parts
