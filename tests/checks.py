@@ -20,7 +20,7 @@ def assert_mean(replicates, exact, errors=5.0, slack=0.0):
 
 
 def assert_unbiased(log_likelihoods, exact, precision=0.2):
-    """It is the likelihood that is unbiased, not its logarithm. The check must also be sharp enough to mean something."""
+    """It is the likelihood that is unbiased, not its logarithm. The check must be sharp enough to mean something."""
     ratios = np.exp(as_array(log_likelihoods) - exact)
     assert ratios.std(ddof=1) / np.sqrt(len(ratios)) < precision
     assert_mean(ratios, 1.0)

@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 _MODULES = ("data", "models", "conjugate", "plot", "gradients")
 _HOMES = {
+    "replicate": "parallel",
     "ModelError": "errors",
     "SMCWarning": "errors",
     "BootstrapFilter": "filters.bootstrap",

@@ -1,0 +1,53 @@
+"""The work that every contender does, and how it is timed. NumPy only, because each peer has its own environment."""
+
+import csv
+import json
+import resource
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+THETA = {"mu": 0.042, "beta0": -0.141, "beta1": 0.080, "phi": 0.982, "rho": -0.742}
+START = {"mu": 0.036, "beta0": -0.286, "beta1": 0.077, "phi": 0.984, "rho": -0.794}  # also the prior's centre
+
+with (ROOT / "torchsmc/data/sp500_daily_1990_2022.csv").open() as file:
+    _closes = [float(close) for day, close in csv.reader(file) if "1994-12-30" <= day <= "2007-12-31"]
+RETURNS = 100 * np.diff(np.log(_closes))
+
+LIKELIHOODS = {"likelihood": (2000, 0.5), "always": (2000, 1.0), "small": (200, 0.5)}  # particles, ESS threshold
+PMMH_PARTICLES, PMMH_WARMUP, PMMH_DRAWS = 500, 1000, 5000
+GIBBS_PARTICLES, SMOOTHING_PARTICLES, SMOOTHING_PATHS = 100, 1000, 1000
+SMC2_PARTICLES, SMC2_STATE_PARTICLES, ONLINE_PARTICLES = 200, 100, 10_000
+
+
+def _ar1_noise(steps=200):
+    generator, state, series = np.random.default_rng(4), 0.0, []
+    for _ in range(steps):
+        state = 0.9 * state + np.sqrt(0.5) * generator.normal()
+        series.append(state + generator.normal())
+    return np.array(series)
+
+
+AR1_NOISE = _ar1_noise()
+
+
+def timed(run, repeats, warm_up=True):
+    """The best time of `run(seed)`, and the values that it returned."""
+    seconds, values = [], []
+    for seed in range(repeats + warm_up):
+        start = time.perf_counter()
+        values.append(float(run(seed)))
+        seconds.append(time.perf_counter() - start)
+    return {"seconds": min(seconds[warm_up:]), "values": values}
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def main(jobs):
+    """Do the jobs named on the command line."""
+    print(json.dumps({name: jobs[name]() for name in sys.argv[1:]}), flush=True)
