@@ -1,0 +1,217 @@
+"""Finds out what a model's blocks can draw, and verifies them against its own priors and densities."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import MultivariateNormal, constraints
+
+from torchsmc import laws, seeds
+from torchsmc.batch import Batch
+from torchsmc.conjugate.block import Block
+from torchsmc.conjugate.conjugacy import Conjugacy
+from torchsmc.conjugate.regression import Regression
+from torchsmc.errors import ModelError
+from torchsmc.fingerprint import Memo
+from torchsmc.model import Model, Step
+from torchsmc.params import _bounds, _same_bounds
+from torchsmc.space import ParameterSpace
+from torchsmc.trees import Tree, leaves, tree_map
+
+_LEAD = (3, 41)  # unlike each other and unlike the size of a state, so that a broadcasting slip shows
+_verified: Memo[Conjugacy] = Memo()
+
+
+def conjugacy(model: Model, batch: Batch) -> Conjugacy:
+    """The model's blocks, verified on simulated steps. Raises `ModelError` if they would give a wrong posterior.
+
+    A parameter that no block names, or whose prior is of another family, is not an error: it is left in `others`.
+    """
+    return _verified.get(model, (batch.rows.input.shape[2:], batch.steps > 0), lambda: _Audit(model, batch).run())
+
+
+class _Audit:
+    """Moves one parameter at a time over a cloud of simulated steps, and watches what changes."""
+
+    def __init__(self, model: Model, batch: Batch) -> None:
+        self.model, self.batch, self.name = model, batch, type(model).__name__
+        self.space, self.found = ParameterSpace(model), Conjugacy(model)
+
+    def run(self) -> Conjugacy:
+        found = self.found
+        if not hasattr(self.model, "conjugate"):
+            found.others = dict.fromkeys(self.space.params, "it has no method conjugate(self, x_prev, x, y, step)")
+            return found
+        with torch.no_grad(), seeds.seeded(0, self.model.device), laws.unvalidated():
+            self.values, self.moved = self._nearby(0.1), self._nearby(0.3)
+            with self.model.using(self.values):
+                self._simulate()
+                self._sort_parameters(self._guarded(lambda: found.declared(*self.data)))
+                for name in found.names:
+                    self._check_priors_that_read(name)
+                    self._check_initial(name)
+                    self._check_densities(name)
+        return found
+
+    def _nearby(self, spread: float) -> dict[str, Tensor]:
+        position = self.space.current() + spread * torch.randn(*_LEAD, self.space.size, dtype=torch.float64)
+        return tree_map(lambda leaf: leaf.to(self.model._anchor), self.space.constrain(position))
+
+    def _simulate(self) -> None:
+        model, layout = self.model, self.batch.layout
+        inputs = self.batch.rows.input.flatten(0, 1).to(model.dtype)
+        inputs = inputs if len(inputs) else inputs.new_zeros((1, *inputs.shape[1:]))
+        inputs = inputs[torch.randint(len(inputs), _LEAD, device=model.device)]
+        t = torch.randint(max(self.batch.steps, 2), _LEAD, device=model.device)
+        y = inputs.new_full((*_LEAD, *layout.observation), torch.nan)
+        self.first = x = laws.draw(model.initial(), layout.states(_LEAD))
+        for _ in range(2):  # the second step has a previous observation
+            x_prev, step = x, Step.after(y, t, inputs)
+            x = laws.draw(model.transition(x_prev, step), x_prev)
+            y = laws.draw(model.observation(x, step), y)
+        self.data = x_prev, x, y, step
+
+    def _guarded(self, call: Callable[[], Any]) -> Any:
+        try:
+            return call()
+        except (RuntimeError, IndexError, TypeError, AttributeError) as error:
+            raise ModelError(
+                f"{self.name}.conjugate failed on a batch of states: {str(error).rstrip('.')}. It must work for "
+                "any leading dimensions, and a block's data must broadcast against each other."
+            ) from error
+
+    def _sort_parameters(self, blocks: list[Block]) -> None:
+        found = self.found
+        for name in self.space.params:
+            homes = [block for block in blocks for each in block.names if each == name]
+            if len(homes) > 1:
+                raise ModelError(
+                    f"{self.name}.conjugate names {name} in both {homes[0]} and {homes[1]}. Give it one block, "
+                    "with the data stacked along a last dimension."
+                )
+            if objection := self._objection(name, homes[0]) if homes else "no block of its conjugate method names it":
+                found.others[name] = objection
+            else:
+                found.names += (name,)
+        for place, block in enumerate(blocks):
+            if any(name in found.names for name in block.names):
+                found.adopt(place, block)
+
+    def _objection(self, name: str, block: Block) -> str | None:
+        law, wanted, constraint = self.found.prior(name, {}), block.families(name), self.space.params[name].constraint
+        if not any(kind.__name__ in wanted for kind in type(law).__mro__):  # Pyro's classes need not be torch's
+            return f"its prior is {type(law).__name__}, and {block} needs {' or '.join(wanted)}"
+        if wanted[0] in ("Dirichlet", "InverseWishart") and type(_plain(constraint)) is not type(law.support):
+            return f"{block} cannot truncate its prior to {constraint}"
+        if wanted[0] == "InverseGamma" and (torch.as_tensor(_bounds(constraint)[0]) < 0).any():
+            return f"its constraint, {constraint}, allows a negative variance"
+        return None
+
+    def _under(self, name: str, call: Callable[[], Any]) -> tuple[Any, Any]:
+        """`call()` before and after moving one parameter, with the same random numbers."""
+        results = []
+        for values in (self.values, self.moved):
+            with self.model.using({name: values[name]}), seeds.seeded(1, self.model.device):
+                results.append(call())
+        return results[0], results[1]
+
+    def _check_priors_that_read(self, name: str) -> None:
+        found, block = self.found, self._home(name)
+        for other, param in self.space.params.items():
+            owner, value = self.model._owners()[other][0], self.values[other]
+            if _same(*self._under(name, lambda p=param, o=owner, v=value: p.prior_law(o).log_prob(v))):  # type: ignore[misc]
+                continue
+            is_coefficient = isinstance(block, Regression) and name == block.variance and other in block.coefficients
+            if not (is_coefficient and other in found.names and self._is_scaled(other, name)):
+                raise ModelError(
+                    f"The prior of {other} depends on {name} in a way that {block} cannot account for. Only a "
+                    "coefficient's normal prior may, by a variance proportional to that of its own regression. "
+                    "Change the prior, or use LiuWestFilter or PMMH."
+                )
+            found.scaled += (other,)
+            if not isinstance(_plain(param.constraint), type(constraints.real)):
+                if isinstance(found.prior(other, {}), MultivariateNormal) or _same_bounds(
+                    None, *_bounds(param.constraint)
+                ):
+                    raise ModelError(
+                        f"The prior of {other} depends on {name}, so it can be truncated only entry by entry. "
+                        "Give it a Normal prior and bounds, or drop the constraint."
+                    )
+                found.renormalised += (other,)
+
+    def _is_scaled(self, name: str, variance: str) -> bool:
+        one, four = (self.found.prior(name, {variance: self.values[variance].new_full((), v)}) for v in (1.0, 4.0))
+        spread = "scale_tril" if isinstance(one, MultivariateNormal) else "scale"
+        return _same(one.loc, four.loc) and _same(2 * getattr(one, spread), getattr(four, spread))
+
+    def _check_initial(self, name: str) -> None:
+        try:
+            pair = self._under(name, lambda: laws.log_density(self.model.initial(), self.first, len(_LEAD)))
+            usable = bool(pair[0].isfinite().all())
+        except NotImplementedError:
+            usable = False
+        if usable:
+            self.found.in_initial += () if _same(*pair) else (name,)
+        elif not _same(*self._under(name, lambda: laws.draw(self.model.initial(), self.first))):
+            raise ModelError(
+                f"{self.name}.initial depends on {name} but has no density, so {self._home(name)} cannot account "
+                "for x_0. Return a distribution, or use LiuWestFilter or PMMH."
+            )
+
+    def _check_densities(self, name: str) -> None:
+        found, block = self.found, self._home(name)
+        before, after = self._under(name, lambda: self._guarded(lambda: found.statistics(*self.data, _LEAD)))
+        for other, old, new in zip(found.blocks, before, after, strict=True):
+            if not _same(old, new):
+                raise ModelError(
+                    f"The data of {other} depends on {name}, which is being learnt, so its statistics would go "
+                    "stale. Build it from states, observations and known parameters alone, and name a mean or "
+                    "coefficient in a Regression together with its variance."
+                )
+        totals = before[found.blocks.index(block)]
+        old, new = self._under(
+            name, lambda: self._guarded(lambda: block.log_likelihood(totals, found.values_of(block)))
+        )
+        if (densities := self._log_densities(name)) is None:
+            return
+        change, rounding = densities
+        if ((new - old - change).abs() > 1e-3 * change.abs() + rounding).any():
+            raise ModelError(
+                f"{block} disagrees with {self.name}'s transition and observation about {name}. Check the block's "
+                f"data, that a variance is not used as a standard deviation, and that {name} enters nowhere else."
+            )
+
+    def _log_densities(self, name: str) -> tuple[Tensor, Tensor] | None:
+        """How the model's log density changes with a parameter, and how much of that rounding could explain."""
+        model, (x_prev, x, y, step), eps = self.model, self.data, torch.finfo(self.model.dtype).eps
+        change: Any = 0.0
+        rounding: Any = 0.0
+        terms: list[tuple[Callable[[], laws.Law], Tree]] = [
+            (lambda: model.transition(x_prev, step), x),
+            (lambda: model.observation(x, step), y),
+        ]
+        for law, value in terms:
+            nudged = tree_map(lambda leaf: leaf * (1 + 4 * eps) if leaf.is_floating_point() else leaf, value)
+            try:
+                old, new = self._under(name, lambda f=law, v=value: laws.log_density(f(), v, len(_LEAD)))  # type: ignore[misc]
+            except (NotImplementedError, torch.linalg.LinAlgError):
+                old = new = y.new_tensor(torch.nan)
+            if old.isfinite().any():
+                wobble = (laws.log_density(law(), nudged, len(_LEAD)) - old).abs().nan_to_num(0.0, 0.0).max()
+                change, rounding = change + new - old, rounding + wobble + 200 * eps * (1 + old.abs() + new.abs())
+            elif not _same(*self._under(name, lambda f=law, v=value: laws.draw(f(), v))):  # type: ignore[misc]
+                return None  # a law that has no density must be taken on trust
+        return torch.as_tensor(change), rounding + 1e-5  # a model's float32 constants round too
+
+    def _home(self, name: str) -> Block:
+        return next(block for block in self.found.blocks if name in block.names)
+
+
+def _plain(constraint: Any) -> Any:
+    return _plain(constraint.base_constraint) if isinstance(constraint, constraints.independent) else constraint
+
+
+def _same(one: Tree, other: Tree) -> bool:
+    pairs = zip(leaves(one), leaves(other), strict=True)
+    return all(torch.allclose(a.double(), b.double(), rtol=1e-5, atol=0.0, equal_nan=True) for a, b in pairs)
