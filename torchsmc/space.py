@@ -92,18 +92,25 @@ class ParameterSpace:
             unknown = {later: p.value.to(like) * math.nan for later, p in self.params.items() if later not in values}
             with self.model.using(values | unknown), laws.unvalidated():
                 law = laws.moved(param.prior_law(owners[name][0]), like)
-                value = laws.draw(law, like)
+                value = self._representable(laws.draw(law, like))
                 if value.isnan().any():
                     raise ModelError(f"The prior of {name} gave NaN. Declare the parameters that it reads before it.")
                 for _ in range(_MOST_REJECTION_ROUNDS):
                     inside = param.allows(value.to(self.model.dtype), strictly=True)
                     if inside.all():
                         break
-                    value = torch.where(inside[(..., *[None] * param.value.ndim)], value, laws.draw(law, like))
+                    fresh = self._representable(laws.draw(law, like))
+                    value = torch.where(inside[(..., *[None] * param.value.ndim)], value, fresh)
                 else:
                     raise ModelError(f"The prior of {name} has almost no mass inside its constraint. Move it inside.")
             values[name] = value
         return values
+
+    def _representable(self, value: Tensor) -> Tensor:
+        """Clamped into the model's dtype: drawing again would truncate a vague prior, and bias the evidence."""
+        limits = torch.finfo(self.model.dtype)
+        value = value.clamp(-limits.max / 4, limits.max / 4)
+        return torch.where((value >= 0) & (value < limits.tiny), limits.tiny, value)
 
     def _split(self, position: Tensor) -> dict[str, Tensor]:
         return _cut(position, self._shapes)

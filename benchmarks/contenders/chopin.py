@@ -106,8 +106,8 @@ def smc2():
 def pmmh():
     """The package's adaptive PMMH would need half an hour, so its cost and its mixing are measured apart.
 
-    The cost is that of its filter, times the number of filter runs. For the mixing, the same sampler runs at full length, and reads each
-    likelihood estimate from standard input, where the caller answers with a bootstrap filter of the same size.
+    The cost is that of its filter, times the number of filter runs. For the mixing, the same sampler runs at full
+    length and reads each estimate from standard input, where the caller answers with a filter of the same size.
     """
 
     class Borrowing(mcmc.PMMH):

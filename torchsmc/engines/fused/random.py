@@ -95,24 +95,28 @@ def fill(law: str, kind: str) -> Code:
     return code
 
 
-def gamma(stream: Stream, shape: Value) -> Value:
-    """A gamma number of unit scale, by the rejection method of Marsaglia and Tsang (2000)."""
-    code, kind, width = shape.code, shape.kind, stream.lanes.width
-    shape = shape.splat(width)
+def gamma(stream: Stream, shape: Value, normal: Value, uniform: Value) -> Value:
+    """A gamma number of unit scale, by the rejection method of Marsaglia and Tsang (2000).
+
+    The first attempt uses the numbers given, and a bound that usually accepts it without a logarithm.
+    """
+    code, kind = shape.code, shape.kind
     valid, boosted = (shape > 0) & (shape < math.inf), shape < 1
     d = boosted.where(shape + 1, shape) - 1 / 3
     c = 1 / (d * 9).intrinsic("sqrt")
-    result, waiting, attempt = code.variable(math.nan, kind, width), Variable(valid), code.variable(1, I32)
+    e, u, attempt = Variable(c * normal), Variable(uniform), code.variable(1, I32)
+    square, room = e.get() * e.get(), e.get().at_most(0) + 1
+    waiting = Variable(valid & ~((1 - uniform) * room > d * 0.75 * square * square))
     with code.loop(lambda: waiting.get().any()):
-        z = stream.part(attempt.get()).normals(kind)[0]
-        u = stream.part(attempt.get() + 1).uniforms(kind)[0]
-        e = c * z
-        excess = e * (e * (e + 3) + 3)  # (1 + e)^3 - 1, which keeps its digits when the shape is large
-        bound = z * z * 0.5 + d * (maths.log1p(e) * 3 - excess)
-        accepted = waiting.get() & (e > -1) & (maths.log_of_normal(u) < bound)
-        result.set(accepted.where(d + d * excess, result.get()))
-        waiting.set(waiting.get() & ~accepted)
-        attempt.set(attempt.get() + 2)
+        x = e.get()
+        bound = d * 3 * (maths.log1p(x) - x * (1 + x * (x * (1 / 3) - 0.5)))
+        waiting.set(waiting.get() & ~((x > -1) & (maths.log_of_normal(u.get()) < bound)))
+        with code.when(waiting.get().any()):
+            e.set(waiting.get().where(c * stream.part(attempt.get()).normals(kind)[0], x))
+            u.set(stream.part(attempt.get() + 1).uniforms(kind)[0])
+            attempt.set(attempt.get() + 2)
+    root = e.get() + 1
+    result = Variable(valid.where(d * root * root * root, math.nan))
     with code.when(boosted.any()):
         factor = maths.exp(maths.log_of_normal(stream.uniforms(kind)[0]) / shape)
         result.set(boosted.where(result.get() * factor, result.get()))

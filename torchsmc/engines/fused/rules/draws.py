@@ -61,9 +61,14 @@ def _cauchy(call: Call) -> Any:
     )
 
 
+def _draw_gamma(shape: Scalar) -> Scalar:
+    graph, kind = shape.graph, shape.kind
+    return graph.draw("gamma", kind, shape, graph.draw("normal", kind), graph.draw("uniform", kind))
+
+
 @rule("_standard_gamma")
 def _gamma(call: Call) -> Any:
-    return each(lambda shape: call.graph.draw("gamma", call.kind, shape), call["self"])
+    return each(_draw_gamma, call["self"])
 
 
 @rule("_sample_dirichlet")
@@ -71,9 +76,7 @@ def _dirichlet(call: Call) -> Any:
     limits = np.finfo(np.float32 if call.kind == F32 else np.float64)
 
     def normalise(shapes: Nodes) -> Nodes:
-        gammas = [
-            call.graph.draw("gamma", F64, shape.to(F64)) for shape in shapes
-        ]  # float32 underflows at small shapes
+        gammas = [_draw_gamma(shape.to(F64)) for shape in shapes]  # float32 underflows at small shapes
         shares = [(gamma / total(gammas)).to(call.kind) for gamma in gammas]
         return [(x < limits.tiny).where(limits.tiny, (x >= 1).where(1 - limits.epsneg, x)) for x in shares]
 
