@@ -10,6 +10,7 @@ import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -22,6 +23,24 @@ from torchsmc.trees import Tree, like_tuple
 
 Law = Any
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_noted: ContextVar[list[tuple[Law, Tree]] | None] = ContextVar("noted", default=None)
+
+
+@contextmanager
+def noting_draws() -> Iterator[list[tuple[Law, Tree]]]:
+    """Collect the law and the value of each `draw` inside the block that is not reparameterised."""
+    draws: list[tuple[Law, Tree]] = []
+    token = _noted.set(draws)
+    try:
+        yield draws
+    finally:
+        _noted.reset(token)
+
+
+def _note(law: Law, value: Tree) -> Tree:
+    if (draws := _noted.get()) is not None and not getattr(law, "has_rsample", False):
+        draws.append((law, value))
+    return value
 
 
 def draw(law: Law, like: Tree) -> Tree:
@@ -32,7 +51,7 @@ def draw(law: Law, like: Tree) -> Tree:
             drawn.append(draw(given_earlier(field, law, drawn), template))
         return like_tuple(law, drawn)
     if isinstance(like, tuple):  # one object that draws the whole named tuple
-        return law.sample()
+        return _note(law, sample(law))
     if isinstance(law, Tensor):
         return law.to(like).expand_as(like)
     if isinstance(law, Normal) and type(law).rsample is Normal.rsample:
@@ -49,7 +68,7 @@ def draw(law: Law, like: Tree) -> Tree:
             f"{type(law).__name__} drew shape {tuple(value.shape)} where every particle needs its own draw, "
             f"{tuple(like.shape)}. Give it an expand() method, or broadcast its arguments against the state."
         )
-    return value.to(like)
+    return _note(law, value.to(like))
 
 
 def sample(law: Law, shape: tuple[int, ...] = ()) -> Tree:
