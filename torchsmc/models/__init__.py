@@ -3,6 +3,9 @@
 A keyword given a number fixes that parameter; given a `Param`, replaces it.
 """
 
+from torchsmc.models.growth import NonlinearGrowth
+from torchsmc.models.rates import DynamicBeta
+from torchsmc.models.switching_volatility import MarkovSwitchingSV
 from torchsmc.models.volatility import SV, ConjugateSV, LeverageSV
 
-__all__ = ["SV", "ConjugateSV", "LeverageSV"]
+__all__ = ["SV", "ConjugateSV", "DynamicBeta", "LeverageSV", "MarkovSwitchingSV", "NonlinearGrowth"]

@@ -1,12 +1,14 @@
 """How the built-in models read their keywords."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Distribution, constraints
 
-from torchsmc.params import Param
+from torchsmc import laws
+from torchsmc.params import Param, _bounds
 
 Keyword = Param | float | Sequence[Any] | Tensor | None
 
@@ -14,22 +16,50 @@ Keyword = Param | float | Sequence[Any] | Tensor | None
 def chosen(given: Keyword, default: Param) -> Param:
     """The default for None, a fixed parameter for a number, and a `Param` as it is.
 
-    A `Param` that says nothing of its range, by a constraint or a prior, keeps the default's.
+    The value must have the default's shape, except that one number fills a vector. A `Param` with no constraint
+    of its own stays within the default's range, which truncates a wider prior. A default whose prior is a
+    function must therefore state its constraint, if it has one.
     """
     if given is None:
         return default
-    constraint = default.constraint or getattr(default.prior, "support", None)
-    if not isinstance(given, Param):
-        return Param(given, constraint=_closed(constraint), fixed=True)
-    if given.constraint is None and given.prior is None:
-        return Param(given.value, constraint=constraint, fixed=given.fixed)
-    return given
+    if isinstance(given, Distribution) or callable(given):
+        raise TypeError(f"A keyword takes a number or a Param. For a prior, pass Param(value, prior={given!r}).")
+    param = given if isinstance(given, Param) else Param(given, fixed=True)
+    value, wanted = param.value, default.value.shape
+    if value.ndim == 0 and len(wanted) == 1:
+        value = value.expand(wanted)
+    if value.shape != wanted:
+        takes = f"the shape {list(wanted)}" if wanted else "one number"
+        raise ValueError(
+            f"A keyword was given {value.tolist()} where it takes {takes}. "
+            "To run several values at once, pass params= to the filter."
+        )
+    constraint = param.constraint
+    if constraint is None:
+        constraint = default.constraint or laws.support_of(default.prior)
+        constraint = _closed(constraint) if param.fixed else _within(constraint, param.prior)
+    return Param(value, param.prior, constraint, fixed=param.fixed)
 
 
 def _closed(constraint: Any) -> Any:
     """A fixed variance may be zero."""
-    return (
-        constraints.greater_than_eq(constraint.lower_bound)
-        if isinstance(constraint, constraints.greater_than)
-        else constraint
-    )
+    if isinstance(constraint, constraints.independent):
+        return constraints.independent(_closed(constraint.base_constraint), constraint.reinterpreted_batch_ndims)
+    if isinstance(constraint, constraints.greater_than):
+        return constraints.greater_than_eq(constraint.lower_bound)
+    return constraint
+
+
+def _within(allowed: Any, prior: Any) -> Any:
+    """The part of the prior's support that the model allows; None leaves the support as it is."""
+    if prior is None:
+        return allowed
+    (low, high), (start, end) = _bounds(allowed), _bounds(laws.support_of(prior))
+    if any(isinstance(bound, Tensor) and bound.ndim for bound in (low, high, start, end)):
+        return None
+    if low <= start and end <= high:
+        return None
+    low, high = float(max(low, start)), float(min(high, end))
+    if high == math.inf:
+        return constraints.greater_than(low)
+    return constraints.less_than(high) if low == -math.inf else constraints.interval(low, high)

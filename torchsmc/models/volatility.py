@@ -14,6 +14,7 @@ from torch.distributions import (
     constraints,
 )
 
+from torchsmc.conjugate import Regression
 from torchsmc.model import Model, Step
 from torchsmc.models.keywords import Keyword, chosen
 from torchsmc.models.log_chi_square import MixtureReturn
@@ -40,6 +41,7 @@ class LeverageSV(ReturnsModel):
         self.beta0 = chosen(beta0, Param(-0.286, Normal(-0.286, 1.0)))
         self.beta1 = chosen(beta1, Param(0.077, Normal(0.077, 1.0), constraints.positive))
         self.phi = chosen(phi, Param(0.984, Normal(0.984, 1.0), _UNIT))
+        _check_stationary(self)
         self.rho = chosen(rho, Param(-0.794, Normal(-0.794, 1.0), _UNIT))
 
     def initial(self) -> Normal:
@@ -75,6 +77,7 @@ class SV(ReturnsModel):
         stretch = AffineTransform(-1.0, 2.0)
         self.mu = chosen(mu, Param(0.0, Normal(0.0, 10**0.5)))
         self.phi = chosen(phi, Param(0.95, TransformedDistribution(Beta(20.0, 1.5), stretch), _UNIT))
+        _check_stationary(self)
         self.tau2 = chosen(tau2, Param(0.03, InverseGamma(2.5, 0.025)))
         self.df = degrees_of_freedom(df)
 
@@ -151,9 +154,21 @@ class ConjugateSV(ReturnsModel):
         slope, curvature = pull - 0.5, pull * (1 - share)
         return Normal(prior.mean + self.tau2 * slope / (1 + self.tau2 * curvature), prior.stddev)
 
+    def conjugate(self, x_prev: Tensor, x: Tensor, y: Tensor, step: Step) -> list[Regression]:
+        """The autoregression's three parameters."""
+        return [Regression(("alpha", "beta"), "tau2", response=x, regressors=(1, x_prev))]
+
     def volatility(self, x: Tensor) -> Tensor:
         """The return's scale in the state `x`."""
         return torch.exp(x / 2)
+
+
+def _check_stationary(model: Model) -> None:
+    if abs(phi := float(model.declared_params()["phi"].value)) >= 1:
+        raise ValueError(
+            f"{type(model).__name__} starts from its stationary law, and has none at phi={phi:g}. "
+            "For a random walk, use ConjugateSV(alpha=0, beta=1)."
+        )
 
 
 def _intercept_prior(model: Model) -> Normal:

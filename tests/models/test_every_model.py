@@ -1,0 +1,101 @@
+"""One set of checks over every built-in model."""
+
+import copy
+import math
+import pickle
+
+import pytest
+import torch
+
+import torchsmc
+from tests.checks import assert_mean
+from torchsmc import models
+from torchsmc.space import ParameterSpace
+from torchsmc.trees import leaves
+
+ARGUMENTS = {}
+CASES = {name: (name, ARGUMENTS.get(name, {})) for name in models.__all__} | {
+    "SV-t": ("SV", {"df": 5}),
+    "ConjugateSV-t": ("ConjugateSV", {"df": 5}),
+    "MarkovSwitchingSV-3": ("MarkovSwitchingSV", {"regimes": 3}),
+}
+STEPS = 10
+
+
+def build(case):
+    name, arguments = CASES[case]
+    return getattr(models, name)(**arguments)
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    return request.param
+
+
+def sharpest(model, particles, engine):
+    """A blind filter would need far more particles for the models whose observations are precise."""
+    kind = torchsmc.GuidedFilter if hasattr(model, "proposal") else torchsmc.BootstrapFilter
+    return kind(model, particles, engine=engine)
+
+
+def data_of(model):
+    y = model.simulate(STEPS, seed=1).observations
+    y[[0, 4, -1]] = math.nan
+    return y
+
+
+def test_simulation_is_finite_seeded_and_batched(case):
+    model = build(case)
+    first, again = model.simulate(STEPS, replicates=3, seed=0), model.simulate(STEPS, replicates=3, seed=0)
+    for leaf, twin in zip(leaves(first), leaves(again), strict=True):
+        assert leaf.shape[:2] == (3, STEPS)
+        assert leaf.isfinite().all()
+        assert torch.equal(leaf, twin)
+    assert not torch.equal(first.observations[0], first.observations[1])
+
+
+def test_engines_agree_on_data_with_gaps(case):
+    model = build(case)
+    y = data_of(model)
+    fused, eager = (sharpest(model, 200, engine)(y, replicates=64, seed=0) for engine in ("fused", "tensor"))
+    assert (fused.engine, eager.engine) == ("fused", "tensor")
+    assert_mean(fused.log_likelihood - eager.log_likelihood, 0.0, slack=1e-4)
+    for ours, theirs in zip(leaves(fused.mean), leaves(eager.mean), strict=True):
+        assert_mean(ours - theirs, 0.0, slack=1e-4)
+    for result in (fused, eager):
+        assert result.log_predictive[:, [0, 4, -1]].abs().max() < 1e-5
+
+
+def test_copies_keep_the_values_and_the_prior(case):
+    model = build(case)
+    space = ParameterSpace(model, [name for name, param in model.declared_params().items() if not param.fixed])
+    model.set_params(space.constrain(space.current() + 0.1))
+    y, restored = data_of(model), build(case)
+
+    def signature(each):
+        own = ParameterSpace(each, space.params)
+        likelihood = torchsmc.BootstrapFilter(each, 20, engine="tensor").log_likelihood(y[:3], seed=0)
+        return [float(likelihood), float(own.log_prior(own.current()))]
+
+    wanted = signature(model)
+    assert signature(restored) != wanted
+    restored.load_state_dict(model.state_dict())
+    for twin in (restored, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert signature(twin) == pytest.approx(wanted, rel=1e-5)
+
+
+def test_double_precision_holds_throughout(case):
+    model = build(case).double()
+    y = data_of(model)
+    result = sharpest(model, 20, "tensor")(y, seed=0)
+    assert {leaf.dtype for leaf in leaves((y, result.mean))} == {torch.float64}
+    assert result.log_likelihood.isfinite()
+
+
+def test_parameters_may_differ_across_a_batch(case):
+    model = build(case)
+    space = ParameterSpace(model, [name for name, param in model.declared_params().items() if not param.fixed])
+    values = space.constrain(space.current() + torch.tensor([[0.0], [0.05]]))
+    found = sharpest(model, 20, "tensor").log_likelihood(data_of(model), values, seed=0)
+    assert found.shape == (2,)
+    assert found.isfinite().all()

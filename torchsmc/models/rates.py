@@ -1,0 +1,82 @@
+"""A model for rates and shares."""
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Beta,
+    Distribution,
+    InverseGamma,
+    Normal,
+    SigmoidTransform,
+    StudentT,
+    TransformedDistribution,
+    constraints,
+)
+
+from torchsmc.conjugate import Variance
+from torchsmc.model import Model, Step
+from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.params import Param
+from torchsmc.resampling.schemes import wide_dtype
+
+
+class DynamicBeta(Model):
+    """Dynamic beta regression, for values strictly between 0 and 1 (Lopes and Tsay 2011).
+
+        y_t ~ Beta(phi m_t, phi (1 - m_t)),    m_t = sigmoid(x_t),    x_t ~ N(x_{t-1}, tau2),    x_0 ~ N(m0, c0)
+
+    The priors are theirs for an unemployment rate, and expect little noise: phi ~ IG(2.1, 46500) and
+    tau2 ~ IG(2.1, 0.155). `proposal` and `predictive` are approximations, which the filters' weights correct:
+    they take logit(y_t) to be centred on x_t, with the variance 1 / (phi m_t (1 - m_t)).
+    """
+
+    def __init__(self, phi: Keyword = None, tau2: Keyword = None, m0: Keyword = 0.0, c0: Keyword = 1.0) -> None:
+        super().__init__()
+        self.phi = chosen(phi, Param(15000.0, InverseGamma(2.1, 46500.0)))
+        self.tau2 = chosen(tau2, Param(0.05, InverseGamma(2.1, 0.155)))
+        self.m0 = chosen(m0, Param(0.0, fixed=True))
+        self.c0 = chosen(c0, Param(1.0, constraint=constraints.positive, fixed=True))
+
+    def initial(self) -> Normal:
+        """The law of x_0."""
+        return Normal(self.m0, self.c0.sqrt())
+
+    def transition(self, x: Tensor, step: Step) -> Normal:
+        """A random walk in the mean's log odds."""
+        return Normal(x, self.tau2.sqrt())
+
+    def observation(self, x: Tensor, step: Step) -> Beta:
+        """The rate."""
+        return _SharpBeta(self.phi * x.sigmoid(), self.phi * (-x).sigmoid())
+
+    def predictive(self, x_prev: Tensor, step: Step) -> Distribution:
+        """Roughly the rate's law given the previous state."""
+        noise = 1 / (self.phi * x_prev.sigmoid() * (-x_prev).sigmoid())
+        return TransformedDistribution(Normal(x_prev, (self.tau2 + noise).sqrt()), SigmoidTransform())
+
+    def proposal(self, x_prev: Tensor, y: Tensor, step: Step) -> StudentT:
+        """Roughly the state's law given the rate, with tails heavy enough to bound the weights."""
+        information = self.phi * y * (1 - y)
+        variance = self.tau2 / (1 + self.tau2 * information)
+        return StudentT(8.0, x_prev + variance * information * (y.log() - (-y).log1p() - x_prev), variance.sqrt())
+
+    def conjugate(self, x_prev: Tensor, x: Tensor, y: Tensor, step: Step) -> list[Variance]:
+        """Only `tau2`; `phi` has no conjugate prior."""
+        return [Variance("tau2", residual=x - x_prev)]
+
+    def check_data(self, y: Tensor) -> None:
+        """Refuse percentages, and exact zeros and ones."""
+        if (outside := (y <= 0) | (y >= 1)).any():
+            raise ValueError(
+                f"y{outside.nonzero()[0].tolist()} is {y[outside][0]:g}, but {type(self).__name__} needs values "
+                "strictly between 0 and 1. Divide percentages by 100, and mark an exact 0 or 1 missing."
+            )
+
+
+class _SharpBeta(Beta):
+    """At a precision of 10^5 the log density is a difference of terms near 10^6, too large for float32."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        a, b, y = (part.to(wide_dtype(value.device)) for part in (self.concentration1, self.concentration0, value))
+        density = torch.xlogy(a - 1, y) + torch.xlogy(b - 1, 1 - y) + (a + b).lgamma() - a.lgamma() - b.lgamma()
+        return density.to(self.concentration1.dtype)
