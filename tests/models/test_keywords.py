@@ -83,9 +83,9 @@ def test_bad_keywords_are_named(build, message):
 def test_volatility_models_warn_of_prices_and_fractions(kind):
     pf = torchsmc.BootstrapFilter(kind(), 5, engine="tensor")
     with pytest.warns(SMCWarning, match="price levels"):
-        pf.log_likelihood(1.2 + RETURNS[:40].cumsum() / 100)
+        pf.model.check_data(torch.tensor(np.where(RETURNS > 1, np.nan, 100 + RETURNS.cumsum())).expand(3, -1))
     with pytest.warns(SMCWarning, match="Multiply them by 100"):
-        pf.model.check_data(torch.tensor(np.where(RETURNS > 1, np.nan, RETURNS / 100)).expand(3, -1))
+        pf.log_likelihood(RETURNS[:40] / 100, seed=0)
     for fine in (RETURNS, RETURNS / 4, np.abs(RETURNS[:5]), RETURNS[:0], RETURNS * np.nan, RETURNS * 0):
         pf.model.check_data(torch.tensor(fine))  # a warning would be an error
 

@@ -118,3 +118,15 @@ def test_markov_switching_sv(engine):
     result = torchsmc.BootstrapFilter(model, 1000, engine=engine)(RETURNS, replicates=64, seed=0)
     assert_unbiased(result.log_likelihood, total, precision=0.05)
     assert_mean(result.mean.regime, regimes, slack=0.01)
+
+
+def test_multivariate_local_level(engine):
+    noise = np.array([[0.3, 0.2, 0.1], [0.2, 0.4, 0.25], [0.1, 0.25, 0.5]])
+    model = models.MultivariateLocalLevel(3, noise, 0.1, 1.0, 0.5)
+    y = model.simulate(8, seed=0).observations.numpy()
+    y[2], y[5, 1] = np.nan, np.nan
+    one = np.ones((1, 1))
+    total, states, _ = oracles.dense_gaussian(y, one, 0.1 * one, np.ones((3, 1)), noise, one[0], 0.5 * one)
+    result = torchsmc.AuxiliaryFilter(model, 300, engine=engine)(y, replicates=64, seed=0)
+    assert_unbiased(result.log_likelihood, total, precision=0.05)
+    assert_mean(result.mean[:, -1], states[-1, 0], slack=0.002)

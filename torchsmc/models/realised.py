@@ -1,0 +1,49 @@
+"""One level behind several noisy measurements of it, such as realised volatilities."""
+
+import torch
+from torch import Tensor
+from torch.distributions import InverseGamma, constraints
+
+from torchsmc.conjugate import Covariance, InverseWishart, Variance
+from torchsmc.errors import check_count
+from torchsmc.exact.linear import Linear, LinearGaussianModel
+from torchsmc.model import Step
+from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.params import Param
+
+
+class MultivariateLocalLevel(LinearGaussianModel):
+    """A scalar random walk seen by several `series` with correlated errors (Lopes and Tsay 2011).
+
+        y_t ~ N(x_t (1, ..., 1), covariance),    x_t ~ N(x_{t-1}, tau2),    x_0 ~ N(m0, c0)
+
+    The priors are theirs for three log realised variances: tau2 ~ IG(10, 0.55) and covariance ~ IW(20, 2.2 I).
+    For another number of series, the degrees of freedom change so that each variance keeps its prior, IG(9, 1.1).
+    """
+
+    def __init__(
+        self, series: int = 3, covariance: Keyword = None, tau2: Keyword = None, m0: Keyword = 0.0, c0: Keyword = 10.0
+    ) -> None:
+        super().__init__()
+        self.series = check_count("series", series)
+        prior = InverseWishart(17.0 + series, 2.2 * torch.eye(series, dtype=torch.float64))
+        self.covariance = chosen(covariance, Param(prior.mean, prior))
+        self.tau2 = chosen(tau2, Param(0.06, InverseGamma(10.0, 0.55)))
+        self.m0 = chosen(m0, Param(0.0, fixed=True))
+        self.c0 = chosen(c0, Param(10.0, constraint=constraints.positive, fixed=True))
+
+    def initial_moments(self) -> tuple[Tensor, Tensor]:
+        """Of x_0."""
+        return self.m0, self.c0
+
+    def dynamics(self, step: Step) -> Linear:
+        """A random walk."""
+        return Linear(1.0, self.tau2)
+
+    def measurement(self, step: Step) -> Linear:
+        """Every series measures the level."""
+        return Linear(self.tau2.new_ones(self.series), self.covariance)
+
+    def conjugate(self, x_prev: Tensor, x: Tensor, y: Tensor, step: Step) -> list[Covariance | Variance]:
+        """Both parameters."""
+        return [Variance("tau2", residual=x - x_prev), Covariance("covariance", residual=y - x[..., None])]
