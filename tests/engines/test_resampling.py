@@ -93,3 +93,10 @@ def test_more_particles_than_float32_can_count(where):
     counts = offspring(parents)[0]
     assert counts[1::2].max() == 0
     assert 1 <= counts[::2].min() <= counts.max() <= 2
+
+
+@pytest.mark.parametrize("count", [2, 100, 1024, 1500])
+def test_sorting_orders_the_offspring_by_their_first_entry(count, engine):
+    parents = ancestors(np.random.default_rng(0).random(count), "systematic", engine, sort=True)
+    assert (parents.diff() <= 0).all()  # the labels fall as the index rises
+    assert parents.unique().numel() >= count // 2

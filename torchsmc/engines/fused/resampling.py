@@ -8,13 +8,14 @@ offspring ends, and a running maximum turns those ends into ancestors without a 
 from collections.abc import Callable
 
 from torchsmc.engines.fused import maths, random
-from torchsmc.engines.fused.graph import F64, I32, I64
+from torchsmc.engines.fused.graph import F32, F64, I32, I64
 from torchsmc.engines.fused.ir import POINTER, Array, Code, Value, Variable
 from torchsmc.engines.fused.weights import BLOCK, SCALE, STATISTICS
 
 SCRATCH_BYTES = 8 + 8 + 4 + 4 + 4
 """For each particle, with room to spare for one `random.BATCH` more."""
 _WIDTH, _ONE = 16, 2**32
+_MOST_RANKED = 1024
 _GAPS = (1, 4, 10, 23, 57, 132, 301, 701)  # Ciura (2001); longer gaps grow by 2.25
 
 
@@ -30,7 +31,10 @@ def resample(scheme: str, kind: str, sort_kind: str | None) -> Code:
         scale = Array(statistics, F64)[i // BLOCK * STATISTICS + SCALE] * (count * _ONE).to(F64)
         work.mass[i] = (Array(weights, kind).load(i, _WIDTH).to(F64) * scale + 0.5).to(I64)
     if sort_kind is not None:
-        work.sort(Array(sort_keys, sort_kind))
+        with code.when(count <= _MOST_RANKED):
+            work.rank(Array(sort_keys, sort_kind))
+        with code.when(count > _MOST_RANKED):
+            work.sort(Array(sort_keys, sort_kind))
     last = Variable(count - 1)
     with code.loop(lambda: (last.get() > 0) & work.mass[last.get()].eq(0)):
         last.set(last.get() - 1)
@@ -131,6 +135,26 @@ class _Work:
         with code.range(0, self.count + _WIDTH, _WIDTH) as i:
             parents = _scan(self.marks.load(i, _WIDTH), Value.at_least, carry).at_most(last.to(I32))
             out[i] = self.order[parents] if ordered else parents
+
+    def rank(self, keys: Array) -> None:
+        """Like `sort`, by counting the smaller keys: quadratic, but without a branch.
+
+        Each key's lowest bits give way to its index, which breaks ties. Any order keeps the scheme unbiased.
+        """
+        code, tags, ranks, wide = self.code, self.ends, self.marks, 4 * _WIDTH
+        with code.range(0, self.count, _WIDTH) as i:
+            bits = (keys.load(i, _WIDTH).to(F64) - keys[0].to(F64)).to(F32).bits()
+            ordered = bits ^ (bits.halved(31) >> 1)
+            tags[i] = (ordered & -_MOST_RANKED) | code.lanes(i.to(I32), _WIDTH)
+        with code.range(0, self.count, wide) as i:
+            own, smaller = tags.load(i, wide), code.variable(0, I32, wide)
+            with code.range(0, self.count) as j:
+                smaller.set((own > tags[j]).where(smaller.get() + 1, smaller.get()))
+            ranks[i] = smaller.get()
+        unsorted = Array(self.numbers.pointer, I64)
+        unsorted.copy_from(self.mass, self.count)
+        with code.range(0, self.count) as i:
+            self.order[ranks[i]], self.mass[ranks[i]] = i, unsorted[i]
 
     def sort(self, keys: Array) -> None:
         """Shell's sort of the masses by key, with the permutation in `order`."""
