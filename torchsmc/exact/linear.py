@@ -23,12 +23,13 @@ class LinearGaussianModel(Structured):
 
     fully_adapted = True
     """`proposal` and `predictive` are exact. A subclass that replaces a derived method loses this."""
+    proposal_takes_gaps = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         derived = ("transition", "observation", "proposal", "predictive")
         if "fully_adapted" not in vars(cls) and replaced(cls, LinearGaussianModel, *derived):
-            cls.fully_adapted = False
+            cls.fully_adapted = cls.proposal_takes_gaps = False
 
     def initial_moments(self) -> tuple[Any, Any]:
         """The mean and covariance of x_0: scalars, or `[..., d]` and `[..., d, d]`."""

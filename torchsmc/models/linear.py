@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import InverseGamma, Normal, constraints
 
+from torchsmc.conjugate import Regression, Variance
 from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.model import Step
 from torchsmc.models.keywords import Keyword, chosen
@@ -42,6 +43,10 @@ class LocalLevel(LinearGaussianModel):
     def measurement(self, step: Step) -> Linear:
         """The level, in noise."""
         return Linear(1.0, self.sigma2)
+
+    def conjugate(self, x_prev: Tensor, x: Tensor, y: Tensor, step: Step) -> list[Any]:
+        """Both variances."""
+        return [Variance("sigma2", residual=y - x), Variance("tau2", residual=x - x_prev)]
 
 
 class AR1Noise(LinearGaussianModel):
@@ -81,6 +86,13 @@ class AR1Noise(LinearGaussianModel):
     def measurement(self, step: Step) -> Linear:
         """The state, in noise."""
         return Linear(1.0, self.sigma2)
+
+    def conjugate(self, x_prev: Tensor, x: Tensor, y: Tensor, step: Step) -> list[Any]:
+        """The autoregression, and the noise's variance."""
+        return [
+            Regression(("alpha", "beta"), "tau2", response=x, regressors=(1, x_prev)),
+            Variance("sigma2", residual=y - x),
+        ]
 
 
 def _alpha_prior(model: AR1Noise) -> Normal:

@@ -1,0 +1,242 @@
+"""`ExactFilter`: what the Kalman and finite-state filters share.
+
+Each is a recipe with one particle and no random numbers. That particle, a *belief*, is the whole law of the
+state. Summaries are computed afterwards, for all times at once, from the *history* of beliefs `[runs, T + 1, ...]`.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc import engines, seeds
+from torchsmc.batch import Batch
+from torchsmc.engines import Job, Keep, Outcome
+from torchsmc.errors import check_choice, check_count, check_memory
+from torchsmc.exact import adjoint
+from torchsmc.filters.base import Filter, Params, _checked_functions
+from torchsmc.filters.result import FilterResult, Summary, check_levels, weighted_quantiles
+from torchsmc.filters.state import FilterState
+from torchsmc.resampling.schemes import wide_dtype
+from torchsmc.trees import Tree, leaves, tree_map
+
+Functions = Mapping[str, Callable[[Tree], Tree]]
+_VALUES_A_CHUNK = 2**22
+
+
+class ExactFilter(Filter):
+    """Base class of the exact filters. They compute in float64, and are differentiable whenever grad mode is on."""
+
+    _methods: tuple[str, ...] = ("ffbs",)
+    _result_type: Callable[..., FilterResult]
+    _summary_type: Callable[..., Summary]
+
+    def forward(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+        *,
+        quantiles: Sequence[float] | None = None,
+        functions: Functions | None = None,
+        keep_particles: bool = False,
+        state: FilterState | None = None,
+    ) -> Any:
+        """Filter `y`. The arguments are those of every filter; `seed` changes nothing."""
+        levels, functions = check_levels(quantiles), _checked_functions(functions)
+        state = self._state_for_call(state, params, replicates, 0 if state is None and seed is None else seed)
+        place = {"first": state.t, "previous": state.previous, "at_least": state.shape}
+        batch = self._batch(y, state.params, inputs, state.replicates, **place)
+        job = self._job(batch, state.seed, Keep(steps=True, history=True, cloud=True))
+        job = replace(job, first=state.t, cloud=self._cloud_of(state, job, batch))
+        outcome, engine = self._run(job, batch, state.engine)
+        state = self._advanced(state, batch, outcome, engine)
+        beliefs = tree_map(lambda leaf: leaf[:, 1:, 0], outcome.particles)
+        result = self._result_type(
+            **self._summaries(batch, beliefs, levels, functions),
+            log_likelihood=state.log_likelihood,
+            log_predictive=batch.unflatten(outcome.log_predictive),
+            ess=batch.unflatten(outcome.ess),
+            state=state,
+            engine=engine,
+        )
+        if keep_particles:
+            result.particles, result.log_weights = batch.unflatten(self._kept(beliefs))
+        return result
+
+    def log_likelihood(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+    ) -> Tensor:
+        """The log-likelihood alone, float64 `[*batch]`."""
+        return super().log_likelihood(y, params, inputs, replicates, 0 if seed is None else seed)
+
+    def smooth(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+        *,
+        quantiles: Sequence[float] | None = None,
+        functions: Functions | None = None,
+        paths: int | None = None,
+        method: str | None = None,
+        lag: int | None = None,
+    ) -> Any:
+        """The exact law of each state given all of `y`, or given the next `lag` observations only.
+
+        No paths are drawn, so `seed`, `paths` and `method` change nothing.
+        """
+        levels, functions = check_levels(quantiles), _checked_functions(functions)
+        lag = None if lag is None else check_count("lag", lag, minimum=0)
+        batch = self._batch(y, params, inputs, replicates)
+        beliefs = self._smoothed(batch, self._history(batch), lag)
+        return self._summary_type(**self._summaries(batch, later(beliefs), levels, functions))
+
+    @torch.no_grad()
+    def sample_paths(
+        self,
+        y: Any,
+        paths: int = 100,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+        *,
+        method: str = "ffbs",
+    ) -> Tensor:
+        """Independent draws `[*batch, paths, T, *state]` from the law of the states given all of `y`."""
+        paths, method = check_count("paths", paths), check_choice("method", method, self._methods)
+        batch = self._batch(y, params, inputs, replicates)
+        return batch.unflatten(self._paths(batch, paths, seeds.resolve(seed), method)[:, :, 1:])
+
+    # What subclasses supply
+
+    def _describe(self, batch: Batch, beliefs: Tree, levels: list[float]) -> dict[str, Any]:
+        """The summary's `mean`, `variance`, `quantiles` and whatever it adds, each `[runs, T, ...]`."""
+        raise NotImplementedError
+
+    def _points(self, beliefs: Tree) -> tuple[Tensor, Tensor]:
+        """States `[runs, T, N, *state]` and normalised log weights `[runs, T, N]` that stand for the beliefs."""
+        raise NotImplementedError
+
+    def _kept(self, beliefs: Tree) -> tuple[Tensor, Tensor]:
+        return self._points(beliefs)
+
+    def _smoothed(self, batch: Batch, history: Tree, lag: int | None) -> Tree:
+        """Beliefs `[runs, T + 1, ...]` that have seen the later observations too."""
+        raise NotImplementedError
+
+    def _path_sampler(self, batch: Batch, history: Tree, method: str) -> tuple[Callable[[int], Tensor], int]:
+        """A function that draws so many paths `[runs, paths, T + 1, *state]`, and the numbers it holds for one step."""
+        raise NotImplementedError
+
+    # The machinery
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return wide_dtype(self.model.device)
+
+    @property
+    def _scan_engine(self) -> str:
+        """`"fused"` vouches for the model, and the backward passes do not call it: they may fall back."""
+        return engines.LASTING if self.engine == "fused" else self.engine
+
+    def _grad_mode(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def _execute(self, job: Job, engine: str) -> tuple[Outcome, str]:
+        return adjoint.run(job, engine, self.model)
+
+    def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
+        """Constraining the parameters with a graph costs more than filtering, so it waits for a backward pass."""
+        given = leaves((y if isinstance(y, Tensor) else None, inputs, options.get("previous")))
+        if params or not torch.is_grad_enabled() or isinstance(y, list | tuple) or any(map(_needs_grad, given)):
+            return super()._batch(y, params, inputs, replicates, **options)
+        with torch.no_grad():
+            batch = super()._batch(y, params, inputs, replicates, **options)
+        batch.params = adjoint.stored_values(self.model, batch.params, self._dtype)
+        return batch
+
+    def _history(self, batch: Batch) -> Tree:
+        outcome = self._run(self._job(batch, 0, Keep(steps=True, history=True)), batch, self.engine)[0]
+        return tree_map(lambda leaf: leaf[:, :, 0], outcome.particles)
+
+    def _given(self, batch: Batch) -> AbstractContextManager[Any]:
+        """Lets the model be called with the leading dimensions runs and times."""
+        return self.recipe(batch.layout).given({name: value[:, None] for name, value in batch.params.items()})
+
+    def _paths(self, batch: Batch, paths: int, seed: int, method: str = "ffbs") -> Tensor:
+        """`[runs, paths, T + 1, *state]`, x_0 first."""
+        length = batch.runs * (batch.steps + 1)
+        check_memory(16 * paths * length * batch.layout.state.numel(), "These paths", "Ask for fewer paths.")
+        draw, width = self._path_sampler(batch, self._history(batch), method)
+        most = max(_VALUES_A_CHUNK // (length * width), 1)
+        with seeds.seeded(seeds.derive(seed), self.model.device):
+            return torch.cat([draw(min(most, paths - done)) for done in range(0, paths, most)], 1)
+
+    def _summaries(self, batch: Batch, beliefs: Tree, levels: list[float], functions: Functions) -> dict[str, Any]:
+        found = {name: self._of_function(batch, beliefs, levels, function) for name, function in functions.items()}
+        return batch.unflatten(self._describe(batch, beliefs, levels)) | {"index": batch.index, "functions": found}
+
+    def _of_function(self, batch: Batch, beliefs: Tree, levels: list[float], function: Callable[..., Tree]) -> Summary:
+        width = math.prod(self._points(tree_map(lambda leaf: leaf[:, :1], beliefs))[0].shape[2:])
+        length, parts = max(_VALUES_A_CHUNK // (batch.runs * width), 1), []
+        for start in range(0, max(batch.steps, 1), length):
+            states, log_weights = self._points(tree_map(lambda leaf, s=start: leaf[:, s : s + length], beliefs))
+            with self._given(batch):
+                values = function(states.flatten(1, 2))
+            values = tree_map(lambda leaf, w=log_weights: leaf.unflatten(1, w.shape[1:]).to(w.dtype), values)
+            parts.append(weighted_summary(values, log_weights, levels))
+        whole = tree_map(lambda *pieces: torch.cat(pieces, 1), *parts)
+        return Summary(**batch.unflatten(whole), index=batch.index)
+
+
+def weighted_summary(values: Tree, log_weights: Tensor, levels: list[float]) -> dict[str, Any]:
+    """The `mean`, `variance` and `quantiles` of `values` `[runs, T, N, ...]`."""
+
+    def average(leaf: Tensor) -> Tensor:
+        weights = log_weights.exp()[(..., *[None] * (leaf.ndim - 3))]
+        return (weights * torch.where(weights == 0, 0.0, leaf)).sum(2)
+
+    def quantile(leaf: Tensor, level: float) -> Tensor:
+        failed = log_weights[..., 0].isnan()[(..., *[None] * (leaf.ndim - 3))]
+        return weighted_quantiles(leaf, log_weights.nan_to_num(0.0), [level])[0].masked_fill(failed, math.nan)
+
+    mean = tree_map(average, values)
+    return {
+        "mean": mean,
+        "variance": tree_map(lambda leaf, centre: average((leaf - centre[:, :, None]).square()), values, mean),
+        "quantiles": {level: tree_map(lambda leaf, q=level: quantile(leaf, q), values) for level in levels},
+    }
+
+
+def earlier(history: Tree) -> Tree:
+    """All but the last of `[runs, T + 1, ...]`."""
+    return tree_map(lambda leaf: leaf[:, :-1], history)
+
+
+def later(history: Tree) -> Tree:
+    """All but the first of `[runs, T + 1, ...]`."""
+    return tree_map(lambda leaf: leaf[:, 1:], history)
+
+
+def ending_as(history: Tree, others: Tree) -> Tree:
+    """`others` `[runs, T, ...]`, followed by the last entry of `history`."""
+    return tree_map(lambda old, new: torch.cat([new, old[:, -1:]], 1), history, others)
+
+
+def _needs_grad(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad
