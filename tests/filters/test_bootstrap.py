@@ -157,7 +157,7 @@ def test_one_observation_at_a_time_equals_one_call(model, engine, tmp_path):
 def test_quantiles_taken_in_chunks_change_no_other_number(engine, monkeypatch):
     pf = BootstrapFilter(Counts(), 100, engine=engine)
     whole = pf(COUNTS, seed=0, quantiles=[0.3])
-    monkeypatch.setattr("torchsmc.filters.base._VALUES_A_CHUNK", 700)
+    monkeypatch.setattr("torchsmc.filters.chunks.VALUES_A_CHUNK", 700)
     chunked = pf(COUNTS, seed=0, quantiles=[0.3])
     assert torch.equal(chunked.quantiles[0.3], whole.quantiles[0.3])
     assert torch.equal(chunked.mean, pf(COUNTS, seed=0).mean)

@@ -8,20 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsmc import engines, laws, seeds
+from torchsmc import engines, seeds
 from torchsmc.batch import Batch, as_tensor, make_batch
-from torchsmc.engines import Cloud, Job, Keep, Outcome, tensor
-from torchsmc.errors import ModelError, check_choice, check_count
-from torchsmc.filters import failures
+from torchsmc.engines import Cloud, Job, Keep, Outcome
+from torchsmc.errors import check_choice, check_count
+from torchsmc.filters import chunks, failures, forecasting, residuals, resuming, smoothing
+from torchsmc.filters.calendar import dates_after
 from torchsmc.filters.recipe import ModelRecipe
-from torchsmc.filters.result import FilterResult, Summary, check_levels, weighted_quantiles
+from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, summarise, summary_of
 from torchsmc.filters.state import FilterState
 from torchsmc.model import Model
 from torchsmc.probe import Layout
-from torchsmc.trees import Tree, leaves, rebuild, tree_map
+from torchsmc.trees import Tree, tree_map
 
 Params = Mapping[str, Any]
-_VALUES_A_CHUNK = 2**21  # quantiles are taken this many particle values at a time, so that memory stays bounded
+Functions = Mapping[str, Callable[[Tree], Tree]]
 
 
 class Filter(nn.Module):
@@ -60,7 +61,7 @@ class Filter(nn.Module):
         seed: int | None = None,
         *,
         quantiles: Sequence[float] | None = None,
-        functions: Mapping[str, Callable[[Tree], Tree]] | None = None,
+        functions: Functions | None = None,
         keep_particles: bool = False,
         state: FilterState | None = None,
     ) -> FilterResult:
@@ -75,12 +76,9 @@ class Filter(nn.Module):
         levels = check_levels(quantiles)
         with self._grad_mode():
             state = self._state_for_call(state, params, replicates, seed)
-            place = {"first": state.t, "previous": state.previous, "at_least": state.shape}
-            batch = self._batch(y, state.params, inputs, state.replicates, **place)
-            job = self._job(batch, state.seed, Keep(steps=True, moments=True, history=keep_particles, cloud=True))
-            job.recipe.functions = _checked_functions(functions)  # type: ignore[attr-defined]
-            job = replace(job, first=state.t, cloud=self._cloud_of(state, job, batch))
-            outcome, found, engine = self._run_with_quantiles(job, batch, state.engine, levels)
+            keep = Keep(steps=True, moments=True, history=keep_particles, cloud=True)
+            job, batch = self._resumed(state, y, inputs, keep, functions)
+            outcome, found, engine = chunks.with_quantiles(self._run, job, batch, state.engine, levels)
             return self._result(job, batch, outcome, found, self._advanced(state, batch, outcome, engine))
 
     def log_likelihood(
@@ -117,6 +115,110 @@ class Filter(nn.Module):
         y = as_tensor("y", y, dtype, device)
         return self(y.unsqueeze(max(y.ndim - events, 0)), inputs=input, state=state, **options)
 
+    @torch.no_grad()
+    def sample_paths(
+        self,
+        y: Any,
+        paths: int = 100,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+        *,
+        method: str = "metropolis",
+    ) -> Tree:
+        """Draw paths `[*batch, paths, T, *state]` from the law of all the states given all of `y`.
+
+        Args:
+            method: how a path picks each earlier particle. "exact" weighs them all (Godsill, Doucet and West 2004),
+                at a cost of particles times paths a step. "metropolis" (Bunch and Godsill 2013) costs their sum.
+                "genealogy" takes the ancestor: it needs no transition density, but the paths soon coincide.
+        """
+        paths, state = check_count("paths", paths), self._state_for_call(None, params, replicates, seed)
+        job, batch = self._resumed(state, y, inputs, Keep())
+        return batch.unflatten(smoothing.sample_paths(self._run, job, batch, self.engine, paths, method)["state"])
+
+    @torch.no_grad()
+    def smooth(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+        *,
+        quantiles: Sequence[float] | None = None,
+        functions: Functions | None = None,
+        paths: int | None = None,
+        method: str = "metropolis",
+        lag: int | None = None,
+    ) -> Summary:
+        """The law of each state given all of `y`, from `sample_paths`; by default, as many paths as particles.
+
+        Args:
+            lag: condition on only this many later observations. Memory is then O(particles x lag) and not
+                O(particles x T), and the transition needs no density.
+        """
+        levels, state = check_levels(quantiles), self._state_for_call(None, params, replicates, seed)
+        job, batch = self._resumed(state, y, inputs, Keep(), functions)
+        if lag is not None:
+            if paths is not None or method != "metropolis":
+                raise ValueError("Fixed-lag smoothing draws no paths. Leave out either lag=, or paths= and method=.")
+            return smoothing.fixed_lag(self._run, job, batch, self.engine, check_count("lag", lag, minimum=0), levels)
+        paths = self.particles if paths is None else check_count("paths", paths)
+        report = smoothing.sample_paths(self._run, job, batch, self.engine, paths, method)
+        return summarise(report, levels, batch.shape, job.dtype, batch.index)
+
+    @torch.no_grad()
+    def forecast(
+        self,
+        state: FilterState,
+        steps: int,
+        inputs: Any = None,
+        seed: int | None = None,
+        *,
+        y: Any = None,
+        quantiles: Sequence[float] | None = (0.05, 0.5, 0.95),
+        functions: Functions | None = None,
+        paths: int = 10_000,
+        index: Any = None,
+    ) -> Forecast:
+        """The law of the next `steps` states and observations after a result's `.state`, by simulating `paths`.
+
+        Args:
+            inputs: those of the coming steps.
+            y: what then happened, `[*batch, steps, *observation]`. It is only scored, as `log_score`.
+            index: the coming dates. By default those of `y`, or the data's own continued if they are regular.
+        """
+        levels, steps, paths = check_levels(quantiles), check_count("steps", steps, 0), check_count("paths", paths)
+        state = self._state_for_call(state, None, None, None, needed=True)
+        job, batch = self._resumed(state, y, inputs, Keep(cloud=True), functions, steps if y is None else None)
+        index = batch.index if index is None else index
+        batch.index = dates_after(state.calendar, state.t, steps) if index is None else index
+        for name, length in (("y", batch.steps), ("index", steps if index is None else len(index))):
+            if length != steps:
+                raise ValueError(f"{name} has {length} rows, but the forecast has {steps} steps.")
+        cloud = job.cloud or self._run(replace(job, rows=batch.window(0, 0).rows), batch, "tensor")[0].cloud
+        return forecasting.from_cloud(job, batch, cloud, paths, seeds.resolve(seed), levels, y is not None)
+
+    @torch.no_grad()
+    def pit(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+    ) -> Tensor:
+        """The residuals P(Y_t <= y_t | y_1..t-1), entry by entry: float64 `[*batch, T, *observation]`.
+
+        If the model is right, each series of them is independent and uniform. Those of discrete data are
+        randomised to make it so, and those of missing data are NaN.
+        """
+        state = self._state_for_call(None, params, replicates, seed)
+        job, batch = self._resumed(state, y, inputs, Keep())
+        return batch.unflatten(residuals.pit(self._run, job, batch, self.engine, state.seed))
+
     # What subclasses may change
 
     @property
@@ -137,26 +239,13 @@ class Filter(nn.Module):
     def _result(
         self, job: Job, batch: Batch, outcome: Outcome, found: dict[float, Tree], state: FilterState
     ) -> FilterResult:
-        def summary(pick: Callable[[Tree], Tree]) -> dict[str, Any]:
-            def shaped(report: Tree) -> Tree:
-                return batch.unflatten(tree_map(lambda leaf: leaf.to(job.dtype), pick(report)))
-
-            quantiles = {level: shaped(report) for level, report in found.items()}
-            return {
-                "mean": shaped(outcome.mean),
-                "variance": shaped(outcome.variance),
-                "quantiles": quantiles,
-                "index": batch.index,
-            }
-
         assert isinstance(job.recipe, ModelRecipe)
         assert state.log_likelihood is not None
         result = FilterResult(
-            **summary(lambda report: report["state"]),
+            **vars(summary_of(outcome.mean, outcome.variance, found, batch.shape, job.dtype, batch.index)),
             log_likelihood=state.log_likelihood,
             log_predictive=batch.unflatten(outcome.log_predictive),
             ess=batch.unflatten(outcome.ess),
-            functions={name: Summary(**summary(lambda r, n=name: r["functions"][n])) for name in job.recipe.functions},  # type: ignore[misc]
             state=state,
             engine=state.engine,
         )
@@ -172,45 +261,31 @@ class Filter(nn.Module):
 
     def _run(self, job: Job, batch: Batch, engine: str) -> tuple[Outcome, str]:
         """Run a job over the batch's rows, and deal with the runs that fail."""
-        outcome, engine = self._execute(job, engine)
-        if failures.check(job, outcome, batch, engine) and outcome.log_predictive is not None:
-            failures.blank_after_failure(outcome)
-        return outcome, engine
+        return failures.guarded(self._execute, job, batch, engine)
 
-    def _run_with_quantiles(
-        self, job: Job, batch: Batch, engine: str, levels: list[float]
-    ) -> tuple[Outcome, dict[float, Tree], str]:
-        if not levels:
-            outcome, engine = self._run(job, batch, engine)
-            return outcome, {}, engine
-        engine, parts = engines.settle(engine, job), []
-        outcomes: list[Outcome] = []
-        length = job.steps if job.keep.history else _VALUES_A_CHUNK // (job.runs * job.particles)
-        for start in range(0, max(job.steps, 1), length := max(length, 1)):
-            chunk = batch.window(start, start + length)
-            piece = replace(job, rows=chunk.rows, first=job.first + start, keep=job.keep._replace(values=True))
-            outcome, engine = self._run(replace(piece, cloud=outcomes[-1].cloud) if outcomes else piece, chunk, engine)
-            weights = outcome.log_weights[:, 1:]
-            parts.append(tree_map(lambda leaf, w=weights: weighted_quantiles(leaf, w, levels), outcome.values))
-            outcome.values, outcome.log_weights = None, outcome.log_weights if job.keep.history else None
-            if outcomes:
-                outcomes[-1].cloud = None
-            outcomes.append(outcome)
-        whole = outcomes[-1]
-        whole.log_likelihood = torch.stack([outcome.log_likelihood for outcome in outcomes]).sum(0)
-        for name in ("log_predictive", "ess", "mean", "variance"):
-            setattr(whole, name, tree_map(lambda *pieces: torch.cat(pieces, 1), *(getattr(o, name) for o in outcomes)))
-        stacked = tree_map(lambda *pieces: torch.cat(pieces, 2), *parts)
-        return whole, {level: tree_map(lambda leaf, i=i: leaf[i], stacked) for i, level in enumerate(levels)}, engine
+    def _resumed(
+        self, state: FilterState, y: Any, inputs: Any, keep: Keep, functions: Any = None, steps: int | None = None
+    ) -> tuple[Job, Batch]:
+        """The job that carries on from `state` over `y`, or over `steps` missing observations."""
+        place = {"first": state.t, "previous": state.previous, "at_least": state.shape, "steps": steps}
+        batch = self._batch(y, state.params, inputs, state.replicates, **place)
+        job = self._job(batch, state.seed, keep)
+        job.recipe.functions = _checked_functions(functions)  # type: ignore[attr-defined]
+        return replace(job, first=state.t, cloud=self._cloud_of(state, job, batch)), batch
 
     def _state_for_call(
-        self, state: FilterState | None, params: Params | None, replicates: int | None, seed: int | None
+        self,
+        state: FilterState | None,
+        params: Params | None,
+        replicates: int | None,
+        seed: int | None,
+        needed: bool = False,
     ) -> FilterState:
         if params is not None and not hasattr(params, "items"):
             raise TypeError(f"params must map parameter names to values, not be a {type(params).__name__}.")
         values = {k: as_tensor(f"params[{k!r}]", v, self._dtype, self.model.device) for k, v in (params or {}).items()}
         made_by = f"{type(self).__name__}({type(self.model).__name__}, particles={self.particles})"
-        if state is None:
+        if state is None and not needed:
             replicates = None if replicates is None else check_count("replicates", replicates)
             return FilterState(0, seeds.resolve(seed), (), replicates, self.engine, made_by, values)
         if not isinstance(state, FilterState):
@@ -222,43 +297,10 @@ class Filter(nn.Module):
         return replace(state, params=state.params | values)
 
     def _cloud_of(self, state: FilterState, job: Job, batch: Batch) -> Cloud | None:
-        if state.cloud is None:
-            return None
-        if batch.shape != state.shape:
-            raise ValueError(f"The state has the batch shape {list(state.shape)}, and this call {list(batch.shape)}.")
-        particles, log_weights = tree_map(lambda leaf: leaf.to(job.device), state.cloud)
-        if isinstance(particles, list):  # fresh from a file, so the recipe must say what the leaves are
-            now = tensor.first_now(job)
-            with seeds.seeded(0, job.device), laws.unvalidated(), job.recipe.given(now.params):
-                example = job.recipe.start(now)
-            if [leaf.shape for leaf in leaves(example)] != [leaf.shape for leaf in particles]:
-                raise ModelError(
-                    "The saved particles do not have the shapes of this model's. Use the model that made them."
-                )
-            particles = rebuild(example, particles)
-        if log_weights.dtype != job.dtype:
-            raise ValueError(
-                f"The state is in {log_weights.dtype} and the model in {job.dtype}. Convert the model back."
-            )
-        return Cloud(particles, log_weights)
+        return resuming.cloud_of(state, job, batch)
 
     def _advanced(self, state: FilterState, batch: Batch, outcome: Outcome, engine: str) -> FilterState:
-        total, previous, cloud = outcome.log_likelihood.reshape(batch.shape), state.previous, outcome.cloud
-        if state.log_likelihood is not None:
-            total = total + state.log_likelihood.to(total.device)
-        if batch.steps:
-            previous = batch.unflatten(batch.rows.y[:, -1].expand(batch.runs, *batch.layout.observation).clone())
-        shape, t = batch.shape, state.t + batch.steps
-        return replace(
-            state,
-            t=t,
-            shape=shape,
-            replicates=None,
-            engine=engine,
-            log_likelihood=total,
-            previous=previous,
-            cloud=cloud,
-        )
+        return resuming.advanced(state, batch, outcome, engine)
 
 
 def _checked_functions(functions: Any) -> dict[str, Callable[[Tree], Tree]]:

@@ -1,6 +1,7 @@
 """What becomes of runs that failed: a warning for zero likelihood, an error for NaN."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NoReturn
 
@@ -9,10 +10,56 @@ from torch import Tensor
 
 from torchsmc import engines, laws, seeds
 from torchsmc.batch import Batch, has_values
-from torchsmc.engines import Job, Keep, Outcome, tensor
+from torchsmc.engines import Cloud, Job, Keep, Outcome, tensor
 from torchsmc.errors import ModelError, warn
 from torchsmc.filters.recipe import ModelRecipe
-from torchsmc.trees import tree_map
+from torchsmc.trees import Tree, tree_map
+
+
+def guarded(
+    execute: Callable[[Job, str], tuple[Outcome, str]], job: Job, batch: Batch, engine: str
+) -> tuple[Outcome, str]:
+    """Execute a job. A run of zero likelihood is blanked, and stays so when its cloud is resumed."""
+    dead = None
+    if job.cloud is not None and has_values(logs := job.cloud.log_weights) and not logs.amax(-1).isfinite().all():
+        cloud, dead = revived(job.cloud)
+        job = replace(job, cloud=cloud)
+    outcome, engine = execute(job, engine)
+    if dead is not None:  # it was reported when it happened
+        outcome.log_likelihood = outcome.log_likelihood.masked_fill(dead, 0.0)
+    if check(job, outcome, batch, engine) or dead is not None:
+        if dead is not None:
+            outcome.log_likelihood = outcome.log_likelihood.masked_fill(dead, -math.inf)
+            outcome.stopped = outcome.stopped.masked_fill(dead, 0)
+        if outcome.log_predictive is not None:
+            blank_after_failure(outcome)
+        if outcome.cloud is not None:
+            logs = outcome.cloud.log_weights.masked_fill(outcome.stopped[:, None] >= 0, -math.inf)
+            outcome.cloud = outcome.cloud._replace(log_weights=logs)
+    return outcome, engine
+
+
+def revived(cloud: Cloud) -> tuple[Cloud, Tensor]:
+    """The cloud with harmless numbers in the runs that have no weight left, and which runs those are."""
+    dead = ~cloud.log_weights.amax(-1).isfinite()
+
+    def harmless(leaf: Tensor) -> Tensor:
+        return torch.where(_by_run(dead, leaf), leaf.nan_to_num(1.0, 1.0, 1.0), leaf)
+
+    return Cloud(tree_map(harmless, cloud.particles), cloud.log_weights.masked_fill(dead[:, None], 0.0)), dead
+
+
+def blank_runs(tree: Tree, dead: Tensor) -> Tree:
+    """Tensors `[runs, ...]` with NaN, or zero for integers, in the runs that are `dead`."""
+    if dead.device.type == "cpu" and has_values(dead) and not dead.any():
+        return tree
+    return tree_map(
+        lambda leaf: leaf.masked_fill(_by_run(dead, leaf), math.nan if leaf.is_floating_point() else 0), tree
+    )
+
+
+def _by_run(flags: Tensor, like: Tensor) -> Tensor:
+    return flags[(..., *[None] * (like.ndim - 1))]
 
 
 def check(job: Job, outcome: Outcome, batch: Batch, engine: str) -> bool:

@@ -5,6 +5,7 @@ An approximate proposal or predictive never biases anything: both are taken at t
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -20,6 +21,12 @@ LEAD = 2
 """Inside a recipe, tensors have two leading dimensions: runs and particles."""
 DEFENSIVE = 0.05
 """The share of the particles that do not trust an approximation, unless the caller says otherwise."""
+Pin = Callable[[Tree], Tree]
+"""Replaces drawn states before they are weighed, as a conditional filter must."""
+
+
+def _as_drawn(x: Tree) -> Tree:
+    return x
 
 
 def is_fully_adapted(model: Model) -> bool:
@@ -42,22 +49,22 @@ def log_transition(model: Model, law: laws.Law, x: Tree, advice: str) -> Tensor:
         ) from None
 
 
-def blind(model: Model, x_prev: Tree, now: Now) -> tuple[Tree, Tensor]:
+def blind(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[Tree, Tensor]:
     """A draw from the transition, and its log weight: the observation's density."""
     step = now.row.step()
-    x = laws.draw(model.transition(x_prev, step), x_prev)
+    x = pin(laws.draw(model.transition(x_prev, step), x_prev))
     return x, log_observed(model, x, step, now.row.y)
 
 
-def guided(model: Model, x_prev: Tree, now: Now) -> tuple[Tree, Tensor]:
+def guided(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[Tree, Tensor]:
     """A draw from the model's proposal, and its log weight. A row with anything missing gets a blind step."""
     step, y = now.row.step(), now.row.y
     if is_fully_adapted(model) and getattr(model, "proposal_takes_gaps", False):
-        x = laws.draw(model.proposal(x_prev, y, step), x_prev)
+        x = pin(laws.draw(model.proposal(x_prev, y, step), x_prev))
         return x, _unless_broken(log_predictive(model, x_prev, now), x)
     whole = ~_any_entry(y.isnan())
     transition, proposal = model.transition(x_prev, step), model.proposal(x_prev, filled(model, x_prev, now), step)
-    x = _draw_either(whole, proposal, transition, x_prev)
+    x = pin(_draw_either(whole, proposal, transition, x_prev))
     observed = log_observed(model, x, step, y)
     if is_fully_adapted(model):
         return x, torch.where(whole, _unless_broken(log_predictive(model, x_prev, now), x), observed)

@@ -12,7 +12,7 @@ from torchsmc.filters import moves
 from torchsmc.filters.moves import LEAD
 from torchsmc.model import Model, Step
 from torchsmc.probe import Layout
-from torchsmc.trees import Tree, leaves
+from torchsmc.trees import Tree, leaves, tree_map
 
 
 class ModelRecipe(Recipe):
@@ -39,6 +39,20 @@ class ModelRecipe(Recipe):
         x = self.state(particle)
         return {"state": x, "functions": {name: function(x) for name, function in self.functions.items()}}
 
+    def realise(self, particle: Tree) -> tuple[Tree, Mapping[str, Tensor]]:
+        """A draw of the state that a particle stands for, and the parameters that it carries."""
+        return self.state(particle), {}
+
+    def link(self, previous: Tree, particle: Tree, last: Tree, now: Now) -> Tensor:
+        """For `engines.backward`: the transition's log density. No other factor involves the previous state."""
+        law = self.model.transition(self.state(previous), now.row.step())
+        advice = "Backward sampling needs one: return a distribution, or smooth with lag= or method='genealogy'."
+        return moves.log_transition(self.model, law, self.state(particle), advice)
+
+    def functions_along(self, x: Tree, params: Mapping[str, Tensor], carried: Mapping[str, Tensor]) -> dict[str, Tree]:
+        """The caller's functions of the paths `x`; see `along`."""
+        return {name: along(self.model, function, (x,), params, carried) for name, function in self.functions.items()}
+
     def log_observed(self, x: Tree, step: Step, now: Now) -> Tensor:
         """The log density of this step's observation: zero if it is missing, and NaN if the state is."""
         return moves.log_observed(self.model, x, step, now.row.y)
@@ -57,6 +71,28 @@ class ModelRecipe(Recipe):
         if hasattr(model, "predictive") and _has_nan(laws.log_observed(model.predictive(x, step), now.row.y, LEAD)):
             return "predictive"
         return None
+
+
+def along(
+    model: Model,
+    function: Callable[..., Tree],
+    arguments: tuple[Tree, ...],
+    params: Mapping[str, Tensor],
+    carried: Mapping[str, Tensor],
+) -> Tree:
+    """`function(*arguments)` along paths `[runs, paths, T, ...]`, which it sees with two leading dimensions.
+
+    The model reads each run's `params` `[runs or 1, ...]`, and over those each path's `carried` `[runs, paths, ...]`.
+    """
+    lead = leaves(arguments)[0].shape[:3]
+
+    def flat(leaf: Tensor) -> Tensor:
+        return leaf.expand(lead + leaf.shape[3:]).flatten(1, 2)
+
+    values = {name: value[:, None] for name, value in params.items()}
+    with laws.unvalidated(), model.using(values | {name: flat(value[:, :, None]) for name, value in carried.items()}):
+        found = function(*tree_map(flat, arguments))
+    return tree_map(lambda leaf: leaf.expand(lead[0], lead[1] * lead[2], *leaf.shape[2:]).unflatten(1, lead[1:]), found)
 
 
 def _has_nan(tree: Tree) -> bool:

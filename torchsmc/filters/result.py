@@ -1,6 +1,6 @@
 """What a filter returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchsmc.filters.state import FilterState
 from torchsmc.resampling.schemes import invert, wide_dtype
-from torchsmc.trees import Tree
+from torchsmc.simulation import Simulation
+from torchsmc.trees import Tree, tree_map
 
 
 @dataclass(kw_only=True)
@@ -25,6 +26,8 @@ class Summary:
     """For each level asked for, shaped like `mean`."""
     index: Any = field(default=None, repr=False)
     """The data's own dates, if it came from pandas."""
+    functions: dict[str, "Summary"] = field(default_factory=dict, repr=False)
+    """A summary of each function of the state that was asked for."""
 
 
 @dataclass(kw_only=True)
@@ -37,8 +40,6 @@ class FilterResult(Summary):
     """Float64 `[*batch, T]`: log p(y_t | y_1..t-1), the predictive log score."""
     ess: Tensor = field(repr=False)
     """`[*batch, T]`: the effective sample size after weighting and before resampling."""
-    functions: dict[str, Summary] = field(default_factory=dict, repr=False)
-    """A summary of each function of the state that was asked for."""
     particles: Tree = field(default=None, repr=False)
     """With `keep_particles`, the states `[*batch, T, N, *state]`."""
     log_weights: Tensor | None = field(default=None, repr=False)
@@ -47,6 +48,70 @@ class FilterResult(Summary):
     """Pass it back as `state=` to carry on with later observations."""
     engine: str
     """The engine that ran: "fused" or "tensor"."""
+
+
+@dataclass(kw_only=True)
+class Forecast:
+    """The law of each coming step given the observations so far. Each summary's `index` has the dates, if known."""
+
+    states: Summary
+    """`[*batch, steps, *state]`."""
+    observations: Summary
+    """`[*batch, steps, *observation]`."""
+    paths: Simulation = field(repr=False)
+    """The joint draws behind them, `[*batch, paths, steps, ...]`."""
+    log_score: Tensor | None = None
+    """Float64 `[*batch, steps]`: the log density that the forecast gave each outcome, if they were given."""
+
+
+def summary_of(
+    mean: Tree, variance: Tree, quantiles: dict[float, Tree], shape: tuple[int, ...], dtype: torch.dtype, index: Any
+) -> Summary:
+    """From the statistics `[runs, T, ...]` of a report, which is a dict of its "state" and its "functions"."""
+
+    def part(pick: Callable[[Tree], Tree]) -> Summary:
+        def shaped(report: Tree) -> Tree:
+            return tree_map(lambda leaf: leaf.to(dtype).reshape(shape + leaf.shape[1:]), pick(report))
+
+        levels = {level: shaped(report) for level, report in quantiles.items()}
+        return Summary(mean=shaped(mean), variance=shaped(variance), quantiles=levels, index=index)
+
+    summary = part(lambda report: report["state"])
+    summary.functions = {name: part(lambda r, n=name: r["functions"][n]) for name in mean["functions"]}  # type: ignore[misc]
+    return summary
+
+
+def summarise(report: Tree, levels: list[float], shape: tuple[int, ...], dtype: torch.dtype, index: Any) -> Summary:
+    """The summary of a report along equally weighted paths, `[runs, paths, T, ...]`."""
+    return summary_of(*statistics(report, levels), shape, dtype, index)
+
+
+def statistics(
+    draws: Tree, levels: list[float], log_weights: Tensor | None = None
+) -> tuple[Tree, Tree, dict[float, Tree]]:
+    """The means, variances and quantiles `[runs, ...]` of `draws` `[runs, N, ...]`."""
+
+    def average(leaf: Tensor) -> Tensor:
+        if log_weights is None:
+            return leaf.mean(1, dtype=wide_dtype(leaf.device))
+        weights = log_weights.to(wide_dtype(leaf.device)).softmax(-1)[(..., *[None] * (leaf.ndim - 2))]
+        return (weights * torch.where(weights > 0, leaf, 0)).sum(1)
+
+    def spread(leaf: Tensor, mean: Tensor) -> Tensor:
+        centre = mean[:, None].to(leaf.dtype if leaf.is_floating_point() else mean.dtype)
+        return average((leaf.to(centre.dtype) - centre).square_()) - (mean - centre[:, 0]).square()
+
+    def quantiles(leaf: Tensor) -> Tensor:
+        if log_weights is not None:
+            return weighted_quantiles(leaf, log_weights, levels)
+        values, count = leaf.movedim(1, -1), leaf.shape[1]
+        on_cpu = values.device.type == "cpu" and type(values) is Tensor
+        ordered = torch.from_numpy(np.sort(values.contiguous().numpy())) if on_cpu else values.sort().values
+        return ordered[..., [min(int(level * count), count - 1) for level in levels]].movedim(-1, 0)
+
+    mean, stacked = tree_map(average, draws), tree_map(quantiles, draws) if levels else None
+    by_level = {level: tree_map(lambda leaf, i=i: leaf[i], stacked) for i, level in enumerate(levels)}
+    return mean, tree_map(spread, draws, mean), by_level
 
 
 def check_levels(levels: Sequence[float] | float | None) -> list[float]:

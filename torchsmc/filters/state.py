@@ -1,13 +1,13 @@
 """`FilterState`: everything that a filter needs to carry on."""
 
-from dataclasses import dataclass, field, fields
-from typing import Self
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 from torch import Tensor
 
 from torchsmc import storage
 from torchsmc.engines import Cloud
-from torchsmc.trees import leaves
+from torchsmc.trees import leaves, tree_map
 
 _FORMAT, _VERSION = "torchsmc filter state", 1
 
@@ -34,6 +34,13 @@ class FilterState:
     """The last observation, `[*batch, *observation]`."""
     cloud: Cloud | None = field(default=None, repr=False)
     """The filter's own particles, `[runs, N, ...]`; after `load`, as a flat list."""
+    calendar: dict[str, Any] | None = field(default=None, repr=False)
+    """How the data's dates go on, if they are regular."""
+
+    def detach(self) -> Self:
+        """The same state cut from the autograd graph, for truncated backpropagation."""
+        names = ("params", "log_likelihood", "previous", "cloud")
+        return replace(self, **{name: tree_map(Tensor.detach, getattr(self, name)) for name in names})
 
     def save(self, path: storage.PathLike) -> None:
         """Write the state to a file, atomically."""

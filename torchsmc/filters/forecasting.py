@@ -1,0 +1,72 @@
+"""Forecasts, by simulating the model onwards from a filter's particles."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc import laws, seeds
+from torchsmc.batch import Batch
+from torchsmc.engines import Cloud, Job, tensor
+from torchsmc.errors import check_memory
+from torchsmc.filters import failures
+from torchsmc.filters.recipe import LEAD, ModelRecipe, along
+from torchsmc.filters.result import Forecast, summarise
+from torchsmc.model import Model, Step
+from torchsmc.resampling.schemes import invert, uniforms, wide_dtype
+from torchsmc.simulation import Simulation, continue_paths
+from torchsmc.trees import tree_map
+
+
+def from_cloud(
+    job: Job, batch: Batch, cloud: Cloud, paths: int, seed: int, levels: list[float], score: bool
+) -> Forecast:
+    """Forecast the batch's steps. With `score`, its rows hold the observations that came to pass."""
+    recipe = job.recipe
+    assert isinstance(recipe, ModelRecipe)
+    if job.device.type == "cpu":
+        check_memory(48 * job.runs * paths * max(job.steps, 1), "The forecast", "Ask for fewer steps or paths.")
+    cloud, dead = failures.revived(cloud)
+    with (
+        seeds.seeded(seeds.derive(seed, 0), job.device),
+        laws.unvalidated(),
+        recipe.given(tensor.first_now(job).params),
+    ):
+        weights = cloud.log_weights.softmax(-1)
+        x, carried = recipe.realise(tensor.gather(cloud.particles, invert(weights, uniforms(weights, paths))))
+    drawn = continue_paths(recipe.model, batch, x, paths, seeds.derive(seed, 1), carried)
+    functions = recipe.functions_along(drawn.states, batch.params, carried)
+    scores = _log_score(recipe.model, batch, drawn, carried) if score else None
+    drawn, functions, scores = failures.blank_runs((drawn, functions, scores), dead)
+    forecast = from_paths(drawn, batch.shape, levels, batch.index, functions)
+    forecast.log_score = batch.unflatten(scores)
+    return forecast
+
+
+def from_paths(
+    drawn: Simulation, shape: tuple[int, ...], levels: list[float], index: Any = None, functions: Any = None
+) -> Forecast:
+    """Summarise equally weighted paths `[runs, paths, steps, ...]`, whose runs make the batch `shape`."""
+    dtype = drawn.observations.dtype
+    return Forecast(
+        states=summarise({"state": drawn.states, "functions": functions or {}}, levels, shape, dtype, index),
+        observations=summarise({"state": drawn.observations, "functions": {}}, levels, shape, dtype, index),
+        paths=tree_map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), drawn),
+    )
+
+
+def _log_score(model: Model, batch: Batch, drawn: Simulation, carried: Mapping[str, Tensor]) -> Tensor:
+    """The density of each outcome, averaged over the paths; earlier outcomes are not used."""
+    rows, simulated = batch.rows, drawn.observations
+    runs, paths, steps = simulated.shape[:3]
+    first = rows.previous[:, None, :1].expand(runs, paths, *rows.previous[:, :1].shape[1:])
+    previous = torch.cat([first, simulated], 2)[:, :, :steps]
+
+    def log_density(x: Any, previous: Tensor, y: Tensor, t: Tensor, input: Tensor) -> Tensor:
+        return laws.log_observed(model.observation(x, Step.after(previous, t, input)), y, LEAD)
+
+    shared = (leaf[:, None] for leaf in (rows.y, rows.t, rows.input))
+    terms = along(model, log_density, (drawn.states, previous, *shared), batch.params, carried)
+    return terms.to(wide_dtype(terms.device)).logsumexp(1) - math.log(paths)

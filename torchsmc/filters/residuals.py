@@ -1,0 +1,104 @@
+"""Probability integral transforms: where each observation fell in its one-step predictive law."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+
+from torchsmc import laws, seeds
+from torchsmc.batch import Batch
+from torchsmc.engines import Cloud, Job, Keep, tensor
+from torchsmc.filters import chunks, failures
+from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.resampling.schemes import wide_dtype
+from torchsmc.trees import tree_map
+
+_FEWEST_DRAWS = 1000  # a filter with one particle stands for a whole law, which needs many draws
+_DRAWS_A_CHUNK = 2**19
+_SCIPY: dict[type, Any] = {
+    dist.StudentT: lambda law: ("t", law.df, law.loc, law.scale),
+    dist.Poisson: lambda law: ("poisson", law.rate),
+    dist.Bernoulli: lambda law: ("bernoulli", law.probs),
+    dist.Binomial: lambda law: ("binom", law.total_count, law.probs),
+    dist.NegativeBinomial: lambda law: ("nbinom", law.total_count, 1 - law.probs),
+    dist.Beta: lambda law: ("beta", law.concentration1, law.concentration0),
+}
+
+
+def pit(run: chunks.Run, job: Job, batch: Batch, engine: str, seed: int) -> Tensor:
+    """P(Y_t <= y_t | y_1..t-1) `[runs, T, *observation]`, randomised within any atom at y_t (Smith 1985).
+
+    Each step's previous particles are moved blindly, since those of a guided filter have already seen y_t.
+    """
+    job, found = replace(job, keep=Keep(steps=True, history=True)), []
+    repeats = -(-_FEWEST_DRAWS // job.particles)
+    if not job.steps:
+        return batch.rows.y.expand(job.runs, *batch.rows.y.shape[1:]).to(wide_dtype(job.device))
+    length = _DRAWS_A_CHUNK // (job.runs * job.particles * repeats)
+    for place, (window, outcome, _) in enumerate(chunks.pieces(run, job, batch, engine, length)):
+        before = tree_map(lambda leaf: leaf[:, :-1].flatten(0, 1), Cloud(outcome.particles, outcome.log_weights))
+        with seeds.seeded(seeds.derive(seed, 0, place), job.device), laws.unvalidated():
+            found.append(_transform(job.recipe, window, before, repeats).unflatten(0, (job.runs, -1)))
+    return torch.cat(found, 1)
+
+
+def _transform(recipe: Any, batch: Batch, cloud: Cloud, repeats: int) -> Tensor:
+    """Each step of each run counts as a run of its own, with the particles before it in `cloud`."""
+    assert isinstance(recipe, ModelRecipe)
+    model, lead = recipe.model, (batch.runs, batch.steps)
+    row = tree_map(lambda leaf: leaf.expand(lead + leaf.shape[2:]).flatten(0, 1)[:, None], batch.rows)
+    params = {
+        name: value[:, None].expand(lead + value.shape[1:]).flatten(0, 1)[:, None]
+        for name, value in batch.params.items()
+    }
+    cloud, dead = failures.revived(cloud)
+    weights = cloud.log_weights.to(wide_dtype(row.y.device)).softmax(-1)
+    lanes = torch.arange(weights.shape[1], device=weights.device)
+    alive = torch.where(weights > 0, lanes, weights.argmax(-1, keepdim=True)).repeat(1, repeats)
+    with recipe.given(params):
+        x, carried = recipe.realise(tensor.gather(cloud.particles, alive))
+        with model.using(carried):
+            law = model.observation(laws.draw(model.transition(x, row.step()), x), row.step())
+    y = row.y.expand(alive.shape + row.y.shape[2:])
+    weights = weights.repeat(1, repeats)[(..., *[None] * (y.ndim - 2))] / repeats
+    try:
+        below, upto = _cdfs(law, y.nan_to_num(0.0).to(weights))
+        own: Any = 0
+    except NotImplementedError:
+        # The observation is ranked among draws as one more of them, so the result is never 0 or 1.
+        drawn = laws.draw(law, y)
+        below, upto, own = drawn < y, drawn <= y, weights.square().sum(1)
+    below, upto = ((weights * torch.where(weights > 1e-40, part, 0)).sum(1) for part in (below, upto))
+    found = ((below + torch.rand_like(below) * (upto - below + own)) / (1 + own)).clamp(0, 1)
+    return failures.blank_runs(found.masked_fill(row.y[:, 0].isnan(), math.nan), dead)
+
+
+def _cdfs(law: laws.Law, y: Tensor) -> tuple[Tensor, Tensor]:
+    """P(Y < y) and P(Y <= y), entry by entry. Raises NotImplementedError if they are not known."""
+    while isinstance(law, dist.Independent):
+        law = law.base_dist
+    if not isinstance(law, dist.Distribution):
+        raise NotImplementedError
+    law = laws.moved(law, y)
+    upto = _cdf(law, y)
+    return _cdf(law, y - 1) if getattr(laws.support_of(law), "is_discrete", False) else upto, upto
+
+
+def _cdf(law: dist.Distribution, y: Tensor) -> Tensor:
+    if isinstance(law, dist.Normal | dist.MultivariateNormal):  # torch's own cdf loses the left tail
+        return 0.5 * torch.erfc((law.mean - y) / (law.stddev * math.sqrt(2)))
+    if isinstance(law, dist.Categorical):
+        return (law.probs * (torch.arange(law.probs.shape[-1], device=y.device) <= y[..., None])).sum(-1)
+    for family, describe in _SCIPY.items():
+        if isinstance(law, family):
+            from scipy import stats
+
+            name, *arguments = describe(law)
+            arrays = (value.numpy(force=True) for value in (y, *arguments))
+            return torch.from_numpy(getattr(stats, name).cdf(*arrays)).to(y)
+    if law.event_shape:
+        raise NotImplementedError
+    return law.cdf(y)

@@ -1,0 +1,55 @@
+"""How a call picks up from a `FilterState`, and the state that it leaves."""
+
+from dataclasses import replace
+
+from torchsmc import laws, seeds
+from torchsmc.batch import Batch
+from torchsmc.engines import Cloud, Job, Outcome, tensor
+from torchsmc.errors import ModelError
+from torchsmc.filters.calendar import continued
+from torchsmc.filters.state import FilterState
+from torchsmc.trees import leaves, rebuild, tree_map
+
+
+def cloud_of(state: FilterState, job: Job, batch: Batch) -> Cloud | None:
+    """The state's particles, in the structure and on the device of the job's."""
+    if state.cloud is None:
+        return None
+    if batch.shape != state.shape:
+        raise ValueError(f"The state has the batch shape {list(state.shape)}, and this call {list(batch.shape)}.")
+    particles, log_weights = tree_map(lambda leaf: leaf.to(job.device), state.cloud)
+    if isinstance(particles, list):  # fresh from a file, so the recipe must say what the leaves are
+        now = tensor.first_now(job)
+        with seeds.seeded(0, job.device), laws.unvalidated(), job.recipe.given(now.params):
+            example = job.recipe.start(now)
+        if [leaf.shape for leaf in leaves(example)] != [leaf.shape for leaf in particles]:
+            raise ModelError(
+                "The saved particles do not have the shapes of this model's. Use the model that made them."
+            )
+        particles = rebuild(example, particles)
+    if log_weights.dtype != job.dtype:
+        raise ValueError(f"The state is in {log_weights.dtype} and the model in {job.dtype}. Convert the model back.")
+    return Cloud(particles, log_weights)
+
+
+def advanced(state: FilterState, batch: Batch, outcome: Outcome, engine: str) -> FilterState:
+    """The state after the batch's steps."""
+    total, t = outcome.log_likelihood.reshape(batch.shape), state.t + batch.steps
+    if state.log_likelihood is not None:
+        total = total + state.log_likelihood.to(total.device)
+    previous, calendar = state.previous, state.calendar
+    if batch.steps:
+        previous = batch.unflatten(batch.rows.y[:, -1].expand(batch.runs, *batch.layout.observation).clone())
+        if batch.index is not None:
+            calendar = continued(calendar, batch.index, state.t)
+    return replace(
+        state,
+        t=t,
+        shape=batch.shape,
+        replicates=None,
+        engine=engine,
+        log_likelihood=total,
+        previous=previous,
+        cloud=outcome.cloud,
+        calendar=calendar,
+    )
