@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.resampling.differentiable import Resampler, stop_gradient
 from torchsmc.trees import Tree, leaves
 
 NEGLIGIBLE = -100.0
@@ -112,6 +113,8 @@ class Job:
     """Start from these particles, and not from `Recipe.start`."""
     first: int = 0
     """The number of steps already taken, which places this job in the random streams."""
+    resampler: Resampler = stop_gradient
+    """How gradients pass through resampling. Only the tensor engine reads it."""
 
     @property
     def runs(self) -> int:

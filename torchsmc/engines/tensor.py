@@ -1,13 +1,13 @@
 """The tensor engine: a recipe as batched torch, for any device and with autograd.
 
 On an accelerator the loop never waits for the host: every run resamples, and `torch.where` keeps
-the result where it was due.
+the result where it was due. On the CPU, where looking at a value is free, it skips what is not needed.
 """
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,8 +16,11 @@ from torch import Tensor
 from torchsmc import laws, seeds
 from torchsmc.engines.recipe import NEGLIGIBLE, Cloud, Evaluator, Job, Now, Outcome
 from torchsmc.errors import check_memory
+from torchsmc.resampling.differentiable import gather
 from torchsmc.resampling.schemes import SCHEMES, wide_dtype
-from torchsmc.trees import Tree, leaves, tree_map
+from torchsmc.trees import Tree, leaves, rebuild, tree_map
+
+_ROWS_AT_ONCE = 256
 
 
 def run(job: Job) -> Outcome:
@@ -28,18 +31,20 @@ def run(job: Job) -> Outcome:
     with seeds.seeded(streams[0], device), laws.unvalidated(), recipe.given((now := first_now(job)).params):
         particles, log_weights = job.cloud or (recipe.start(now), now.lane.new_zeros(now.lane.shape, dtype=job.dtype))
         record = _Record(job, particles, log_weights, now)
-        for t in range(job.steps):
-            seeds.reseed(streams[t + 1], device)
-            now = now_at(job, now, t)
-            log_weights = _normalised(log_weights)
+        normalised = _weigh(log_weights)[0]
+        for stream, row in zip(streams[1:], _each_row(job), strict=True):
+            seeds.reseed(stream, device)
+            now = Now(now.lane, now.params, row)
             if (pooled := recipe.pool(particles, now)) is not None:
-                now = now._replace(pooled=_average(log_weights.exp(), pooled)[:, None])
-            particles, log_weights, ancestors = _select(job, particles, log_weights, now)
+                now = now._replace(pooled=_average(normalised.exp(), pooled)[:, None])
+            particles, normalised, ancestors = _select(job, particles, normalised, now)
             if recipe.partners:
-                now = _with_partners(now, particles, log_weights)
+                now = _with_partners(now, particles, normalised)
+            seeds.reseed(stream + 1, device)  # so that the move's numbers do not depend on whether it resampled
             particles, earned = recipe.move(particles, now)
-            log_weights = _reweighted(log_weights, earned)
-            record.add(particles, log_weights, ancestors, now)
+            log_weights = _reweighted(normalised, earned)
+            normalised, gain = _weigh(log_weights)
+            record.add(Cloud(particles, log_weights), normalised, ancestors, gain, now)
     return record.finish(Cloud(particles, log_weights))
 
 
@@ -70,13 +75,11 @@ def now_at(job: Job, now: Now, t: int) -> Now:
     return Now(now.lane, now.params, tree_map(lambda leaf: leaf[:, t, None], job.rows))
 
 
-def gather(particles: Tree, indices: Tensor) -> Tree:
-    """The particles `[runs, N, ...]` at `indices` `[runs, M]`."""
-
-    def pick(leaf: Tensor) -> Tensor:
-        return leaf.gather(1, _trailing(indices, leaf).expand(indices.shape + leaf.shape[2:]))
-
-    return tree_map(pick, particles)
+def _each_row(job: Job) -> Iterator[Tree]:
+    """`now_at(...).row` for each step in turn, at a fraction of the cost."""
+    for start in range(0, job.steps, _ROWS_AT_ONCE):
+        columns = [leaf[:, start : start + _ROWS_AT_ONCE, None].unbind(1) for leaf in leaves(job.rows)]
+        yield from (rebuild(job.rows, row) for row in zip(*columns, strict=True))
 
 
 def _streams(job: Job) -> list[int]:
@@ -90,23 +93,32 @@ def _select(job: Job, particles: Tree, log_weights: Tensor, now: Now) -> tuple[T
     if job.ess_threshold == 0 or job.particles == 1:
         return particles, log_weights, now.lane
     ahead = job.recipe.look_ahead(particles, now)
-    tilted = log_weights if ahead is None else _reweighted(log_weights, ahead)
-    weights = tilted.detach().softmax(-1)
-    due = weights.square().sum(-1, keepdim=True) * (job.ess_threshold * job.particles) > (job.ess_threshold < 1)
-    if weights.device.type == "cpu" and type(due) is Tensor and not due.any():
-        return particles, log_weights, now.lane
-    with seeds.seeded(torch.initial_seed() + 1, job.device):  # so that the move's numbers do not depend on `due`
-        weights = weights.nan_to_num(1.0)
-        if job.sort:
-            order = leaves(particles)[0].reshape(*weights.shape, -1)[..., 0].argsort(-1)
-            ancestors = order.gather(-1, SCHEMES[job.resampling](weights.gather(-1, order)))
-        else:
-            ancestors = SCHEMES[job.resampling](weights)
-    ancestors = torch.where(due, ancestors, now.lane)
-    fresh: Any = -math.log(job.particles)
-    if ahead is not None:
-        fresh = fresh + tilted.logsumexp(-1, keepdim=True) - ahead.to(tilted).expand_as(tilted).gather(-1, ancestors)
-    return gather(particles, ancestors), torch.where(due, fresh, log_weights), ancestors
+    tilted, tilt = (log_weights, None) if ahead is None else _weigh(_reweighted(log_weights, ahead))
+    due = None if tilt is None else tilt.isfinite()
+    if job.ess_threshold < 1:
+        uneven = (2 * tilted.detach()).exp().sum(-1, keepdim=True) > 1 / (job.ess_threshold * job.particles)
+        due = uneven if due is None else due & uneven
+    if due is not None and _on_host(due):
+        if (count := int(due.sum())) == 0:
+            return particles, log_weights, now.lane
+        due = None if count == job.runs else due
+    chosen, fresh, ancestors = job.resampler(particles, tilted, lambda weights: _ancestors(job, particles, weights))
+    if ahead is not None and tilt is not None:
+        ahead = job.recipe.look_ahead(chosen, now) if ancestors is None else gather(ahead.expand_as(tilted), ancestors)
+        assert ahead is not None
+        fresh = torch.where(ahead > -math.inf, fresh + tilt.to(fresh) - ahead.to(fresh), -math.inf)
+    ancestors = now.lane if ancestors is None else ancestors
+    if due is None:
+        return chosen, fresh, ancestors
+    kept = (particles, log_weights, now.lane)
+    return tree_map(lambda new, old: torch.where(_trailing(due, new), new, old), (chosen, fresh, ancestors), kept)
+
+
+def _ancestors(job: Job, particles: Tree, weights: Tensor) -> Tensor:
+    if not job.sort:
+        return SCHEMES[job.resampling](weights)
+    order = leaves(particles)[0].reshape(*weights.shape, -1)[..., 0].argsort(-1)
+    return order.gather(-1, SCHEMES[job.resampling](weights.gather(-1, order)))
 
 
 def _with_partners(now: Now, particles: Tree, log_weights: Tensor) -> Now:
@@ -117,12 +129,31 @@ def _with_partners(now: Now, particles: Tree, log_weights: Tensor) -> Now:
 
 def _reweighted(log_weights: Tensor, earned: Tensor) -> Tensor:
     total = log_weights + earned.to(log_weights)
+    if _on_host(total) and not math.isnan(total.detach().sum()):
+        return total
     return total.masked_fill(total.isnan() & (log_weights < NEGLIGIBLE), -math.inf)
 
 
-def _normalised(log_weights: Tensor) -> Tensor:
-    """A failed run carries on with equal weights, so that it cannot poison the batch's gradient."""
-    return torch.where(log_weights.amax(-1, keepdim=True).isfinite(), log_weights, 0.0).log_softmax(-1)
+def _weigh(log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Normalised log weights, and the log of their sum before, float64 `[runs, 1]`.
+
+    A failed run carries on with equal weights, so that it cannot poison the batch's gradient.
+    """
+    top = log_weights.detach().amax(-1, keepdim=True)
+    relative = log_weights - top
+    if not _known_finite(top):
+        relative, top = torch.where(top.isfinite(), relative, 0.0), top.masked_fill(top == math.inf, math.nan)
+    log_mass = relative.exp().sum(-1, keepdim=True).log()
+    return relative - log_mass, log_mass + top.to(wide_dtype(top.device))
+
+
+def _on_host(tensor: Tensor) -> bool:
+    """Whether reading the tensor's value costs no wait."""
+    return tensor.is_cpu and type(tensor) is Tensor
+
+
+def _known_finite(tensor: Tensor) -> bool:
+    return _on_host(tensor) and math.isfinite(tensor.detach().sum())
 
 
 def _trailing(tensor: Tensor, like: Tensor) -> Tensor:
@@ -143,9 +174,10 @@ class _Record:
     """Collects what the job asked to keep."""
 
     def __init__(self, job: Job, particles: Tree, log_weights: Tensor, now: Now) -> None:
-        self.job, self.keep, self.wide = job, job.keep, wide_dtype(job.device)
-        self.total = log_weights.new_zeros(job.runs, dtype=self.wide)
-        self.lasted = now.lane.new_zeros(job.runs)
+        self.job, self.keep = job, job.keep
+        self.total = log_weights.new_zeros((job.runs, 1), dtype=wide_dtype(job.device))
+        self.lost = now.lane.new_zeros((job.runs, 1))
+        """The number of steps from a run's failure on."""
         self.series: dict[str, list[Tree]] = defaultdict(list)
         size = sum(leaf.numel() * leaf.element_size() for leaf in leaves((particles, log_weights, now.lane)))
         _check_size(job, size * (8 + 2 * job.steps * (self.keep.history + self.keep.values)))
@@ -154,16 +186,14 @@ class _Record:
             rows = tree_map(lambda leaf: leaf.new_zeros((len(leaf), 1, *leaf.shape[2:])), job.rows)
             self._add_summaries(particles, log_weights, now.lane, self.total, now._replace(row=rows))
 
-    def add(self, particles: Tree, log_weights: Tensor, ancestors: Tensor, now: Now) -> None:
-        top = log_weights.detach().amax(-1)
-        usable = top.isfinite()
-        relative = torch.where(usable[:, None], log_weights - top[:, None], 0.0)
-        gain = top + relative.exp().sum(-1, dtype=self.wide).log()
-        alive = self.total.isfinite()
-        self.total = torch.where(alive, self.total + torch.where(top == math.inf, math.nan, gain), self.total)
-        self.lasted = self.lasted + (alive & usable)
-        self._add_cloud(particles, log_weights)
-        self._add_summaries(particles, relative, ancestors, gain, now)
+    def add(self, cloud: Cloud, normalised: Tensor, ancestors: Tensor, gain: Tensor, now: Now) -> None:
+        total = self.total + gain
+        if not _known_finite(total):
+            total = torch.where(self.total.isfinite(), total, self.total)
+            self.lost = self.lost + ~total.isfinite()
+        self.total = total
+        self._add_cloud(*cloud)
+        self._add_summaries(cloud.particles, normalised, ancestors, gain, now)
 
     def _add_cloud(self, particles: Tree, log_weights: Tensor) -> None:
         if self.keep.history:
@@ -175,7 +205,7 @@ class _Record:
         keep, series = self.keep, self.series
         if keep.steps or keep.moments:
             weights = log_weights.softmax(-1)
-            series["log_predictive"].append(gain)
+            series["log_predictive"].append(gain[:, 0])
             series["ess"].append(weights.detach().square().sum(-1).reciprocal())
         if keep.moments or keep.values:
             report = self.job.recipe.report(particles, now)
@@ -190,7 +220,7 @@ class _Record:
             series["ancestors"].append(ancestors)
 
     def finish(self, cloud: Cloud) -> Outcome:
-        outcome = Outcome(self.total, torch.where(self.total.isfinite(), -1, self.lasted))
+        outcome = Outcome(self.total[:, 0], torch.where(self.lost > 0, self.job.steps - self.lost, -1)[:, 0])
         for name, items in self.series.items():
             length = self.job.steps + (name in ("particles", "log_weights"))
             setattr(outcome, name, tree_map(lambda *steps, n=length: torch.stack(steps, 1)[:, :n], *items))

@@ -1,12 +1,18 @@
 """`ParticleFilter`: the settings that all particle filters share."""
 
 import numbers
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from typing import Any
+
+import torch
 
 from torchsmc.batch import Batch
-from torchsmc.engines import Job, Keep
+from torchsmc.engines import Cloud, Job, Keep, Outcome
 from torchsmc.errors import check_choice, check_count
 from torchsmc.filters.base import Filter
+from torchsmc.filters.state import FilterState
+from torchsmc.gradients import execution, score
 from torchsmc.gradients.estimators import Estimator, resolve
 from torchsmc.model import Model
 from torchsmc.resampling.schemes import PUBLIC_SCHEMES
@@ -20,6 +26,8 @@ class ParticleFilter(Filter):
         resampling: "systematic", "stratified", "residual" or "multinomial".
         ess_threshold: resample when the effective sample size is below this share of the particles:
             0 never does (sequential importance sampling), and 1 always does.
+        gradient: None builds no graph. "score", "stop-gradient", "soft", "transport", or their objects from
+            `torchsmc.gradients`, make the results differentiable. "score" is the one for estimating parameters.
         engine: "fused" compiles the model for the CPU, "tensor" runs it as batched torch on any device,
             and "auto" takes the first where it can.
     """
@@ -40,10 +48,23 @@ class ParticleFilter(Filter):
         self.resampling: str = check_choice("resampling scheme", resampling, PUBLIC_SCHEMES)
         self.ess_threshold: float = float(ess_threshold)
         self.gradient = resolve(gradient)
+        execution.check_engine(self.gradient, engine)
 
     def extra_repr(self) -> str:
         """The settings."""
-        return f"particles={self.particles}, resampling={self.resampling!r}, ess_threshold={self.ess_threshold}"
+        settings = f"particles={self.particles}, resampling={self.resampling!r}, ess_threshold={self.ess_threshold}"
+        return settings if self.gradient is None else f"{settings}, gradient={self.gradient}"
+
+    def _grad_mode(self) -> AbstractContextManager[Any]:
+        return torch.no_grad() if self.gradient is None else nullcontext()
 
     def _job(self, batch: Batch, seed: int, keep: Keep) -> Job:
         return replace(super()._job(batch, seed, keep), resampling=self.resampling, ess_threshold=self.ess_threshold)
+
+    def _execute(self, job: Job, engine: str) -> tuple[Outcome, str]:
+        if (estimator := resolve(self.gradient)) is None:  # the attribute may since have been set to a name
+            return super()._execute(job, engine)
+        return execution.run(job, estimator, engine, strict=self.engine == "fused")
+
+    def _cloud_of(self, state: FilterState, job: Job, batch: Batch) -> Cloud | None:
+        return score.carry_over(state.cloud, super()._cloud_of(state, job, batch))

@@ -1,0 +1,140 @@
+"""Runs a particle filter's job so that its outcome carries an estimator's gradient."""
+
+import functools
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from torchsmc import engines
+from torchsmc.batch import has_values
+from torchsmc.engines import Job, Outcome, tensor
+from torchsmc.errors import ModelError, check_memory
+from torchsmc.gradients import backpropagation, checks, score
+from torchsmc.gradients.estimators import Estimator, Score, Soft, StopGradient, Transport
+from torchsmc.resampling.differentiable import soft
+from torchsmc.resampling.transport import transport
+from torchsmc.trees import tree_map
+
+_STORED_A_STEP = 10  # the fewest numbers that autograd keeps for each particle
+_ONLY_LIKELIHOOD = (
+    "gradient='score' differentiates the log-likelihood alone. For filtered means and the like, use "
+    "gradient=torchsmc.gradients.Score(backpropagate=True) or 'stop-gradient'; or detach them."
+)
+_ONLY_ONCE = "gradient='score' has no second derivatives. torchsmc.fit gives standard errors."
+
+
+def check_engine(estimator: Estimator | None, engine: str) -> None:
+    """Refuse the fused engine to an estimator that needs a backward pass."""
+    if engine == "fused" and estimator is not None and (not isinstance(estimator, Score) or estimator.backpropagate):
+        raise ValueError(
+            f"gradient={estimator} needs the tensor engine. Drop engine='fused', or use gradient='score' with it."
+        )
+
+
+def run(job: Job, estimator: Estimator, engine: str, strict: bool) -> tuple[Outcome, str]:
+    """The outcome and the engine that ran. With `strict`, the user asked for the fused engine."""
+    if isinstance(estimator, Score | StopGradient) and not torch.is_grad_enabled():
+        return engines.run(job, engine)
+    found, name = checks.examine(job), type(job.recipe.model).__name__  # type: ignore[attr-defined]
+    if isinstance(estimator, Score):
+        score.refuse(job, found.against_score, found.against_pathwise)
+        in_graph = job.cloud is not None and job.cloud.log_weights.requires_grad
+        if not (estimator.backpropagate or found.reads_weights or in_graph):
+            return _with_running_score(job, engines.settle(engine, job), name)
+        if strict:
+            raise ModelError(
+                f"{name} reads tensors that need a gradient and are not Params, such as a network's weights, and "
+                "the fused engine cannot backpropagate. Drop engine='fused', or call requires_grad_(False) on them."
+            )
+        _check_graph(job, estimator.checkpoint)
+        recipe = backpropagation.ScoreInWeights(job.recipe)
+        return backpropagation.run(job, recipe, estimator.checkpoint, None), "tensor"
+    if isinstance(estimator, Soft):
+        job = replace(job, resampler=functools.partial(soft, alpha=estimator.alpha))
+    elif isinstance(estimator, Transport):
+        job = _transported(job, estimator, found, name)
+    if not torch.is_grad_enabled():
+        return tensor.run(job), "tensor"
+    if found.against_pathwise is not None:
+        fix = "Use gradient='score'." if found.against_score is None else "Return a distribution, or use pmcmc.PMMH."
+        raise ModelError(f"Backpropagation would give {name} a wrong gradient: {found.against_pathwise}. {fix}")
+    _check_graph(job, estimator.checkpoint)
+    pathwise = backpropagation.Reparameterised(job.recipe)
+    return backpropagation.run(job, pathwise, estimator.checkpoint, estimator.truncate), "tensor"
+
+
+def _transported(job: Job, estimator: Transport, found: checks.Findings, name: str) -> Job:
+    if found.against_transport is not None:
+        raise ModelError(
+            f"gradient='transport' cannot resample {name}: {found.against_transport}. Use 'score' or 'stop-gradient'."
+        )
+    if job.device.type == "cpu":
+        check_memory(80 * job.runs * job.particles**2, "Optimal transport", "Use fewer particles or runs.")
+    return replace(
+        job, resampler=functools.partial(transport, epsilon=estimator.epsilon, iterations=estimator.iterations)
+    )
+
+
+def _check_graph(job: Job, checkpoint: int | None) -> None:
+    if job.device.type == "cpu":
+        steps = min(job.steps, checkpoint + job.steps / checkpoint / 4) if checkpoint else job.steps
+        size = _STORED_A_STEP * job.dtype.itemsize * job.runs * job.particles * steps
+        check_memory(size, "Backpropagation", "Set the estimator's checkpoint=, or use gradient='score'.")
+
+
+def _with_running_score(job: Job, engine: str, name: str) -> tuple[Outcome, str]:
+    params = {key: value for key, value in job.params.items() if value.requires_grad}
+    if not params:
+        with torch.no_grad():
+            return engines.run(job, engine)
+    scorer = score.Scorer(job, engine, params, checked=True)
+    outcome, scores = scorer(job)
+    for key, value in scores.items():
+        if has_values(value) and not value.isfinite().all():
+            raise ModelError(
+                f"The score of {name} in {key} is not finite. Look for a variance of zero, or a root or logarithm "
+                "of zero, even in the unused branch of a torch.where; or use gradient='stop-gradient'."
+            )
+    sources = list(params.values())
+    outcome.log_likelihood = _WithScore.apply(outcome.log_likelihood, list(scores.values()), *sources)
+
+    def guarded(leaf: Tensor) -> Tensor:
+        return _Refusing.apply(leaf, _ONLY_LIKELIHOOD, *sources) if leaf.is_floating_point() else leaf
+
+    for field in ("log_predictive", "mean", "variance", "particles", "log_weights"):
+        setattr(outcome, field, tree_map(guarded, getattr(outcome, field)))
+    return outcome, scorer.engine
+
+
+class _WithScore(torch.autograd.Function):
+    """Log-likelihoods `[runs]` whose gradients with respect to parameters `[runs or 1, ...]` are known."""
+
+    @staticmethod
+    def forward(ctx: Any, log_likelihood: Tensor, scores: list[Tensor], *params: Tensor) -> Tensor:
+        ctx.scores = scores
+        ctx.save_for_backward(*params)
+        return log_likelihood.clone()
+
+    @staticmethod
+    def backward(ctx: Any, wanted: Tensor) -> tuple[Tensor | None, ...]:
+        params = ctx.saved_tensors
+        gradients = [
+            (wanted[(..., *[None] * (each.ndim - 1))] * each).sum_to_size(param.shape).to(param.dtype)
+            for each, param in zip(ctx.scores, params, strict=True)
+        ]
+        return None, None, *(_Refusing.apply(gradient, _ONLY_ONCE, *params) for gradient in gradients)
+
+
+class _Refusing(torch.autograd.Function):
+    """A value that depends on the parameters in an unknown way. Detaching it would leave a loss's gradient partial."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, message: str, *params: Tensor) -> Tensor:
+        ctx.message = message
+        return value.detach()
+
+    @staticmethod
+    def backward(ctx: Any, wanted: Tensor) -> NoReturn:
+        raise RuntimeError(ctx.message)

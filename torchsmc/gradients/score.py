@@ -1,0 +1,203 @@
+"""The score by Fisher's identity, carried forward by the particles.
+
+A particle's running score estimates the gradient of log p(x_0..t, y_1..t), averaged over the paths that end in it.
+Its parent is a draw from the backward kernel, so a Metropolis move to a uniformly chosen partner leaves that law
+alone. Averaging over the move's outcome, in place of drawing it, keeps the paths from coalescing.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc import engines, laws
+from torchsmc.batch import has_values
+from torchsmc.engines import Cloud, Job, Now, Outcome, Recipe, fused, tensor
+from torchsmc.errors import ModelError
+from torchsmc.gradients import checks
+from torchsmc.resampling.schemes import wide_dtype
+from torchsmc.trees import Tree, tree_map
+
+Scores = dict[str, Tensor]
+_LEAST_CHANCE = 1e-12  # below it a partner adds nothing, and its score may have overflowed
+
+
+class Wrapper(Recipe):
+    """A recipe that does what a model's recipe does, for subclasses to add to."""
+
+    def __init__(self, inner: Any) -> None:
+        self.inner, self.model, self.partners = inner, inner.model, inner.partners
+
+    def unwrap(self, particle: Tree, now: Now) -> tuple[Tree, Now]:
+        """What the inner recipe expects."""
+        return particle, now
+
+    def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
+        """The inner recipe's."""
+        return self.inner.given(params)
+
+    def start(self, now: Now) -> Tree:
+        """The inner recipe's."""
+        return self.inner.start(now)
+
+    def look_ahead(self, particle: Tree, now: Now) -> Tensor | None:
+        """The inner recipe's."""
+        return self.inner.look_ahead(*self.unwrap(particle, now))
+
+    def pool(self, particle: Tree, now: Now) -> Tensor | None:
+        """The inner recipe's."""
+        return self.inner.pool(*self.unwrap(particle, now))
+
+    def report(self, particle: Tree, now: Now) -> Tree:
+        """The inner recipe's."""
+        return self.inner.report(*self.unwrap(particle, now))
+
+
+def swap_chance(log_own: Tensor, log_partner: Tensor, now: Now) -> Tensor:
+    """The Metropolis chance of taking the partner for the parent, given the transition's log density from each."""
+    assert now.partner_log_odds is not None
+    ratio = (now.partner_log_odds + log_partner - log_own).detach().exp()
+    return torch.where(ratio > _LEAST_CHANCE, torch.where(ratio < 1, ratio, 1.0), 0.0)
+
+
+class _Scored(NamedTuple):
+    state: Tree
+    scores: Scores
+
+
+class _Row(NamedTuple):
+    row: Tree
+    counts: Tensor | None
+    """Zero after a padded series' last observation, where the transitions would add nothing but noise."""
+
+
+class RunningScore(Wrapper):
+    """Each particle carries its score with respect to the parameters named."""
+
+    def __init__(self, inner: Any, names: Iterable[str]) -> None:
+        super().__init__(inner)
+        self.names, self.partners = tuple(names), True
+
+    def unwrap(self, particle: Tree, now: Now) -> tuple[Tree, Now]:
+        """Without the scores."""
+        partner = None if now.partner is None else now.partner.state
+        return particle.state, now._replace(row=now.row.row, partner=partner)
+
+    def start(self, now: Now) -> Tree:
+        """Draw x_0, and score it."""
+        x = self.inner.start(now)
+        return _Scored(x, self._differentiate(lambda: checks.log_initial(self.model, x), now)[1])
+
+    def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
+        """The inner move. Whatever proposed it, the score needs the model's own densities only."""
+        model, (row, counts), partner = self.model, now.row, now.partner
+        x, earned = self.inner.move(*self.unwrap(particle, now))
+        step = row.step()
+
+        def from_parent(parent: Tree) -> tuple[Tensor, Scores]:
+            density, added = self._differentiate(
+                lambda: laws.log_density(model.transition(parent.state, step), x, 2), now, counts
+            )
+            return density, tree_map(torch.add, parent.scores, added)
+
+        (log_own, own), (log_partner, other) = from_parent(particle), from_parent(partner)
+        observed = self._differentiate(lambda: laws.log_observed(model.observation(x, step), row.y, 2), now)[1]
+        swap = swap_chance(log_own, log_partner, now)
+
+        def mixed(own: Tensor, other: Tensor, observed: Tensor) -> Tensor:
+            chance = swap[(..., *[None] * (own.ndim - 2))].to(own)
+            return torch.where(chance > 0, own + chance * (other - own), own) + observed
+
+        return _Scored(x, tree_map(mixed, own, other, observed)), earned
+
+    def _differentiate(
+        self, log_density: Callable[[], Tensor | None], now: Now, factor: Tensor | None = None
+    ) -> tuple[Any, Scores]:
+        """A density and each particle's gradient of it, from one backward pass over a copy of the parameters each."""
+        lead = now.lane.shape
+        copies = {name: now.params[name].expand(lead + now.params[name].shape[2:]).detach() for name in self.names}
+        with torch.enable_grad(), self.model.using({name: copy.requires_grad_() for name, copy in copies.items()}):
+            density = log_density()
+            if density is None or not density.requires_grad:
+                return density, {name: torch.zeros_like(copy) for name, copy in copies.items()}
+            total = (density if factor is None else density * factor).expand(lead).sum()
+            gradients = torch.autograd.grad(total, list(copies.values()), materialize_grads=True)
+        return density.detach(), {name: part.detach() for name, part in zip(copies, gradients, strict=True)}
+
+
+class ScoredCloud(Cloud):
+    """A cloud that remembers each particle's score, less their mean. Copying it leaf by leaf cuts that memory."""
+
+    scores: Scores | None = None
+
+
+def carry_over(old: Cloud | None, new: Cloud | None) -> Cloud | None:
+    """`new`, a checked copy of `old`, with the scores that `old` remembers."""
+    if new is None or (scores := getattr(old, "scores", None)) is None:
+        return new
+    cloud = ScoredCloud(*new)
+    cloud.scores = {name: value.to(new.log_weights.device) for name, value in scores.items()}
+    return cloud
+
+
+def refuse(job: Job, reason: str | None, otherwise: str | None) -> None:
+    """Raise if there is a `reason` against the score; `otherwise` is the one against pathwise gradients."""
+    if reason is not None:
+        fix = "Use gradient='stop-gradient'." if otherwise is None else "Sample it with pmcmc.PMMH, which needs none."
+        name = type(job.recipe.model).__name__  # type: ignore[attr-defined]
+        raise ModelError(f"gradient='score' would give {name} a wrong gradient: {reason}. {fix}")
+
+
+class Scorer:
+    """The log-likelihood and the score from one run, for jobs that differ from this one in sizes and values only.
+
+    It compiles once, builds no graph, and can be called from any thread.
+    """
+
+    def __init__(self, job: Job, engine: str, names: Iterable[str], *, checked: bool = False) -> None:
+        self.recipe = RunningScore(job.recipe, names)
+        if not checked:
+            params = {name: v.detach().requires_grad_(name in self.recipe.names) for name, v in job.params.items()}
+            found = checks.examine(replace(job, params=params))
+            refuse(job, found.against_score, found.against_pathwise)
+        y = job.rows.y
+        self.padded = not job.keep.cloud and has_values(y) and bool(y[:, -1:].isnan().any())
+        with torch.no_grad():
+            self.program = engines.compile_for(self._wrapped(job), engine, fused.Program, strict=engine == "fused")
+        self.engine = "tensor" if self.program is None else "fused"
+
+    @torch.no_grad()
+    def __call__(self, job: Job) -> tuple[Outcome, Scores]:
+        """The job's outcome, and float64 scores `[runs, *shape]` on the natural scale: zero for a run that failed."""
+        wrapped = self._wrapped(job)
+        outcome = tensor.run(wrapped) if self.program is None else self.program.run(wrapped)
+        (states, running), log_weights = outcome.cloud
+        weights = log_weights.to(wide_dtype(job.device)).softmax(-1)
+        weights = torch.where(outcome.log_likelihood.isfinite()[:, None] & (weights > _LEAST_CHANCE), weights, 0.0)
+
+        def average(values: Tensor) -> Tensor:
+            chances = weights[(..., *[None] * (values.ndim - 2))]
+            return torch.where(chances > 0, chances * values, 0.0).sum(1)
+
+        scores = tree_map(average, running)
+        outcome.particles = outcome.particles.state if job.keep.history else None
+        outcome.cloud = ScoredCloud(states, log_weights) if job.keep.cloud else None
+        if job.keep.cloud:
+            outcome.cloud.scores = tree_map(lambda each, mean: (each - mean[:, None]).to(each), running, scores)
+        return outcome, scores
+
+    def _wrapped(self, job: Job) -> Job:
+        cloud, counts = job.cloud, None
+        if cloud is not None:
+            lead, known = cloud.log_weights.shape, getattr(cloud, "scores", None) or {}
+            zeros = {name: job.params[name].new_zeros(lead + job.params[name].shape[1:]) for name in self.recipe.names}
+            scores = {name: known.get(name, zero) for name, zero in zeros.items()}
+            cloud = Cloud(_Scored(cloud.particles, scores), cloud.log_weights)
+        if self.padded:
+            seen = ~job.rows.y.isnan().reshape(*job.rows.y.shape[:2], -1).all(-1)
+            counts = (seen.flip(1).cumsum(1).flip(1) > 0).to(job.dtype)
+        keep = job.keep._replace(cloud=True)
+        return replace(job, recipe=self.recipe, rows=_Row(job.rows, counts), cloud=cloud, keep=keep)

@@ -1,0 +1,50 @@
+"""Resampling that gradients can pass through.
+
+A resampler takes particles `[runs, N, ...]`, their normalised log weights `[runs, N]`, and a scheme that turns
+weights into ancestors. It returns new particles, log weights whose exponentials sum to one on average, and the
+ancestors if there are any.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsmc.trees import Tree, tree_map
+
+Scheme = Callable[[Tensor], Tensor]
+Resampled = tuple[Tree, Tensor, Tensor | None]
+Resampler = Callable[[Tree, Tensor, Scheme], Resampled]
+
+
+def gather(particles: Tree, indices: Tensor) -> Tree:
+    """The particles `[runs, N, ...]` at `indices` `[runs, M]`."""
+
+    def pick(leaf: Tensor) -> Tensor:
+        if leaf.ndim == indices.ndim:
+            return leaf.gather(1, indices)
+        return leaf.gather(1, indices[(..., *[None] * (leaf.ndim - 2))].expand(indices.shape + leaf.shape[2:]))
+
+    return tree_map(pick, particles)
+
+
+def stop_gradient(particles: Tree, log_weights: Tensor, scheme: Scheme) -> Resampled:
+    """Ordinary resampling. The equal weights keep their parents' gradients (Scibior and Wood 2021)."""
+    ancestors, even = scheme(log_weights.detach().exp()), -math.log(log_weights.shape[-1])
+    if not log_weights.requires_grad:
+        return gather(particles, ancestors), torch.full_like(log_weights, even), ancestors
+    kept = log_weights.gather(-1, ancestors)
+    return gather(particles, ancestors), kept - kept.detach() + even, ancestors
+
+
+def soft(particles: Tree, log_weights: Tensor, scheme: Scheme, alpha: float) -> Resampled:
+    """Draw in proportion to `alpha w + (1 - alpha) / N`, and weigh by `w` over that (Karkus, Hsu and Lee 2018)."""
+    count = log_weights.shape[-1]
+    ancestors = scheme(log_weights.detach().exp().mul_(alpha).add_((1 - alpha) / count))
+    kept = log_weights.gather(-1, ancestors)
+    if alpha in (0, 1):
+        return gather(particles, ancestors), kept * (1 - alpha) - alpha * math.log(count), ancestors
+    # w / (N alpha w + 1 - alpha) is a sigmoid in log w, which takes fewer operations and stores less.
+    shares = torch.nn.functional.logsigmoid(kept + math.log(count * alpha / (1 - alpha)))
+    return gather(particles, ancestors), shares - math.log(count * alpha), ancestors
