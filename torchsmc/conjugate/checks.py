@@ -31,6 +31,11 @@ def conjugacy(model: Model, batch: Batch) -> Conjugacy:
     return _verified.get(model, (batch.rows.input.shape[2:], batch.steps > 0), lambda: _Audit(model, batch).run())
 
 
+def is_one_of(law: Any, families: tuple[str, ...]) -> bool:
+    """Whether a law is of one of these classes. They go by name, because Pyro's need not derive from torch's."""
+    return any(kind.__name__ in families for kind in type(law).__mro__)
+
+
 class _Audit:
     """Moves one parameter at a time over a cloud of simulated steps, and watches what changes."""
 
@@ -48,6 +53,8 @@ class _Audit:
             with self.model.using(self.values):
                 self._simulate()
                 self._sort_parameters(self._guarded(lambda: found.declared(*self.data)))
+                terms = self._guarded(lambda: found.statistics(*self.data, _LEAD))
+                found.shapes = [term.shape[len(_LEAD) :] for term in terms]
                 for name in found.names:
                     self._check_priors_that_read(name)
                     self._check_initial(name)
@@ -100,7 +107,7 @@ class _Audit:
 
     def _objection(self, name: str, block: Block) -> str | None:
         law, wanted, constraint = self.found.prior(name, {}), block.families(name), self.space.params[name].constraint
-        if not any(kind.__name__ in wanted for kind in type(law).__mro__):  # Pyro's classes need not be torch's
+        if not is_one_of(law, wanted):
             return f"its prior is {type(law).__name__}, and {block} needs {' or '.join(wanted)}"
         if wanted[0] in ("Dirichlet", "InverseWishart") and type(_plain(constraint)) is not type(law.support):
             return f"{block} cannot truncate its prior to {constraint}"

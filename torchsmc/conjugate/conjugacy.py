@@ -28,6 +28,8 @@ class Conjugacy:
         """Without their data, and only those that draw something."""
         self.places: list[int] = []
         """Where each stands in the model's list."""
+        self.shapes: list[torch.Size] = []
+        """Of each one's statistics, without leading dimensions."""
         self.names: Group = ()
         """The parameters that `draw` draws."""
         self.others: dict[str, str] = {}

@@ -1,0 +1,57 @@
+"""Particle learning."""
+
+from torchsmc.batch import Batch
+from torchsmc.errors import ModelError
+from torchsmc.exact.linear import LinearGaussianModel
+from torchsmc.exact.structure import replaced
+from torchsmc.learning.online import OnlineLearner
+from torchsmc.learning.recipe import Learning
+from torchsmc.learning.state_statistics import LinearLearning
+from torchsmc.model import Model
+
+
+class ParticleLearning(OnlineLearner):
+    """Resamples by the predictive, moves by the proposal, and redraws the parameters (Carvalho et al. 2010).
+
+    The model's `conjugate` method must cover every parameter that has a prior. Its `proposal` and `predictive`
+    may be approximate, since the weights correct them. The evidence is unbiased, but the paths coalesce, so long
+    series need many particles. The other arguments are those of `BootstrapFilter`.
+
+    Args:
+        state_statistics: carry the Kalman moments of a linear model's state, in place of a draw of it. This
+            lowers the variance, but is an approximation.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        particles: int = 1000,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        *,
+        state_statistics: bool = False,
+        engine: str = "auto",
+    ) -> None:
+        super().__init__(model, particles, resampling, ess_threshold, engine)
+        self.state_statistics, name = bool(state_statistics), type(model).__name__
+        if self.state_statistics:
+            if not isinstance(model, LinearGaussianModel) or replaced(model, LinearGaussianModel, *_DERIVED):
+                raise ModelError(
+                    f"{name} is not a LinearGaussianModel whose laws are all derived from its matrices, so its state "
+                    "has no sufficient statistics. Pass state_statistics=False."
+                )
+        elif missing := [method for method in ("proposal", "predictive") if not hasattr(model, method)]:
+            raise ModelError(
+                f"ParticleLearning needs {name} to have a method {missing[0]}. StorvikFilter does without it."
+            )
+
+    def learning(self, batch: Batch) -> Learning:
+        """The algorithm, as the engines run it."""
+        blocks = self._complete_conjugacy(batch)
+        if self.state_statistics:
+            assert isinstance(self.model, LinearGaussianModel)
+            return LinearLearning(self.model, batch.layout, blocks)
+        return Learning(self.model, batch.layout, blocks, adapt=True, looks_ahead=True)
+
+
+_DERIVED = ("initial", "transition", "observation")
