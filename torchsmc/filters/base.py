@@ -136,7 +136,9 @@ class Filter(nn.Module):
         """
         paths, state = check_count("paths", paths), self._state_for_call(None, params, replicates, seed)
         job, batch = self._resumed(state, y, inputs, Keep())
-        return batch.unflatten(smoothing.sample_paths(self._run, job, batch, self.engine, paths, method)["state"])
+        return batch.unflatten(
+            smoothing.sample_paths(self._run_plainly, job, batch, self.engine, paths, method)["state"]
+        )
 
     @torch.no_grad()
     def smooth(
@@ -164,9 +166,11 @@ class Filter(nn.Module):
         if lag is not None:
             if paths is not None or method != "metropolis":
                 raise ValueError("Fixed-lag smoothing draws no paths. Leave out either lag=, or paths= and method=.")
-            return smoothing.fixed_lag(self._run, job, batch, self.engine, check_count("lag", lag, minimum=0), levels)
+            return smoothing.fixed_lag(
+                self._run_plainly, job, batch, self.engine, check_count("lag", lag, minimum=0), levels
+            )
         paths = self.particles if paths is None else check_count("paths", paths)
-        report = smoothing.sample_paths(self._run, job, batch, self.engine, paths, method)
+        report = smoothing.sample_paths(self._run_plainly, job, batch, self.engine, paths, method)
         return summarise(report, levels, batch.shape, job.dtype, batch.index)
 
     @torch.no_grad()
@@ -198,7 +202,7 @@ class Filter(nn.Module):
         for name, length in (("y", batch.steps), ("index", steps if index is None else len(index))):
             if length != steps:
                 raise ValueError(f"{name} has {length} rows, but the forecast has {steps} steps.")
-        cloud = job.cloud or self._run(replace(job, rows=batch.window(0, 0).rows), batch, "tensor")[0].cloud
+        cloud = job.cloud or self._run_plainly(replace(job, rows=batch.window(0, 0).rows), batch, "tensor")[0].cloud
         return forecasting.from_cloud(job, batch, cloud, paths, seeds.resolve(seed), levels, y is not None)
 
     @torch.no_grad()
@@ -217,7 +221,7 @@ class Filter(nn.Module):
         """
         state = self._state_for_call(None, params, replicates, seed)
         job, batch = self._resumed(state, y, inputs, Keep())
-        return batch.unflatten(residuals.pit(self._run, job, batch, self.engine, state.seed))
+        return batch.unflatten(residuals.pit(self._run_plainly, job, batch, self.engine, state.seed))
 
     # What subclasses may change
 
@@ -262,6 +266,11 @@ class Filter(nn.Module):
     def _run(self, job: Job, batch: Batch, engine: str) -> tuple[Outcome, str]:
         """Run a job over the batch's rows, and deal with the runs that fail."""
         return failures.guarded(self._execute, job, batch, engine)
+
+    def _run_plainly(self, job: Job, batch: Batch, engine: str) -> tuple[Outcome, str]:
+        """The same without a gradient estimator, whose resampling may leave no ancestors."""
+        execute = self._execute if getattr(self, "gradient", None) is None else engines.run
+        return failures.guarded(execute, job, batch, engine)
 
     def _resumed(
         self, state: FilterState, y: Any, inputs: Any, keep: Keep, functions: Any = None, steps: int | None = None
