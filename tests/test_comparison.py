@@ -14,6 +14,7 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
+import torchsmc
 from tests.checks import assert_mean, assert_unbiased
 from tests.user_models import Counts, Regimes, Rotation, model_of
 from torchsmc import BootstrapFilter, SMCWarning, compare, models
@@ -193,3 +194,18 @@ def test_a_seed_gives_the_same_numbers_on_any_executor_and_in_any_company(pool):
     with pool() as executor:
         shared = compare(candidates, y, executor=executor, **options)
     assert shared.log_evidence["high"] == alone.log_evidence["high"] != alone.log_evidence["twin"]
+
+
+def test_learners_and_exact_filters_share_a_scale(engine):
+    y, known = models.LocalLevel().simulate(12, seed=0).observations, models.LocalLevel(1.0, 0.1)
+    values = stats.invgamma.ppf((np.arange(400) + 0.5) / 400, 5, scale=4)
+    likelihoods = torchsmc.KalmanFilter(known).log_likelihood(y, {"sigma2": values}).detach()
+    candidates = {
+        "known": torchsmc.KalmanFilter(known),
+        "learnt": torchsmc.ParticleLearning(models.LocalLevel(tau2=0.1), 300, engine=engine),
+    }
+    found = compare(candidates, y, replicates=64, seed=0, quantiles=[0.9])
+    exact = float(likelihoods.logsumexp(0)) - math.log(400) - float(found.log_evidence["known"][0])
+    assert_unbiased(found.log_bayes_factor("learnt", "known")[:, -1], exact, precision=0.02)
+    assert list(found.results["learnt"].param_quantiles) == [0.9]
+    assert (found.averaged().quantiles[0.9] > found.averaged().mean).all()

@@ -1,0 +1,143 @@
+"""Parameters as they are learnt, Bayes factors, model probabilities and model averages."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torchsmc.errors import check_choice
+from torchsmc.filters.result import Summary
+from torchsmc.learning.comparison import Comparison
+from torchsmc.learning.result import LearningResult
+from torchsmc.plot.series import Pick, _axes, _draw, _finished, _series, _times, bands, plain
+from torchsmc.space import entry_labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def parameters(
+    result: LearningResult,
+    names: Sequence[str] | None = None,
+    *,
+    truth: Mapping[str, Any] | None = None,
+    pick: Pick = None,
+) -> "Figure":
+    """A panel for each entry of each parameter: its mean and bands given the observations up to each time.
+
+    The axes are scaled to all but the first tenth of the steps, where a vague prior would dwarf the rest.
+
+    Args:
+        names: the parameters to show; all by default.
+        truth: values to mark, by name.
+        pick: selects one run from a batch, as in `lambda x: x[0]`.
+    """
+    import matplotlib.pyplot as plt
+
+    if not isinstance(result, LearningResult):
+        raise TypeError(f"parameters needs the result of an online learner or SMC2, not a {type(result).__name__}.")
+    known, lead = result.param_mean, result.log_predictive.ndim
+    names = [check_choice("parameter", name, known) for name in ([names] if isinstance(names, str) else names or known)]
+    marks = {check_choice("parameter", name, known): torch.as_tensor(value) for name, value in (truth or {}).items()}
+    steps = len(_series(result.log_predictive, pick))
+    panels = [
+        (name, label, (..., *place))
+        for name in names
+        for label, place in zip(
+            entry_labels(name, known[name].shape[lead:]), np.ndindex(known[name].shape[lead:]), strict=True
+        )
+    ]
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    rows, times = math.ceil(len(panels) / columns), _times(result.index, steps)
+    figure = plt.figure(figsize=(max(4 * columns, 6), 0.5 + 2.4 * rows), layout="constrained")
+    for number, (name, label, place) in enumerate(panels, 1):
+        ax = figure.add_subplot(rows, columns, number)
+        quantiles = {level: values[name][place] for level, values in result.param_quantiles.items()}
+        entry = Summary(mean=known[name][place], variance=result.param_variance[name][place], quantiles=quantiles)
+        _draw(ax, times, entry, pick, "posterior")
+        shown = [curve[steps // 10 :] for curve in _envelope(entry, pick)]
+        if name in marks:
+            shown.append(np.atleast_1d(float(marks[name].expand(known[name].shape[lead:])[place])))
+            ax.axhline(shown[-1][0], color="k", linestyle="--", linewidth=1, label="truth")
+        _zoom(ax, np.concatenate(shown))
+        _finished(ax, times, plain(label)).get_legend().remove()
+    entries = {line.get_label(): line for ax in figure.axes for line in ax.get_legend_handles_labels()[0]}
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, fontsize="small")
+    return figure
+
+
+def bayes_factors(
+    comparison: Comparison, against: str, names: Sequence[str] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """The running log Bayes factor of each model, or of those in `names`, with a line for each run of a batch."""
+    others = [name for name in _checked(comparison).results if name != against]
+    factors = {
+        name: comparison.log_bayes_factor(name, against).numpy()
+        for name in ([names] if isinstance(names, str) else names or others)
+    }
+    ax, times = _axes(ax), _times(comparison.index, _steps(comparison))
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    for (name, factor), colour in zip(factors.items(), _colours(len(factors)), strict=True):
+        runs = factor.reshape(math.prod(factor.shape[:-1]), len(times))
+        lines = ax.plot(times, runs.T, color=colour, linewidth=1.1, alpha=max(len(runs) ** -0.3, 0.2))
+        lines[0].set_label(plain(name))
+    return _with_names_beside(_finished(ax, times, f"log Bayes factor against {plain(against)}"))
+
+
+def model_probabilities(comparison: Comparison, *, pick: Pick = None, ax: "Axes | None" = None) -> "Axes":
+    """The posterior probabilities of the models at each time, stacked. `pick` selects one run from a batch."""
+    shares = {plain(name): _series(values, pick) for name, values in _checked(comparison).probabilities.items()}
+    ax, times = _axes(ax), _times(comparison.index, _steps(comparison))
+    ax.stackplot(times, *shares.values(), labels=shares, colors=_colours(len(shares)), edgecolor="w", linewidth=0.2)
+    ax.set_ylim(0, 1)
+    ax.margins(x=0)
+    return _with_names_beside(_finished(ax, times, "posterior probability"), reverse=True)
+
+
+def averaged(
+    comparison: Comparison, function: str | None = None, *, pick: Pick = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The state, or one of the comparison's `functions`, averaged over the models. The rest is as for `bands`."""
+    ax = bands(_checked(comparison).averaged(function), pick=pick, label="averaged", ax=ax)
+    if function is not None:
+        ax.set_ylabel(plain(function))
+    return ax
+
+
+def _checked(comparison: Any) -> Comparison:
+    if not isinstance(comparison, Comparison):
+        raise TypeError(f"This plot needs the result of torchsmc.compare, not a {type(comparison).__name__}.")
+    return comparison
+
+
+def _steps(comparison: Comparison) -> int:
+    return next(iter(comparison.log_predictive.values())).shape[-1]
+
+
+def _envelope(entry: Summary, pick: Pick) -> list[np.ndarray]:
+    curves, mean = [_series(values, pick) for values in entry.quantiles.values()], _series(entry.mean, pick)
+    spread = 0 if len(curves) > 1 else 2 * np.sqrt(_series(entry.variance, pick))
+    return [*curves, mean - spread, mean + spread]
+
+
+def _zoom(ax: "Axes", values: np.ndarray) -> None:
+    values = values[np.isfinite(values)]
+    if len(values) and (margin := np.ptp(values) / 10) > 0:
+        ax.set_ylim(values.min() - margin, values.max() + margin)
+
+
+def _colours(count: int) -> list[Any]:
+    """The usual cycle while it lasts; a long list of models is usually ordered, and gets a ramp."""
+    from matplotlib import colormaps
+
+    return [f"C{i}" for i in range(count)] if count <= 10 else list(colormaps["turbo"](np.linspace(0.03, 0.97, count)))
+
+
+def _with_names_beside(ax: "Axes", reverse: bool = False) -> "Axes":
+    if (count := len(ax.get_legend_handles_labels()[0])) > 4 or reverse:
+        columns = math.ceil(count / 12)
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", ncols=columns, reverse=reverse)
+    return ax
