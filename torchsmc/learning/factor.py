@@ -1,0 +1,51 @@
+"""A filter's likelihood as one term of a Pyro model."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc.batch import as_tensor
+from torchsmc.engines import Keep
+from torchsmc.errors import check_choice
+from torchsmc.filters.base import Filter
+from torchsmc.filters.particle import ParticleFilter
+from torchsmc.learning.descent import differentiable
+from torchsmc.learning.objective import check_filter, consistent_estimator
+
+
+def pyro_factor(
+    name: str,
+    filter: Filter,
+    y: Any,
+    params: Mapping[str, Any] | None = None,
+    *,
+    inputs: Any = None,
+    seed: int | None = None,
+) -> Tensor:
+    """Add the log-likelihood `[*batch]` of `y` at `params` to the Pyro model that is running, and return it.
+
+    Batch dimensions belong inside `pyro.plate`s. Values outside a parameter's constraint have zero likelihood, so a
+    sampler rejects them. A particle filter with `gradient=None` is given a consistent one. Use it with SVI; NUTS needs
+    an exact filter.
+    """
+    import pyro
+
+    check_filter(filter, "pyro_factor")
+    model, values, inside = filter.model, {}, torch.tensor(True, device=filter.model.device)
+    declared = model.declared_params()
+    for key, given in (params or {}).items():
+        param = declared[check_choice("parameter", key, declared)]
+        values[key] = value = as_tensor(f"params[{key!r}]", given, filter._dtype, model.device)
+        if value.shape[value.ndim - param.value.ndim :] == param.value.shape:  # the filter names any other shape
+            allowed = param.allows(value.detach(), strictly=not param.fixed)
+            values[key] = torch.where(allowed[(..., *[None] * param.value.ndim)], value, param.value.to(value))
+            inside = inside & allowed
+    if isinstance(filter, ParticleFilter) and filter.gradient is None and torch.is_grad_enabled():
+        job = filter._job(filter._batch(y, values, inputs, None), 0, Keep())
+        filter = differentiable(filter, consistent_estimator(job)[0])
+    log_likelihood = torch.where(inside, filter.log_likelihood(y, values, inputs, seed=seed), -math.inf)
+    pyro.factor(name, log_likelihood)
+    return log_likelihood

@@ -1,0 +1,214 @@
+"""Newton's method for a few parameters, on an objective that may be noisy.
+
+It works in coordinates in which the last curvature was the identity, so one unit is about one standard error whatever
+the parameters' scales. The curvature comes from differences of scores for a particle filter, and of values for an
+exact one; either way an iteration is a few batched runs.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchsmc.errors import ModelError
+from torchsmc.learning.objective import Objective
+
+_REPEATS = 8
+_BLUR = 0.4  # the error allowed in a curvature of one
+_EXACT_STEP = 3e-3
+_MULTIPLES = torch.tensor([1, 0.5, 2, 0.25, 4, 0.1, 8, 0.03, 0.01, 1e-3], dtype=torch.float64)
+_LEAPS = torch.tensor([1, -1, 2, -2, 4, -4, 8, -8, 16, -16], dtype=torch.float64)
+_LOUDEST = 1.0  # a noisier log-likelihood than this shifts the maximum
+_MOST_GROWTH, _MOST_PARTICLES, _MOST_STALLS = 64, 100_000, 4
+_WORTH_A_LEAP = 50.0  # nats; anything nearer is left to Newton, which keeps to the start's own mode
+
+
+class Iterate(NamedTuple):
+    """What is known after an iteration."""
+
+    position: Tensor
+    value: float
+    axes: Tensor
+    """`[size, size]`; `axes @ axes.T` is the inverse of the negative curvature."""
+    flat: Tensor
+    """Which of the axes show no downward curvature."""
+    converged: bool
+
+
+class _Local(NamedTuple):
+    value: float
+    noise: float
+    slopes: Tensor
+    """Independent estimates of the gradient, `[repeats, size]`."""
+    error: float
+    """Their standard deviation."""
+    curvature: Tensor
+    blur: float
+    """The size of the error in its eigenvalues."""
+
+
+class _Plan(NamedTuple):
+    """What the local quadratic says."""
+
+    step: Tensor
+    gain: float
+    """Of that step, in nats."""
+    loss: float
+    """What the gradient's Monte Carlo error takes from it, on average."""
+    axes: Tensor
+    flat: Tensor
+
+
+def maximise(objective: Objective, tolerance: float) -> Iterator[Iterate]:
+    """Iterates, until the gain still to be had and the loss from Monte Carlo error are both below `tolerance`."""
+    bounded, stalls = _is_bounded(objective), 0
+    most = max(objective.particles, min(_MOST_GROWTH * max(objective.particles, 100), _MOST_PARTICLES))
+    position = _rough_start(objective, bounded)
+    scale = torch.where(bounded, 0.1, 0.1 * position.abs().clamp(min=0.1)).diag()
+    error = 0.1
+    while stalls < _MOST_STALLS:
+        scale, local = _measure(objective, position, scale, error, _BLUR)
+        plan, error = _plan(local, scale), local.error
+        # A log or logit is never probed much beyond one unit, nor anything else beyond ten times its size.
+        reach = torch.where(bounded, 2.0, 10 * (position.abs() + 1)) * (1 if objective.random else 30)
+        scale, settled = _rescaled(scale, plan.axes, reach)
+
+        moved, converged = _search(objective, position, plan, local, bounded), False
+        if plan.gain < max(3 * plan.loss, tolerance) or moved is position:
+            # Near a bound the objective is flat on this scale, though it may rise far away.
+            floor = local.value + min(plan.gain, 2) + 6 * local.noise + tolerance
+            leapt = _best(objective, moved, _leaps(bounded), floor, local.noise)
+            excess = max(plan.loss / tolerance, (local.noise / _LOUDEST) ** 2)
+            if leapt is not moved:
+                moved = leapt
+            elif excess > 1 and objective.particles < most:
+                objective.particles = min(most, objective.particles * (2 if excess < 3 else 4))
+            else:
+                # An exact search that finds no way up has reached rounding error.
+                enough = max(3 * plan.loss, tolerance) if objective.random else max(tolerance, 1e-5)
+                converged = settled and plan.gain < enough and plan.loss < 10 * tolerance
+                stalls += settled
+        position = moved
+        if converged and objective.random:  # standard errors need a sharper curvature than steps do
+            scale, local = _measure(objective, position, scale, error, _BLUR / 2.5)
+            plan = _plan(local, scale)
+        yield Iterate(position, local.value, plan.axes, plan.flat, converged)
+        if converged:
+            return
+
+
+def _plan(local: _Local, scale: Tensor) -> _Plan:
+    """Newton's step, with upward curvature turned over, and any too slight to measure rounded up."""
+    bends, turns = torch.linalg.eigh(-local.curvature)
+    whiten = turns / bends.abs().clamp(min=local.blur).sqrt()
+    axes, slopes = scale @ whiten, local.slopes @ whiten
+    loss = float(slopes.var(0).sum()) / (2 * len(slopes)) if len(slopes) > 1 else 0.0
+    return _Plan(axes @ slopes.mean(0), float(slopes.mean(0).square().sum()) / 2, loss, axes, bends < local.blur)
+
+
+def _rescaled(scale: Tensor, axes: Tensor, reach: Tensor) -> tuple[Tensor, bool]:
+    """The axes, held within `reach` and four times the old scale; and whether that is about the old scale."""
+    limits = torch.cat([torch.linalg.solve(axes, scale), scale / reach[:, None]])
+    _, shrinkage, directions = torch.linalg.svd(limits, full_matrices=False)
+    return scale @ directions.T / shrinkage.clamp(min=0.25), bool((shrinkage.log2().abs() < 1).all())
+
+
+def _search(objective: Objective, position: Tensor, plan: _Plan, local: _Local, bounded: Tensor) -> Tensor:
+    """The best multiple of the step, or `position` itself if none will do."""
+    step, margin = plan.step / max(1.0, float((plan.step.abs() * bounded).max()) / 2), 3 * local.noise
+    if plan.gain > 2 + 2 * margin or not objective.random:
+        return _best(objective, position, _MULTIPLES[:, None] * step, local.value + local.noise, local.noise)
+    # The gain would be lost in the values' noise, so trust the score unless it is plainly wrong.
+    return _best(objective, position, _MULTIPLES[:2, None] * step, local.value - margin - 0.5, math.inf)
+
+
+def _rough_start(objective: Objective, bounded: Tensor) -> Tensor:
+    """Find each bounded parameter's order of magnitude by values alone: far out, a particle score misleads."""
+    position = objective.space.current()
+    for _ in range(3 * int(bounded.sum())):
+        values = objective.values(position.expand(4, -1))
+        noise = float(values.std())
+        leapt = _best(objective, position, _leaps(bounded), float(values.mean()) + 3 * noise + _WORTH_A_LEAP, 1.0)
+        if leapt is position:
+            break
+        position = leapt
+    return position
+
+
+def _leaps(bounded: Tensor) -> Tensor:
+    return (_LEAPS[:, None, None] * torch.eye(len(bounded))[bounded]).flatten(0, 1)
+
+
+def _is_bounded(objective: Objective) -> Tensor:
+    """Which coordinates are logs, logits and the like, for which one unit is always a moderate step."""
+    flags = []
+    for param in objective.space.params.values():
+        constraint = param.constraint
+        while isinstance(constraint, constraints.independent):
+            constraint = constraint.base_constraint
+        free = param.bijection(param.value).inv(param.value)
+        if isinstance(constraint, type(constraints.positive_definite) | type(constraints.lower_cholesky)):
+            # Only a Cholesky factor's diagonal is on the log scale.
+            diagonal = torch.eye(param.value.shape[-1], dtype=torch.bool)
+            packed = diagonal[*torch.tril_indices(*diagonal.shape)] if free.ndim < param.value.ndim else diagonal
+            flags.append(packed.expand(free.shape).flatten())
+        else:
+            flags.append(torch.full((free.numel(),), not isinstance(constraint, type(constraints.real))))
+    return torch.cat(flags)
+
+
+def _measure(objective: Objective, position: Tensor, scale: Tensor, error: float, blur: float) -> tuple[Tensor, _Local]:
+    """The derivatives along the columns of `scale`, which shrinks until the model holds up at every probe."""
+    for _ in range(12):
+        if objective.random:
+            local = _from_scores(objective, position, scale, error, blur)
+        else:
+            local = _from_values(objective, position, scale, _EXACT_STEP)
+        if math.isfinite(local.value) and local.curvature.isfinite().all() and local.slopes.isfinite().all():
+            return scale, local
+        scale = scale / 4
+    values = objective.space.flatten(objective.space.constrain(position)).tolist()
+    place = ", ".join(f"{name}={value:.6g}" for name, value in zip(objective.space.labels(), values, strict=True))
+    raise ModelError(
+        f"The log-likelihood or its gradient is not finite next to {place}. Constrain the parameters to where the "
+        "model is defined, fix any that has run to a bound, or use more particles."
+    )
+
+
+def _from_scores(objective: Objective, position: Tensor, scale: Tensor, error: float, blur: float) -> _Local:
+    """Enough pairs of runs to bring a score's `error` down to about `blur` in the curvature."""
+    size, radius = len(position), min(max(10 * error, 0.3), 1.0)
+    pairs = min(math.ceil(size * (error / radius / blur) ** 2 + 0.1 / blur**2), math.ceil(1 / blur**2))
+    offsets = radius * scale.T.repeat(pairs, 1)
+    values, gradients = objective.gradients(position + torch.cat([offsets, -offsets, scale.new_zeros(_REPEATS, size)]))
+    slopes = torch.where(values.isfinite()[:, None], gradients @ scale, math.nan)
+    (ahead, behind), here = slopes[:-_REPEATS].view(2, pairs, size, size).mean(1), slopes[-_REPEATS:]
+    differences, values = (ahead - behind) / (2 * radius), values[-_REPEATS:]
+    error = float(here.var(0).mean().sqrt())
+    blur = error / radius * math.sqrt(size / pairs) + 1e-3
+    return _Local(float(values.mean()), float(values.std()), here, error, (differences + differences.T) / 2, blur)
+
+
+def _from_values(objective: Objective, position: Tensor, scale: Tensor, radius: float) -> _Local:
+    size = len(position)
+    rows, columns = torch.tril_indices(size, size, -1)
+    offsets = radius * torch.cat([scale.T, scale.T[rows] + scale.T[columns]])
+    values = objective.values(position + torch.cat([offsets, -offsets, scale.new_zeros(1, size)]))
+    ahead, behind = (values[:-1] - values[-1]).chunk(2)
+    second = (ahead + behind) / radius**2
+    curvature = second[:size].diag()
+    curvature[rows, columns] = curvature[columns, rows] = (second[size:] - second[rows] - second[columns]) / 2
+    return _Local(float(values[-1]), 0.0, (ahead - behind)[None, :size] / (2 * radius), 0.0, curvature, 1e-5)
+
+
+def _best(objective: Objective, position: Tensor, steps: Tensor, floor: float, margin: float) -> Tensor:
+    """The first step that ends above `floor` and within `margin` of the highest, or else `position` itself."""
+    if len(steps):
+        values = objective.values(position + steps)
+        good = (values > floor) & (values >= values.max() - margin)
+        if good.any():
+            return position + steps[good.int().argmax()]
+    return position

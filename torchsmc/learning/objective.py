@@ -1,0 +1,123 @@
+"""The function that `fit` maximises, evaluated at many positions in one batch."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc import engines, seeds
+from torchsmc.engines import Job, Keep
+from torchsmc.errors import ModelError
+from torchsmc.filters.base import Filter
+from torchsmc.filters.particle import ParticleFilter
+from torchsmc.gradients import Score, StopGradient, checks, execution
+from torchsmc.gradients.score import Scorer
+from torchsmc.space import ParameterSpace
+from torchsmc.trees import tree_map
+
+_NUMBERS_AT_ONCE = 2**22
+_CHECKPOINT = 100
+
+
+def check_filter(filter: Any, caller: str) -> None:
+    """Refuse what does not give a likelihood as a function of the parameters."""
+    if not isinstance(filter, Filter):
+        raise TypeError(f"{caller} takes a filter, such as BootstrapFilter(model), not a {type(filter).__name__}.")
+    if getattr(filter, "learns_parameters", False):
+        raise TypeError(
+            f"{type(filter).__name__} integrates the parameters out, so it has no likelihood for {caller}. "
+            "Use BootstrapFilter(model)."
+        )
+
+
+def consistent_estimator(job: Job) -> tuple[Score | StopGradient, checks.Findings]:
+    """The quietest estimator whose gradient is right for the job's tensors that require one."""
+    found, checkpoint = checks.examine(job), _CHECKPOINT if job.steps > 3 * _CHECKPOINT else None
+    if found.against_score is None:
+        return Score(checkpoint=checkpoint), found
+    if found.against_pathwise is None:
+        return StopGradient(checkpoint=checkpoint), found
+    raise ModelError(
+        f"No estimator gives {type(job.recipe.model).__name__} a consistent gradient: {found.against_pathwise}. "  # type: ignore[attr-defined]
+        "Sample its parameters with pmcmc.PMMH, or draw a likelihood_surface."
+    )
+
+
+class Objective:
+    """The log-likelihood of all series together, plus the log prior if asked for, on the unconstrained scale.
+
+    Positions are float64 `[M, size]` on the CPU. Where the model breaks down the value is `-inf`.
+    """
+
+    def __init__(self, filter: Filter, names: Iterable[str], y: Any, inputs: Any, prior: bool, seed: int) -> None:
+        self.space, self.prior = ParameterSpace(filter.model, names), prior
+        self.seed, self.calls, self.particles = seed, 0, filter.particles
+        with torch.no_grad():
+            self.job = filter._job(filter._batch(y, None, inputs, None), seed, Keep())
+        self.engine = engines.LASTING if filter.engine == "auto" else filter.engine
+        self.random, self.scorer = isinstance(filter, ParticleFilter), None
+        if self.random:
+            params = {k: v.detach().requires_grad_(k in self.space.params) for k, v in self.job.params.items()}
+            self.estimator = consistent_estimator(replace(self.job, params=params))[0]
+            if isinstance(self.estimator, Score):
+                self.scorer = Scorer(self.job, filter.engine, self.space.params, checked=True)
+
+    @torch.no_grad()
+    def values(self, positions: Tensor) -> Tensor:
+        """`[M]`."""
+        totals = torch.cat([self._total(engines.run(job, self.engine)[0]) for job in self._jobs(positions)])
+        return self._finished(positions, totals)
+
+    @torch.enable_grad()
+    def gradients(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """A particle filter's values `[M]` and gradients `[M, size]`."""
+        positions, totals = positions.detach().requires_grad_(), []
+        gradients = torch.zeros_like(positions)
+        for job in self._jobs(positions):
+            if self.scorer is None:
+                outcome = execution.run(job, self.estimator, "tensor", strict=False)[0]
+                surrogate: Any = outcome.log_likelihood.sum()
+            else:
+                outcome, scores = self.scorer(job)
+                surrogate = sum((job.params[name] * score).sum() for name, score in scores.items())
+            totals.append(self._total(outcome).detach())
+            if surrogate.requires_grad:
+                gradients += torch.autograd.grad(surrogate, positions, materialize_grads=True)[0]
+        if (prior := self.log_prior(positions)).requires_grad:
+            gradients += torch.autograd.grad(prior.sum(), positions)[0]
+        return self._finished(positions.detach(), torch.cat(totals)), gradients
+
+    def log_prior(self, positions: Tensor) -> Tensor:
+        """Of the natural-scale values, so that the maximum does not depend on the change of scale."""
+        if not self.prior:
+            return positions.new_zeros(positions.shape[:-1])
+        return self.space.log_prior(positions.to(self.job.device), jacobian=False).cpu()
+
+    def _finished(self, positions: Tensor, totals: Tensor) -> Tensor:
+        totals = totals + self.log_prior(positions)
+        for name, value in self.space.constrain(positions).items():
+            inside = self.space.params[name].allows(value.to(self.space.model.dtype), strictly=True)
+            totals = torch.where(inside, totals, -math.inf)
+        return torch.where(totals.isfinite(), totals, -math.inf)
+
+    def _total(self, outcome: engines.Outcome) -> Tensor:
+        return outcome.log_likelihood.reshape(-1, self.job.runs).sum(1).cpu().double()
+
+    def _jobs(self, positions: Tensor) -> Iterator[Job]:
+        """One run for each position and series, in as few jobs as memory allows."""
+        job, series = self.job, self.job.runs
+        backward = positions.requires_grad and self.scorer is None
+        size = series * (self.particles * (_CHECKPOINT if backward else self.space.size) + job.rows.y[0].numel())
+        for start in range(0, len(positions), length := max(1, _NUMBERS_AT_ONCE // size)):
+            part = positions[start : start + length]
+            values = {
+                name: value.to(job.device, job.dtype).repeat_interleave(series, 0)
+                for name, value in self.space.constrain(part).items()
+            }
+            rows = tree_map(lambda leaf, n=len(part): torch.cat([leaf] * n) if len(leaf) > 1 else leaf, job.rows)
+            self.calls += 1
+            keys = seeds.run_keys(seeds.derive(self.seed, self.calls), len(part) * series)
+            yield replace(job, params={**job.params, **values}, rows=rows, keys=keys, particles=self.particles)
