@@ -64,11 +64,19 @@ class _Plan(NamedTuple):
 
 def maximise(objective: Objective, tolerance: float) -> Iterator[Iterate]:
     """Iterates, until the gain still to be had and the loss from Monte Carlo error are both below `tolerance`."""
-    bounded, stalls = _is_bounded(objective), 0
+    bounded, restart = _is_bounded(objective), None
     most = max(objective.particles, min(_MOST_GROWTH * max(objective.particles, 100), _MOST_PARTICLES))
-    position = _rough_start(objective, bounded)
+    for first in _climb(objective, _rough_start(objective, bounded), bounded, tolerance, most):
+        restart = _off_plateau(objective, first, bounded) if first.converged and objective.random else None
+        yield first._replace(converged=first.converged and restart is None)
+    if restart is not None:
+        for second in _climb(objective, restart, bounded, tolerance, most):
+            yield first if second.converged and second.value < first.value - _LOUDEST else second
+
+
+def _climb(objective: Objective, position: Tensor, bounded: Tensor, tolerance: float, most: int) -> Iterator[Iterate]:
     scale = torch.where(bounded, 0.1, 0.1 * position.abs().clamp(min=0.1)).diag()
-    error = 0.1
+    error, stalls = 0.1, 0
     while stalls < _MOST_STALLS:
         scale, local = _measure(objective, position, scale, error, _BLUR)
         plan, error = _plan(local, scale), local.error
@@ -128,14 +136,29 @@ def _search(objective: Objective, position: Tensor, plan: _Plan, local: _Local, 
 def _rough_start(objective: Objective, bounded: Tensor) -> Tensor:
     """Find each bounded parameter's order of magnitude by values alone: far out, a particle score misleads."""
     position = objective.space.current()
-    for _ in range(3 * int(bounded.sum())):
+    together = _LEAPS[:, None] * bounded  # data on another scale moves all the variances
+    for steps in [together] * 2 + [_leaps(bounded)] * 3 * int(bounded.sum()):
         values = objective.values(position.expand(4, -1))
         noise = float(values.std())
-        leapt = _best(objective, position, _leaps(bounded), float(values.mean()) + 3 * noise + _WORTH_A_LEAP, 1.0)
-        if leapt is position:
+        leapt = _best(objective, position, steps, float(values.mean()) + 3 * noise + _WORTH_A_LEAP, 1.0)
+        if leapt is position and steps is not together:
             break
         position = leapt
     return position
+
+
+def _off_plateau(objective: Objective, at: Iterate, bounded: Tensor) -> Tensor | None:
+    """A second start, away from any bound that the first has run to: noise can hide a slow rise from there."""
+    loose = bounded & (at.axes.norm(dim=1) > 1.5)
+    if not loose.any():
+        return None
+    leaps = _leaps(loose)
+    values = objective.values(at.position + leaps).view(-1, 2, int(loose.sum()))  # length, sign, coordinate
+    inward = values.clamp(min=at.value - 100).sum(0).argmin(0)
+    near = values.gather(1, inward.expand(len(values), 1, -1))[:, 0] > at.value - 10
+    step = torch.zeros_like(at.position)
+    step[loose] = (near * _LEAPS[::2, None]).amax(0) * (1 - 2 * inward)
+    return at.position + step if objective.values(at.position + step[None]).isfinite() and step.any() else None
 
 
 def _leaps(bounded: Tensor) -> Tensor:
@@ -181,7 +204,7 @@ def _measure(objective: Objective, position: Tensor, scale: Tensor, error: float
 def _from_scores(objective: Objective, position: Tensor, scale: Tensor, error: float, blur: float) -> _Local:
     """Enough pairs of runs to bring a score's `error` down to about `blur` in the curvature."""
     size, radius = len(position), min(max(10 * error, 0.3), 1.0)
-    pairs = min(math.ceil(size * (error / radius / blur) ** 2 + 0.1 / blur**2), math.ceil(1 / blur**2))
+    pairs = min(math.ceil(size * (error / radius / blur) ** 2 + 0.1 / blur**2), round(0.4 / blur**2) + 2)
     offsets = radius * scale.T.repeat(pairs, 1)
     values, gradients = objective.gradients(position + torch.cat([offsets, -offsets, scale.new_zeros(_REPEATS, size)]))
     slopes = torch.where(values.isfinite()[:, None], gradients @ scale, math.nan)

@@ -19,7 +19,7 @@ from torchsmc.space import ParameterSpace
 from torchsmc.trees import tree_map
 
 _NUMBERS_AT_ONCE = 2**22
-_CHECKPOINT = 100
+_CHECKPOINT, _FEWEST_FUSED = 100, 1000
 
 
 def check_filter(filter: Any, caller: str) -> None:
@@ -64,6 +64,8 @@ class Objective:
             self.estimator = consistent_estimator(replace(self.job, params=params))[0]
             if isinstance(self.estimator, Score):
                 self.scorer = Scorer(self.job, filter.engine, self.space.params, checked=True)
+                if self.scorer.engine == "fused":  # where they cost little, and cut the score's bias
+                    self.particles = max(self.particles, _FEWEST_FUSED)
 
     @torch.no_grad()
     def values(self, positions: Tensor) -> Tensor:
