@@ -32,6 +32,7 @@ def _ar1_noise(steps=200):
 
 
 AR1_NOISE = _ar1_noise()
+LEVEL = np.cumsum(np.random.default_rng(0).normal(size=1000)) + np.random.default_rng(1).normal(size=1000)
 
 
 def timed(run, repeats, warm_up=True):

@@ -1,0 +1,111 @@
+"""torchsmc, through its public calls."""
+
+import functools
+import time
+import warnings
+
+import torch
+
+import pmcmc
+import torchsmc
+from benchmarks import job, models
+
+Y = torch.tensor(job.RETURNS, dtype=torch.float32)
+
+
+def bootstrap(particles, threshold=0.5, **options):
+    return torchsmc.BootstrapFilter(models.leverage_at(job.THETA), particles, ess_threshold=threshold, **options)
+
+
+def likelihood(particles, threshold):
+    pf = bootstrap(particles, threshold)
+    return job.timed(lambda seed: pf.log_likelihood(Y, seed=seed), 30)
+
+
+def with_gradient(pf, seed):
+    total = pf.log_likelihood(Y, seed=seed)
+    total.backward()
+    return total.item()
+
+
+def score():
+    return job.timed(functools.partial(with_gradient, bootstrap(2000, gradient="score")), 10)
+
+
+def soft():
+    pf, before = bootstrap(2000, 1, gradient="soft", engine="tensor"), job.peak_megabytes()
+    return job.timed(functools.partial(with_gradient, pf), 2, warm_up=False) | {
+        "megabytes": job.peak_megabytes() - before
+    }
+
+
+def smoothing():
+    pf = bootstrap(job.SMOOTHING_PARTICLES)
+    return job.timed(lambda seed: pf.sample_paths(Y, job.SMOOTHING_PATHS, seed=seed).square().mean(), 3)
+
+
+def gibbs(iterations=50):
+    """Seconds an iteration, the parameters' update included."""
+    sampler = pmcmc.ParticleGibbs(bootstrap(job.GIBBS_PARTICLES))
+
+    def run(seed):
+        posterior = sampler.sample(Y, draws=iterations, warmup=0, chains=1, seed=seed, progress=False)
+        return posterior.paths.square().mean()
+
+    result = job.timed(run, 2)
+    return result | {"seconds": result["seconds"] / iterations}
+
+
+def smc2():
+    pf = torchsmc.BootstrapFilter(torchsmc.models.AR1Noise(), job.SMC2_STATE_PARTICLES)
+    sampler = pmcmc.SMC2(pf, parameter_particles=job.SMC2_PARTICLES)
+    return job.timed(lambda seed: sampler(job.AR1_NOISE, seed=seed).log_evidence, 3)
+
+
+def pmmh():
+    """Warm-up and diagnostics are included; imports and compiling are not."""
+    sampler = pmcmc.PMMH(torchsmc.BootstrapFilter(models.Leverage(), job.PMMH_PARTICLES))
+    sampler.sample(Y, draws=10, warmup=0, chains=1, progress=False)
+    start = time.process_time()
+    posterior = sampler.sample(Y, draws=job.PMMH_DRAWS, warmup=job.PMMH_WARMUP, chains=1, seed=0, progress=False)
+    return {"seconds": time.process_time() - start, "draws": {name: posterior[name][0].tolist() for name in posterior}}
+
+
+def online(method, **options):
+    learner = method(torchsmc.models.AR1Noise(), job.ONLINE_PARTICLES, ess_threshold=1, **options)
+    return job.timed(lambda seed: learner(job.AR1_NOISE, seed=seed).log_evidence, 5)
+
+
+def chains():
+    sampler = pmcmc.PMMH(bootstrap(job.PMMH_PARTICLES))
+
+    def run(seed):
+        return sampler.sample(Y, draws=400, warmup=200, seed=seed, progress=False).stats["log_likelihood"].mean()
+
+    return job.timed(run, 1)
+
+
+def batch():
+    pf = bootstrap(2000)
+    return job.timed(lambda seed: pf.log_likelihood(Y, replicates=16, seed=seed).mean(), 3)
+
+
+def large():
+    pf = bootstrap(200_000)
+    return job.timed(lambda seed: pf.log_likelihood(Y[:500], seed=seed), 3)
+
+
+def kalman():
+    exact = torchsmc.KalmanFilter(torchsmc.models.LocalLevel(torchsmc.Param(1.5), torchsmc.Param(0.7)).double())
+    return job.timed(lambda seed: exact.log_likelihood(job.LEVEL).detach(), 100)
+
+
+JOBS = {name: functools.partial(likelihood, *size) for name, size in job.LIKELIHOODS.items()}
+JOBS |= {run.__name__: run for run in (score, soft, smoothing, gibbs, smc2, pmmh, chains, batch, large, kalman)}
+JOBS["liu_west"] = functools.partial(online, torchsmc.LiuWestFilter, shrinkage=0.98)
+JOBS["storvik"] = functools.partial(online, torchsmc.StorvikFilter)
+JOBS["particle_learning"] = functools.partial(online, torchsmc.ParticleLearning)
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", torchsmc.SMCWarning)  # the short chains have not converged, and need not
+    job.main(JOBS)

@@ -1,0 +1,81 @@
+"""The models that are timed, written as a user would write them."""
+
+from typing import NamedTuple
+
+import torch
+from torch.distributions import Categorical, Normal, Poisson, StudentT, constraints
+
+import torchsmc
+from benchmarks.job import START
+from torchsmc import Param
+
+
+class Leverage(torchsmc.Model):
+    def __init__(self):
+        super().__init__()
+        unit = constraints.interval(-1.0, 1.0)
+        ranges = {"beta1": constraints.positive, "phi": unit, "rho": unit}
+        for name, centre in START.items():
+            setattr(self, name, Param(centre, Normal(centre, 1.0), ranges.get(name)))
+
+    def initial(self):
+        return Normal(0.0, (1 - self.phi**2).rsqrt())
+
+    def transition(self, x, step):
+        rho = self.rho * step.has_y_prev
+        shock = (step.y_prev - self.mu) * torch.exp(-self.beta0 - self.beta1 * x)
+        return Normal(self.phi * x + rho * shock, (1 - rho**2).sqrt())
+
+    def observation(self, x, step):
+        return Normal(self.mu, torch.exp(self.beta0 + self.beta1 * x))
+
+
+class HeavyTails(Leverage):
+    def observation(self, x, step):
+        return StudentT(8.0, self.mu, torch.exp(self.beta0 + self.beta1 * x))
+
+
+class Counts(Leverage):
+    def transition(self, x, step):
+        return Normal(self.phi * x, 1.0)
+
+    def observation(self, x, step):
+        return Poisson(torch.exp(1 + self.beta1 * x))
+
+
+class FourFactors(Leverage):
+    def initial(self):
+        return Normal(torch.zeros(4), 1.0)
+
+    def transition(self, x, step):
+        return Normal(self.phi[..., None] * x, 0.5)
+
+    def observation(self, x, step):
+        return super().observation(x.sum(-1), step)
+
+
+class Switching(NamedTuple):
+    regime: torch.Tensor
+    level: torch.Tensor
+
+
+class Regimes(Leverage):
+    def __init__(self):
+        super().__init__()
+        self.matrix, self.drift = Param([[0.99, 0.01], [0.02, 0.98]]), Param([-0.1, 0.1])
+
+    def initial(self):
+        return Switching(Categorical(torch.ones(2)), Normal(0.0, 1.0))
+
+    def transition(self, x, step):
+        regime = Categorical(torchsmc.take(self.matrix, x.regime, dim=-2))
+        return Switching(regime, lambda regime: Normal(torchsmc.take(self.drift, regime) + self.phi * x.level, 1.0))
+
+    def observation(self, x, step):
+        return super().observation(x.level, step)
+
+
+def leverage_at(values):
+    model = Leverage()
+    model.set_params(values)
+    return model
