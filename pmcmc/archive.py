@@ -57,8 +57,10 @@ def _encode_index(index: Any) -> dict[str, Any]:
     if isinstance(index, pd.PeriodIndex):
         return stored | {"periods": torch.tensor(index.asi8), "frequency": index.freqstr}
     if isinstance(index, pd.DatetimeIndex):
+        named = index.freq is not None and not index.freq.kwds.get("calendar") and type(index.freq) is not pd.DateOffset
+        frequency = index.freqstr if named else None
         zone = None if index.tz is None else str(index.tz)
-        return stored | {"times": torch.tensor(index.asi8), "unit": index.unit, "zone": zone}
+        return stored | {"times": torch.tensor(index.asi8), "unit": index.unit, "zone": zone, "frequency": frequency}
     return stored | {"labels": index.tolist() if index.dtype.kind in "iuf" else list(map(str, index))}
 
 
@@ -73,6 +75,7 @@ def _decode_index(stored: dict[str, Any] | None) -> Any:
         return pd.Index(stored["labels"], name=stored["name"])
     index = pd.DatetimeIndex(stored["times"].numpy().view(f"datetime64[{stored['unit']}]"), name=stored["name"])
     try:
-        return index if stored["zone"] is None else index.tz_localize("UTC").tz_convert(stored["zone"])
+        index = index if stored["zone"] is None else index.tz_localize("UTC").tz_convert(stored["zone"])
     except (KeyError, ValueError):  # a zone that this machine does not know; the instants are still right
         return index.tz_localize("UTC")
+    return pd.DatetimeIndex(index, freq=stored["frequency"])

@@ -81,9 +81,8 @@ class Checkpoint:
 
     def _compare(self, stored: dict[str, Any], seed: int) -> None:
         old, new = stored["settings"] | {"seed": stored["seed"]}, self.settings | {"seed": seed}
-        names = [name for name in old | new if old.get(name) != new.get(name)]
-        names = [name for name in names if name in old and name in new] or names
-        changes = [f"{name} ({old.get(name)} then, {new.get(name)} now)" for name in names]
+        names = [name for name in old if name in new and old[name] != new[name]]  # a later release may add settings
+        changes = [f"{name} ({old[name]} then, {new[name]} now)" for name in names]
         if "model" not in names:
             old, new = stored["digests"], self.digests
             changes += [name for name in old | new if old.get(name) != new.get(name)]

@@ -11,7 +11,8 @@ from torchsmc.errors import warn
 if TYPE_CHECKING:
     from pmcmc.posterior import Posterior
 
-HIGH_R_HAT, NOISY, IDEAL_NOISE = 1.05, 2.0, 1.0
+HIGH_R_HAT = 1.05
+IDEAL_NOISE, CORRELATED_NOISE = 1.0, 2.0  # the log-likelihood's sd at which PMMH does best, plain and correlated
 _FEWEST_DRAWS = 8
 
 
@@ -55,13 +56,13 @@ def check_chains(posterior: "Posterior") -> None:
         )
 
 
-def check_noise(sd: float, particles: int) -> None:
+def check_noise(sd: float, particles: int, ideal: float = IDEAL_NOISE) -> None:
     """Warn if the log-likelihood estimate is too noisy for a chain to mix."""
-    if sd > NOISY:
-        advice = f"about {round_up(particles * (sd / IDEAL_NOISE) ** 2):,}" if math.isfinite(sd) else "many more"
+    if sd > 2 * ideal:
+        advice = f"about {round_up(particles * (sd / ideal) ** 2):,}" if math.isfinite(sd) else "many more"
         warn(
             f"The log-likelihood is too noisy: its sd at the posterior mean is {sd:.1f} with {particles:,} particles, "
-            f"where about {IDEAL_NOISE:g} is best. Use {advice} particles."
+            f"where about {ideal:g} is best. Use {advice} particles."
         )
 
 

@@ -11,7 +11,6 @@ import functools
 import hashlib
 import sys
 import types
-import weakref
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -131,7 +130,7 @@ def _attributes(item: Any) -> dict[str, Any]:
         name: value
         for name, value in sorted((slots | getattr(item, "__dict__", {})).items())
         if name not in _BOOKKEEPING
-        and not (name == "_inv" and (value is None or isinstance(value, weakref.ref)))
+        and (name != "_inv" or type(item).__name__ == "_InverseTransform")
         and not isinstance(getattr(type(item), name, None), lazy_property | functools.cached_property)
     }
 

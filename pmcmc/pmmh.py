@@ -8,56 +8,111 @@ import numpy as np
 from pmcmc import diagnostics
 from pmcmc.chains import Draw, State
 from pmcmc.posterior import Posterior
-from pmcmc.proposal import Proposal
+from pmcmc.proposal import COORDINATE, LANGEVIN, Proposal
 from pmcmc.sampler import Sampler
-from pmcmc.target import Point, Target, new_keys
+from pmcmc.target import Point, Target, is_exact, new_keys
 from torchsmc.filters.base import Filter
 
 _PATIENCE = 25  # in warm-up only, a lucky estimate that has held the chain this long is drawn again
+_FIRST_SHARE, _PROBE_EVERY, _KEYS_ACCEPTANCE = 0.1, 5, 0.65
 
 
 class _Kernel:
+    """The chain runs on the parameters and the filter's keys together, and the estimate is a function of both."""
+
     def __init__(self, target: Target, warmup: int) -> None:
         self.target, self.space, self.warmup = target, target.space, warmup
 
     def start(self, generator: np.random.Generator) -> State:
         point = self.target.dispersed_start(generator)
         proposal = Proposal.start(point.position, 0.1 * self.target.prior.reach, self.warmup)
-        return {"point": point._asdict(), "proposal": proposal.state, "rejections": 0}
+        tuning = {"proposal": proposal.state, "rejections": 0, "share": _FIRST_SHARE, "noise": 0.0}
+        return {"point": point._asdict(), **tuning}
 
     def step(self, state: State, iteration: int, generator: np.random.Generator) -> Draw:
         point, proposal = Point(**state["point"]), Proposal(state["proposal"])
-        position, log_odds, kind = proposal.propose(point.position, iteration, generator)
-        candidate = self.target.evaluate(position, new_keys(generator))
+        if iteration < proposal.scouting and not self.target.exact:
+            point = self._measure_noise(state, point, generator)
+        position, log_odds, kind = proposal.propose(point.position, iteration, generator, point.gradient)
+        candidate = self.target.evaluate(position, _refreshed(point.keys, state["share"], generator))
         log_odds += candidate.log_density - point.log_density
+        if kind == LANGEVIN and point.gradient is not None and candidate.gradient is not None:
+            log_odds += proposal.langevin_ratio(point.gradient, candidate.gradient)
         accepted = -generator.exponential() < log_odds
         point, state["rejections"] = (candidate, 0) if accepted else (point, state["rejections"] + 1)
         if iteration < self.warmup:
+            log_odds /= max(state["noise"], 1.0) if kind == COORDINATE else 1.0
             proposal.learn(iteration, kind, position, candidate.log_density, log_odds, point.position)
-            if state["rejections"] >= _PATIENCE:
-                again = self.target.evaluate(point.position, new_keys(generator))
-                point, state["rejections"] = again if math.isfinite(again.log_density) else point, 0
+            point = self._tend_keys(state, point, iteration, generator)
         state["point"] = point._asdict()
         return {"values": point.values, "log_likelihood": point.log_likelihood, "accepted": accepted}
+
+    def _measure_noise(self, state: State, point: Point, generator: np.random.Generator) -> Point:
+        """At a poor start the noise can be huge. It must neither hold the chain nor pass for a step too long."""
+        again = self.target.evaluate(point.position, _refreshed(point.keys, state["share"], generator))
+        if not math.isfinite(again.log_density):
+            return point
+        state["noise"] += (abs(again.log_likelihood - point.log_likelihood) / 2 - state["noise"]) / 3
+        return again
+
+    def _tend_keys(self, state: State, point: Point, iteration: int, generator: np.random.Generator) -> Point:
+        """In warm-up, move the keys alone: to free a stuck chain, and to learn what share of them to refresh."""
+        stuck = state["rejections"] >= _PATIENCE
+        if self.target.exact or not (stuck or (len(point.keys) > 1 and iteration % _PROBE_EVERY == 0)):
+            return point
+        again = self.target.evaluate(point.position, _refreshed(point.keys, state["share"], generator))
+        chance = math.exp(min(again.log_likelihood - point.log_likelihood, 0))
+        if stuck:
+            state["rejections"], chance = 0, math.isfinite(again.log_density)
+        else:
+            share = state["share"] * math.exp((chance - _KEYS_ACCEPTANCE) * 4 / math.sqrt(4 + iteration))
+            state["share"] = min(max(share, 1 / len(point.keys), 0.01), 1.0)
+        return again if generator.random() < chance else point
+
+
+def _refreshed(keys: np.ndarray, share: float, generator: np.random.Generator) -> np.ndarray:
+    """With new keys in a random block that may wrap round the end. This move is its own reverse."""
+    if len(keys) == 1:
+        return new_keys(generator)
+    count, keys = math.ceil(share * len(keys)), keys.copy()
+    keys[generator.integers(len(keys)) - np.arange(count)] = new_keys(generator, count)
+    return keys
 
 
 class PMMH(Sampler):
     """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
 
-    Samples the parameters that have priors, exactly for any number of particles. With an exact filter it is
-    plain Metropolis-Hastings. The proposal tunes itself during warm-up, and the model is left unchanged.
+    Samples the parameters that have priors, exactly for any number of particles and with any of the options. With
+    an exact filter it is plain Metropolis-Hastings. Everything tunes itself during warm-up, and the model is left
+    unchanged.
+
+    Args:
+        correlated: keep the filter's random numbers from one iteration to the next, except in one block of steps
+            (Tran et al. 2016), and sort and resample the particles at every step (Deligiannidis, Doucet and Pitt
+            2018). Most of the noise then cancels, so fewer particles do. It suits a scalar state best.
+        langevin: steer the proposal by the score (Dahlin, Lindsten and Schön 2015). An iteration costs more, which
+            pays with many parameters. A particle filter's transition must have a density.
     """
 
-    def __init__(self, filter: Filter) -> None:
+    def __init__(self, filter: Filter, *, correlated: bool = False, langevin: bool = False) -> None:
         if not isinstance(filter, Filter):
             raise TypeError(f"PMMH takes a filter, as in PMMH(BootstrapFilter(model)), not a {type(filter).__name__}.")
+        if correlated and is_exact(filter):
+            raise ValueError(f"A {type(filter).__name__} has no random numbers to correlate. Drop correlated=True.")
         super().__init__(filter)
+        self.correlated, self.langevin = bool(correlated), bool(langevin)
+
+    def settings(self) -> dict[str, Any]:
+        """Every option that affects the draws."""
+        return super().settings() | {"correlated": self.correlated, "langevin": self.langevin}
 
     def kernel(self, y: Any, inputs: Any, warmup: int) -> _Kernel:
         """The Markov transition for these data."""
-        return _Kernel(Target(self.filter, y, inputs), warmup)
+        return _Kernel(Target(self.filter, y, inputs, gradient=self.langevin, correlated=self.correlated), warmup)
 
     def check(self, posterior: Posterior, kernel: _Kernel, generator: np.random.Generator) -> None:
         """Warn if the likelihood is too noisy."""
-        centre = kernel.space.unconstrain(posterior.mean()).numpy()
-        diagnostics.check_noise(kernel.target.noise(centre, generator), self.filter.particles)
+        if not kernel.target.exact:
+            sd = kernel.target.noise(kernel.space.unconstrain(posterior.mean()).numpy(), generator)
+            ideal = diagnostics.CORRELATED_NOISE if self.correlated else diagnostics.IDEAL_NOISE
+            diagnostics.check_noise(sd, self.filter.particles, ideal)

@@ -44,7 +44,7 @@ def run_chains(
         stack.callback(lambda: [future.cancel() for future in running])
         while waiting := [number for number, chain in enumerate(chains) if chain.done < plan.iterations]:
             try:
-                for number in sorted(set(waiting) - set(running.values())):
+                for number in sorted(set(waiting) - set(running.values()), key=lambda n: chains[n].done):
                     task = plan, number, chains[number].head()
                     if remote and executor is not None:
                         seconds = min(_SHORT + (time.monotonic() - started) / 10, _LONG)

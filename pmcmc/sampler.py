@@ -12,6 +12,7 @@ from pmcmc.chains import Chain, Kernel, Plan, generator_for
 from pmcmc.checkpoint import Checkpoint
 from pmcmc.posterior import Posterior
 from pmcmc.runner import run_chains
+from pmcmc.target import check_filter
 from torchsmc import parallel, seeds, storage
 from torchsmc.batch import Batch
 from torchsmc.errors import check_count, warn
@@ -19,6 +20,8 @@ from torchsmc.filters.base import Filter
 from torchsmc.filters.bootstrap import BootstrapFilter
 from torchsmc.model import Model
 from torchsmc.trees import rebuild
+
+_PLAIN = (type(None), bool, int, float, str)
 
 
 class Sampler:
@@ -31,6 +34,7 @@ class Sampler:
     """
 
     def __init__(self, filter: Filter | Model, *, paths: int = 0) -> None:
+        check_filter(filter)
         self.filter = filter if isinstance(filter, Filter) else BootstrapFilter(filter)
         self.model, self.paths = self.filter.model, check_count("paths", paths, minimum=0)
 
@@ -47,9 +51,8 @@ class Sampler:
             "model": type(self.model).__name__,
             "dtype": str(self.model.dtype),
             "paths": self.paths,
-            **{name: value if type(value) in (bool, int, float, str) else identity.digest(value)
-               for name, value in own.items() if value is not None},
-        }  # fmt: skip
+            **{name: value if type(value) in _PLAIN else identity.digest(value) for name, value in own.items()},
+        }
 
     def check(self, posterior: Posterior, kernel: Any, generator: np.random.Generator) -> None:
         """Warn of whatever else this sampler can tell is wrong with a finished run."""

@@ -1,6 +1,7 @@
 """The posterior density on the unconstrained scale, as NumPy functions."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,12 @@ from torchsmc import engines
 from torchsmc.errors import ModelError
 from torchsmc.filters.base import Filter
 from torchsmc.filters.likelihood import Likelihood
+from torchsmc.filters.particle import ParticleFilter
+from torchsmc.gradients.score import Scorer
 from torchsmc.space import ParameterSpace
 
 _START_SPREAD, _START_ATTEMPTS = 0.3, 100
+_NUDGE = 1e-4
 
 
 class Point(NamedTuple):
@@ -25,6 +29,10 @@ class Point(NamedTuple):
     log_prior: float
     """With the Jacobian."""
     log_likelihood: float
+    keys: np.ndarray
+    """Of the filter's random numbers."""
+    gradient: np.ndarray | None = None
+    """Of the log density, or an estimate of it from the same keys."""
 
     @property
     def log_density(self) -> float:
@@ -55,6 +63,11 @@ class Prior:
         both = self._both(position)
         return float(both[0]), both[1:]
 
+    def derivatives(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the log prior `[size]` and of the values `[size, entries]`."""
+        both = _differences(self._both, position, _NUDGE * self.reach)
+        return both[:, 0], both[:, 1:]
+
     def describe(self, position: np.ndarray) -> str:
         """The natural-scale values, for messages."""
         return ", ".join(
@@ -69,11 +82,23 @@ class Prior:
 
 
 class Target:
-    """The prior times a filter's likelihood, over the parameters that have priors."""
+    """The prior times a filter's likelihood, over the parameters that have priors.
 
-    def __init__(self, filter: Filter, y: Any, inputs: Any, **settings: Any) -> None:
-        self.space = ParameterSpace(filter.model)
+    With `gradient`, each point has one. With `correlated`, each step of the filter has a key of its own, and
+    nearby points with mostly the same keys have nearly the same error.
+    """
+
+    def __init__(
+        self, filter: Filter, y: Any, inputs: Any, *, gradient: bool = False, correlated: bool = False, **settings: Any
+    ) -> None:
+        check_filter(filter)
+        self.space, self.exact, self.with_gradient = ParameterSpace(filter.model), is_exact(filter), gradient
+        if correlated:  # under any other threshold, a small change would shift all later times of resampling
+            settings |= {"sort": True, "ess_threshold": 1.0}
         self.likelihood = Likelihood(filter, self.space, y, inputs, **settings)
+        if gradient and not self.exact:
+            self._scorer = Scorer(self.likelihood.job, filter.engine, list(self.space.params))
+        self.key_count = max(self.likelihood.job.steps, 1) if correlated else 1
         self.prior = Prior(self.space)
 
     def evaluate(self, position: np.ndarray, keys: np.ndarray) -> Point:
@@ -83,15 +108,28 @@ class Target:
             raise ModelError(
                 f"The prior gave NaN at {self.prior.describe(position)}. Constrain what its arguments read."
             )
-        return Point(position, values, log_prior, self.likelihood(values, keys) if log_prior > -math.inf else -math.inf)
+        if log_prior == -math.inf or not self.with_gradient:
+            log_likelihood = self.likelihood(values, keys) if log_prior > -math.inf else -math.inf
+            return Point(position, values, log_prior, log_likelihood, keys)
+        if self.exact:  # a few compiled runs cost far less than one pass of autograd
+            point = Point(position, values, log_prior, self.likelihood(values, keys), keys)
+            nudges = _NUDGE * self.prior.reach
+            return point._replace(gradient=_differences(lambda near: self._exact_density(near, keys), position, nudges))
+        log_likelihood, score = self.likelihood.with_score(self._scorer, values, keys)
+        slope, jacobian = self.prior.derivatives(position)
+        with np.errstate(invalid="ignore"):
+            return Point(position, values, log_prior, log_likelihood, keys, slope + jacobian @ score)
+
+    def _exact_density(self, position: np.ndarray, keys: np.ndarray) -> float:
+        log_prior, values = self.prior(position)
+        return log_prior + self.likelihood(values, keys) if math.isfinite(log_prior) else math.nan
 
     def dispersed_start(self, generator: np.random.Generator) -> Point:
         """A possible point near the model's own values, different for each chain."""
         for attempt in range(_START_ATTEMPTS):
             spread = _START_SPREAD * self.prior.reach * (1 + attempt / 10)
-            point = self.evaluate(
-                self.prior.centre + spread * generator.standard_normal(self.space.size), new_keys(generator)
-            )
+            position = self.prior.centre + spread * generator.standard_normal(self.space.size)
+            point = self.evaluate(position, new_keys(generator, self.key_count))
             if math.isfinite(point.log_density):
                 return point
         raise ModelError(
@@ -104,6 +142,27 @@ class Target:
         """The standard deviation of the log-likelihood estimate at a position."""
         estimates = np.array([self.evaluate(position, new_keys(generator)).log_likelihood for _ in range(repeats)])
         return float(estimates.std(ddof=1)) if np.isfinite(estimates).all() else math.inf
+
+
+def _differences(function: Callable[[np.ndarray], Any], position: np.ndarray, nudges: np.ndarray) -> np.ndarray:
+    """Central differences along each coordinate, `[size, ...]`."""
+    with np.errstate(invalid="ignore"):
+        changes = [function(position + step) - function(position - step) for step in np.diag(nudges)]
+        return (np.array(changes).T / (2 * nudges)).T
+
+
+def check_filter(filter: Any) -> None:
+    """Refuse an online learner, whose likelihood does not depend on the parameters that it is given."""
+    if getattr(filter, "learns_parameters", False):
+        raise TypeError(
+            f"A {type(filter).__name__} learns the parameters itself, so a sampler cannot set them. "
+            "Use a BootstrapFilter, or call it directly."
+        )
+
+
+def is_exact(filter: Filter) -> bool:
+    """Whether the filter's likelihood has no Monte Carlo error."""
+    return filter.particles == 1 and not isinstance(filter, ParticleFilter)
 
 
 def new_keys(generator: np.random.Generator, count: int = 1) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from pmcmc.diagnostics import IDEAL_NOISE, round_up
+from pmcmc.target import check_filter
 from torchsmc import seeds
 from torchsmc.errors import SMCWarning
 from torchsmc.filters.base import Filter
@@ -30,6 +31,7 @@ def suggest_particles(
     Near one, PMMH gives the most effective draws a second (Pitt, Silva, Giordani and Kohn 2012). The noise
     depends on the parameters, so pass `params=posterior.mean()` from a short run if the model's own are poor.
     """
+    check_filter(filter)
     if not isinstance(filter, ParticleFilter):
         raise TypeError(
             f"suggest_particles takes a particle filter; a {type(filter).__name__} has no particles to choose."

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchsmc import engines
-from torchsmc.engines import Keep
+from torchsmc.engines import Job, Keep
 from torchsmc.filters import failures
 from torchsmc.filters.base import Filter
 from torchsmc.space import ParameterSpace
@@ -36,13 +36,26 @@ class Likelihood:
         """At natural-scale `values`, laid out as by `space.flatten`, with uint64 `keys` `[1]` or `[T]`."""
         flat = self._stored.copy()
         flat[self._places] = values
-        keys = keys + np.arange(self.job.runs, dtype=np.uint64)[:, None] * np.uint64(0xD1B54A32D192ED03)
-        totals, stopped = self._evaluate(flat, keys)
+        totals, stopped = self._evaluate(flat, self._run_keys(keys))
+        return self._total(totals, stopped, values, keys)
+
+    def _job_at(self, values: np.ndarray, keys: np.ndarray) -> Job:
+        given = self.space.unflatten(torch.tensor(values)[None].to(self.job.device, self.job.dtype))
+        return replace(self.job, params={**self.job.params, **given}, keys=self._run_keys(keys))
+
+    def with_score(self, scorer: Any, values: np.ndarray, keys: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood and a `gradients.score.Scorer`'s estimate of its gradient in `values`, from one run."""
+        outcome, scores = scorer(self._job_at(values, keys))
+        totals, stopped = outcome.log_likelihood.numpy(force=True), outcome.stopped.numpy(force=True)
+        score = np.concatenate([scores[name].numpy(force=True).sum(0).ravel() for name in self.space.params])
+        return self._total(totals, stopped, values, keys), score
+
+    def _run_keys(self, keys: np.ndarray) -> np.ndarray:
+        return keys + np.arange(self.job.runs, dtype=np.uint64)[:, None] * np.uint64(0xD1B54A32D192ED03)
+
+    def _total(self, totals: np.ndarray, stopped: np.ndarray, values: np.ndarray, keys: np.ndarray) -> float:
         if math.isnan(total := float(totals.sum())):
-            given = self.space.unflatten(torch.tensor(values)[None].to(self.job.device, self.job.dtype))
-            params, run = {**self.job.params, **given}, int(np.isnan(totals).argmax())
-            job, batch = replace(self.job, params=params, keys=keys), replace(self.batch, params=params)
-            failures.raise_nan(
-                job, run, int(stopped[run]), batch, engines.LASTING if self.engine == "auto" else self.engine
-            )
+            job, run = self._job_at(values, keys), int(np.isnan(totals).argmax())
+            engine = engines.LASTING if self.engine == "auto" else self.engine
+            failures.raise_nan(job, run, int(stopped[run]), replace(self.batch, params=dict(job.params)), engine)
         return total
