@@ -20,7 +20,7 @@ Pick = Callable[[Tree], Tensor] | None
 def bands(
     summary: Summary, data: Any = None, *, pick: Pick = None, label: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The mean of a filter's result, of `smooth` or of one of their `functions`, with a band for each pair of quantiles.
+    """The mean of a filter's result, of `smooth` or of one of their `functions`, and a band for each quantile pair.
 
     Without quantiles, the band is two standard deviations each way. Pass `ax` to overlay several summaries.
 

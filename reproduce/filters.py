@@ -1,0 +1,158 @@
+"""The comparisons of filters in Lopes and Tsay (2011), Lopes's slides and Shephard (2015). All data are simulated."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import torch
+
+from torchsmc import AuxiliaryFilter, BootstrapFilter, GuidedFilter, KalmanFilter, plot
+from torchsmc.models import SV, AR1Noise, LocalLevel, NonlinearGrowth
+
+AS_PUBLISHED = {"resampling": "multinomial", "ess_threshold": 1}
+
+
+def four_filters(model, particles, **settings):
+    """The filters as published, and the plain auxiliary filter with its default defence."""
+    return {
+        "BF": BootstrapFilter(model, particles, **settings),
+        "OBF": GuidedFilter(model, particles, **settings),
+        "APF": AuxiliaryFilter(model, particles, adapt=False, defensive=0, **settings),
+        "OAPF": AuxiliaryFilter(model, particles, **settings),
+        "defended APF": AuxiliaryFilter(model, particles, adapt=False, **settings),
+    }
+
+
+def simulated(model, steps, series, seed, start=0.0):
+    """Series that start at exactly x_0 = `start`."""
+    return model.simulate(steps, params={"m0": start, "c0": 1e-12}, replicates=series, seed=seed)
+
+
+def relative_errors(model, y, particles, runs, **settings):
+    """Each filter's mean squared error against the Kalman mean, over the bootstrap filter's."""
+    with torch.no_grad():
+        exact = KalmanFilter(model)(y).mean
+    errors = {
+        name: float((pf(y, replicates=runs, seed=seed).mean - exact).square().mean())
+        for seed, (name, pf) in enumerate(four_filters(model, particles, **settings).items())
+    }
+    return {name: error / errors["BF"] for name, error in errors.items() if name != "BF"}
+
+
+def example_1(context):
+    """Lopes and Tsay, Example 1: the relative MSE of four filters on the local level model."""
+    series, runs = (2, 2) if context.quick else (10, 10)
+    lengths, counts = ((20,), (50, 100)) if context.quick else ((100, 1000), (100, 300, 1000))
+    taus, rows = (0.22, 0.71, 1.0, 1.41), {}
+    for steps in lengths:
+        for tau in taus:
+            model = LocalLevel(sigma2=1.0, tau2=tau**2)
+            y = simulated(model, steps, series, seed=steps).observations
+            for particles in counts:
+                rows[steps, tau, particles] = relative_errors(model, y, particles, runs, **AS_PUBLISHED)
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["T", "tau", "N"])
+    context.table("example_1", table)
+    figure, axes = plt.subplots(
+        len(lengths), 4, figsize=(13, 3.2 * len(lengths)), sharey=True, squeeze=False, layout="constrained"
+    )
+    for ax, ((steps, tau), part) in zip(axes.flat, table.groupby(["T", "tau"]), strict=True):
+        ax.loglog(counts, part.to_numpy(), "o-", label=list(part.columns))
+        ax.axhline(1, color="0.4", linewidth=0.8)
+        ax.set(title=f"T = {steps}, τ = {tau}", xlabel="particles")
+        ax.set_xticks(counts, counts)
+        ax.set_xticks([], minor=True)
+    for ax in axes[:, 0]:
+        ax.set_ylabel("MSE over the bootstrap filter's")
+    axes[0, 0].legend()
+    context.figure("example_1", figure)
+
+
+def sis_against_sisr(context):
+    """Lopes's slides: without resampling the weights degenerate, and more particles only delay it."""
+    counts, runs, rows = (100,) if context.quick else (1000, 10_000), 2 if context.quick else 20, {}
+    figure, axes = plt.subplots(2, 3, figsize=(13, 6), sharex=True, layout="constrained")
+    for (top, bottom), sigma2 in zip(axes.T, (0.25, 0.5, 1.0), strict=True):
+        model = LocalLevel(sigma2=sigma2, tau2=0.5)
+        y = simulated(model, 50, None, seed=1).observations
+        with torch.no_grad():
+            exact = KalmanFilter(model)(y)
+        plot.bands(exact, label="Kalman", ax=top).set_title(f"σ² = {sigma2}, {counts[0]:,} particles")
+        bottom.plot([])  # so that each scheme has one colour in both rows
+        for particles in counts:
+            for name, threshold in (("SIS", 0), ("SISR if ESS < 0.2 N", 0.2), ("SISR", 1)):
+                pf = BootstrapFilter(model, particles, "multinomial", threshold)
+                result = pf(y, replicates=runs, seed=0)
+                rows[sigma2, particles, name] = {
+                    "mean absolute error": float((result.mean - exact.mean).abs().mean()),
+                    "final ESS": float(result.ess[:, -1].mean()),
+                }
+                if particles == counts[0]:
+                    top.plot((one := pf(y, seed=0)).mean, linewidth=0.9)
+                    plot.ess(one, label=name, ax=bottom)
+    context.table("sis_against_sisr", pd.DataFrame.from_dict(rows, orient="index").rename_axis(["sigma2", "N", "filter"]))
+    context.figure("sis_against_sisr", figure)
+
+
+def filter_percentiles(context):
+    """Lopes's slides: the four filters' errors in the percentiles of an AR(1) state."""
+    (series, runs, particles), levels, rows = (2, 2, 50) if context.quick else (20, 5, 1000), (0.025, 0.5, 0.975), {}
+    for tau2 in (0.25, 0.5, 0.75):
+        model = AR1Noise(alpha=0.05, beta=0.95, tau2=tau2, sigma2=1.0, m0=0.5)
+        y = simulated(model, 20 if context.quick else 100, series, seed=2, start=0.5).observations
+        with torch.no_grad():
+            exact = KalmanFilter(model)(y, quantiles=levels).quantiles
+        for seed, (name, pf) in enumerate(four_filters(model, particles, **AS_PUBLISHED).items()):
+            found = pf(y, replicates=runs, seed=seed, quantiles=levels).quantiles
+            for level in levels:
+                rows.setdefault((tau2, level), {})[name] = float((found[level] - exact[level]).abs().mean())
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["tau2", "level"])
+    context.table("filter_percentiles", table.div(table["BF"], axis=0).drop(columns="BF"))
+
+
+def growth_filters(context):
+    """Lopes's slides: the root MSE of the bootstrap and auxiliary filters on the nonlinear growth model."""
+    (series, particles), rows = (3, 50) if context.quick else (100, 1000), {}
+    for tau2, sigma2 in ((1.0, 10.0), (10.0, 1.0)):
+        model = NonlinearGrowth(tau2=tau2, sigma2=sigma2)
+        x, y = model.simulate(20 if context.quick else 100, replicates=series, seed=3)
+        filters = {
+            "BF": BootstrapFilter(model, particles, **AS_PUBLISHED),
+            "APF": AuxiliaryFilter(model, particles, defensive=0, **AS_PUBLISHED),
+            "defended APF": AuxiliaryFilter(model, particles, **AS_PUBLISHED),
+            "linearised APF": AuxiliaryFilter(model, particles, linearise=True, **AS_PUBLISHED),
+        }
+        rows[tau2, sigma2] = {
+            name: float((pf(y, seed=0).mean - x).square().mean(-1).sqrt().mean()) for name, pf in filters.items()
+        }
+    context.table("growth_filters", pd.DataFrame.from_dict(rows, orient="index").rename_axis(["tau2", "sigma2"]))
+
+
+def likelihood_variance(context):
+    """Shephard: the relative variance of the likelihood grows like t / N, if the particles are resampled."""
+    steps, runs, counts = (30, 8, (50, 100)) if context.quick else (500, 250, (250, 500, 1000, 2000))
+    model, times, rows = SV(mu=-0.5, phi=0.98, tau2=0.13**2), np.arange(1, steps + 1), {}
+    y = model.simulate(steps, seed=4).observations
+    figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4), layout="constrained")
+    for particles, threshold in [*((count, 1) for count in counts), (counts[-1], 0)]:
+        pf = BootstrapFilter(model, particles, "multinomial", threshold)
+        logs = pf(y, replicates=runs, seed=particles).log_predictive.cumsum(-1)
+        scaled = particles * (runs * logs.softmax(0)).var(0).numpy() / times
+        name = f"N = {particles}" + ("" if threshold else ", never resampled")
+        rows[name] = {"Var(log L)": float(logs[:, -1].var())}
+        rows[name] |= {f"N Var(L) / (t L^2) at t = {t}": scaled[t - 1] for t in (steps // 5, steps // 2, steps)}
+        left.loglog(times, logs.var(0), label=name)
+        if threshold:
+            right.plot(times, scaled, label=name)
+    left.set(xlabel="t", ylabel="variance of the log-likelihood")
+    right.set(xlabel="t", ylabel="N Var(L) / (t L²)", ylim=(0, None))
+    left.legend()
+    context.table("likelihood_variance", pd.DataFrame.from_dict(rows, orient="index"))
+    context.figure("likelihood_variance", figure)
+
+
+EXPERIMENTS = {
+    "example-1": example_1,
+    "sis-against-sisr": sis_against_sisr,
+    "filter-percentiles": filter_percentiles,
+    "growth-filters": growth_filters,
+    "likelihood-variance": likelihood_variance,
+}
