@@ -51,7 +51,7 @@ class MarkovSwitchingSV(ReturnsModel):
         steps = regimes - 1
         counts = torch.full((regimes, regimes), 1 / steps, dtype=torch.float64).fill_diagonal_(19.0)
         self.alpha = chosen(alpha, Param(-0.1, Normal(0.0, 1.0)))
-        self.gaps = chosen(gaps, Param([0.5 / steps] * steps, Normal(0.0, 1.0), constraints.positive))
+        self.gaps = chosen(gaps, Param([0.5 / steps] * steps, Normal(torch.zeros(steps), 1.0), constraints.positive))
         self.beta = chosen(beta, Param(0.7, Normal(0.5, 1.0), constraints.interval(-1.0, 1.0)))
         self.tau2 = chosen(tau2, Param(0.1, InverseGamma(2.5, 0.25)))
         self.matrix = chosen(matrix, Param(counts / 20, Dirichlet(counts)))
