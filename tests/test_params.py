@@ -134,3 +134,10 @@ def test_a_state_dict_of_version_1_loads():
     model.load_state_dict(stored)
     assert stored._metadata[""]["version"] == 1
     assert [value.item() for value in model.param_values().values()] == pytest.approx([0.5, -0.1, 0.2, 0.9, -0.3])
+
+
+def test_a_transformed_prior_survives_having_been_used():
+    prior = dist.TransformedDistribution(dist.InverseGamma(3.0, 1.0), torch.distributions.ExpTransform().inv)
+    expected = prior.log_prob(torch.tensor(0.3))
+    space = ParameterSpace(model_of(theta=Param(0.3, prior, constraints.real)))
+    torch.testing.assert_close(space.log_prior(space.current()).float(), expected)

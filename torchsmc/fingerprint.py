@@ -10,6 +10,7 @@ import functools
 import sys
 import threading
 import types
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
@@ -91,6 +92,8 @@ class _Walk:
             self.visit((item.func, item.args, item.keywords))
         elif isinstance(item, Opaque | types.BuiltinFunctionType | np.ufunc):
             pass
+        elif isinstance(item, weakref.ref):
+            self.visit(item())
         elif isinstance(item, types.ModuleType):
             if not _in_library(item.__name__):
                 self.visit({name: value for name, value in vars(item).items() if not name.startswith("__")})

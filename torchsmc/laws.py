@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, constraints, transform_to
-from torch.distributions.transforms import Transform
+from torch.distributions.transforms import Transform, _InverseTransform
 
 from torchsmc.errors import ModelError
 from torchsmc.trees import Tree, like_tuple
@@ -202,8 +202,10 @@ def moved(law: Any, like: Tensor) -> Any:
         return [moved(part, like) for part in law]
     if not isinstance(law, Distribution | Transform | constraints.Constraint):
         return law
-    twin = copy.copy(law)
-    vars(twin).update({name: moved(value, like) for name, value in vars(twin).items()})
+    twin, fields = copy.copy(law), dict(vars(law))
+    if isinstance(law, Transform) and not isinstance(law, _InverseTransform):
+        fields["_inv"] = None  # a cached link to its inverse, which links back
+    vars(twin).update({name: moved(value, like) for name, value in fields.items()})
     return twin
 
 
