@@ -148,6 +148,16 @@ def test_a_mean_with_known_variance_and_a_vector_of_variances(engine):
     assert_mean(1 / drawn["v"], np.array([3 + 5 / 2, 5 + 3 / 2]) / (2 + np.nansum(residual**2, 0) / 2))
 
 
+def test_one_scalar_prior_serves_a_vector_of_coefficients(engine):
+    model = declaring(
+        lambda self, x_prev, x, y: [Regression("b", 1.0, response=y, regressors=torch.eye(2))],
+        observation=lambda self, x, step: Normal(self.b, 1.0),
+        b=Param([0.0, 0.0], Normal(1.0, 1.0)),
+    )
+    drawn = posterior(model, torch.zeros(3), np.array([[2.0, -3.0], [3.0, NAN]]), engine)
+    assert_mean(drawn["b"], [2.0, -1.0])
+
+
 SCALE = np.array([[2.0, 0.8], [0.8, 1.0]])
 
 

@@ -147,9 +147,9 @@ class Regression(Block):
                 mean = wide(law.loc, like)
                 whitener = torch.linalg.solve_triangular(wide(law.scale_tril, like).tril(), identity, upper=False)
             else:
-                mean, scale = (
-                    wide(part if self.shapes[name] else part[..., None], like) for part in (law.loc, law.scale)
-                )
+                mean, scale = (wide(part, like) for part in (law.loc, law.scale))
+                if not (self.shapes[name] and mean.ndim):  # a scalar prior serves every entry of a vector
+                    mean, scale = mean[..., None], scale[..., None]
                 whitener = torch.where(identity > 0, 1 / scale[..., None], 0.0)
             response = (whitener * mean[..., None, :]).sum(-1, keepdim=True)
             regressors = torch.nn.functional.pad(whitener, (start, total - start - size))

@@ -32,6 +32,8 @@ class LiuWestFilter(OnlineLearner):
             the rest: the extended filter of Rios and Lopes.
     """
 
+    _structural = ("variance_kernel", "conjugate")
+
     def __init__(
         self,
         model: Model,

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from torchsmc import laws, seeds
 from torchsmc.batch import Batch, has_values
@@ -30,6 +30,8 @@ class OnlineLearner(ParticleFilter):
     """
 
     learns_parameters = True
+    _structural: tuple[str, ...] = ()
+    """The options that change what a particle holds, which a resumed state must share."""
 
     def __init__(self, model: Model, particles: int, resampling: str, ess_threshold: float, engine: str) -> None:
         super().__init__(model, particles, resampling, ess_threshold, engine=engine)
@@ -38,6 +40,18 @@ class OnlineLearner(ParticleFilter):
     def learning(self, batch: Batch) -> Learning:
         """The algorithm, as the engines run it."""
         raise NotImplementedError
+
+    def log_likelihood(
+        self, y: Any, params: Any = None, inputs: Any = None, replicates: int | None = None, seed: int | None = None
+    ) -> Tensor:
+        """The log evidence, float64 `[*batch]`. This is a whole call, so that a collapse is still reported."""
+        return self(y, params, inputs, replicates, seed).log_evidence
+
+    @property
+    def _made_by(self) -> str:
+        learnt = [name for name, param in self.model.declared_params().items() if param.prior is not None]
+        options = "".join(f", {name}={getattr(self, name)!r}" for name in self._structural)
+        return f"{super()._made_by} learning {', '.join(learnt)}{options}"
 
     def _complete_conjugacy(self, batch: Batch) -> Conjugacy:
         """The model's blocks, provided that they draw every parameter."""
@@ -51,12 +65,8 @@ class OnlineLearner(ParticleFilter):
         return found
 
     def _batch(self, y: Any, params: Any, inputs: Any, replicates: int | None, **options: Any) -> Batch:
-        batch, declared = super()._batch(y, params, inputs, replicates, **options), self.model.declared_params()
-        if learnt := [name for name in params or () if declared[name].prior is not None]:
-            raise ValueError(
-                f"{type(self).__name__} learns {learnt[0]} from its prior, so params= cannot set it. To hold it "
-                f"at a value, declare it in the model as Param(value, fixed=True)."
-            )
+        batch = super()._batch(y, params, inputs, replicates, **options)
+        refuse_learnt(self, params)
         return batch
 
     def _job(self, batch: Batch, seed: int, keep: Keep) -> Job:
@@ -66,19 +76,22 @@ class OnlineLearner(ParticleFilter):
         )
 
     def _run(self, job: Job, batch: Batch, engine: str) -> tuple[Outcome, str]:
-        if job.cloud is None:
-            job = replace(job, cloud=(cloud := _first_cloud(job)))
-            if job.steps and has_values(batch.rows.y):
-                seen = ~batch.rows.y[0].isnan().reshape(job.steps, -1).all(-1)
-                diagnosis.check_for_nan(job, cloud, 0, int(seen.int().argmax()), batch)
-        outcome, engine = self._execute(job, engine)
-        if has_values(outcome.stopped) and (failed := (outcome.stopped >= 0).nonzero()[:, 0].tolist()):
-            position = int(outcome.stopped[failed[0]])
-            before = replace(job, rows=batch.window(0, position).rows, keep=Keep(cloud=True))
-            diagnosis.check_for_nan(job, self._execute(before, engine)[0].cloud, failed[0], position, batch)
-            if failures.check(job, outcome, batch, engine) and outcome.log_predictive is not None:
-                failures.blank_after_failure(outcome)
-        return outcome, engine
+        """The recipe lets NaN kill a particle, so look for a faulty model at the first data and where a run dies."""
+        inspected = isinstance(job.recipe, Learning) and has_values(batch.rows.y)
+        job = replace(job, cloud=job.cloud or _first_cloud(job))
+        if inspected and job.steps and job.first == 0:
+            seen = ~batch.rows.y[0].isnan().reshape(job.steps, -1).all(-1)
+            diagnosis.check_for_nan(job, job.cloud, 0, int(seen.int().argmax()), batch)
+
+        def execute(job: Job, engine: str) -> tuple[Outcome, str]:
+            outcome, engine = self._execute(job, engine)
+            for run in (outcome.stopped >= 0).nonzero()[:1, 0].tolist() if inspected else ():
+                position = int(outcome.stopped[run])
+                before = replace(job, rows=batch.window(0, position).rows, keep=Keep(cloud=True))
+                diagnosis.check_for_nan(job, self._execute(before, engine)[0].cloud, run, position, batch)
+            return outcome, engine
+
+        return failures.guarded(execute, job, batch, engine)
 
     def _result(
         self, job: Job, batch: Batch, outcome: Outcome, found: dict[float, Tree], state: FilterState
@@ -88,14 +101,23 @@ class OnlineLearner(ParticleFilter):
 
         assert isinstance(job.recipe, Learning)
         diagnosis.warn_of_collapse(job, outcome.variance["family"], batch)
-        log_weights = outcome.cloud.log_weights.log_softmax(-1)
         return LearningResult(
             **vars(super()._result(job, batch, outcome, found, state)),
             param_mean=params(outcome.mean),
             param_variance=params(outcome.variance),
             param_quantiles={level: params(report) for level, report in found.items()},
             param_particles=batch.unflatten(job.recipe.values(outcome.cloud.particles)),
-            param_log_weights=batch.unflatten(log_weights.where(outcome.log_likelihood[:, None].isfinite(), torch.nan)),
+            param_log_weights=batch.unflatten(outcome.cloud.log_weights.log_softmax(-1)),
+        )
+
+
+def refuse_learnt(filter: Any, params: Any) -> None:
+    """Raise if `params=` sets a parameter that the filter learns."""
+    declared = filter.model.declared_params()
+    if learnt := [name for name in params or () if name in declared and declared[name].prior is not None]:
+        raise ValueError(
+            f"{type(filter).__name__} learns {learnt[0]} from its prior, so params= cannot set it. To hold it "
+            "at a value, declare it in the model as Param(value, fixed=True)."
         )
 
 
