@@ -60,6 +60,8 @@ def example_1(context):
         ax.set(title=f"T = {steps}, τ = {tau}", xlabel="particles")
         ax.set_xticks(counts, counts)
         ax.set_xticks([], minor=True)
+        ax.set_yticks(ratios := (0.25, 0.5, 1, 2), ratios)
+        ax.set_yticks([], minor=True)
     for ax in axes[:, 0]:
         ax.set_ylabel("MSE over the bootstrap filter's")
     axes[0, 0].legend()
@@ -88,7 +90,11 @@ def sis_against_sisr(context):
                 if particles == counts[0]:
                     top.plot((one := pf(y, seed=0)).mean, linewidth=0.9)
                     plot.ess(one, label=name, ax=bottom)
-    context.table("sis_against_sisr", pd.DataFrame.from_dict(rows, orient="index").rename_axis(["sigma2", "N", "filter"]))
+        bottom.set_ylim(0, 1.15 * counts[0])
+        bottom.legend(loc="upper center", ncols=3, fontsize="small")
+    context.table(
+        "sis_against_sisr", pd.DataFrame.from_dict(rows, orient="index").rename_axis(["sigma2", "N", "filter"])
+    )
     context.figure("sis_against_sisr", figure)
 
 

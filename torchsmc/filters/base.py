@@ -136,9 +136,7 @@ class Filter(nn.Module):
         """
         paths, state = check_count("paths", paths), self._state_for_call(None, params, replicates, seed)
         job, batch = self._resumed(state, y, inputs, Keep())
-        return batch.unflatten(
-            smoothing.sample_paths(self._run_plainly, job, batch, self.engine, paths, method)["state"]
-        )
+        return batch.unflatten(self._smoothing_paths(job, batch, paths, method)["state"])
 
     @torch.no_grad()
     def smooth(
@@ -166,11 +164,9 @@ class Filter(nn.Module):
         if lag is not None:
             if paths is not None or method != "metropolis":
                 raise ValueError("Fixed-lag smoothing draws no paths. Leave out either lag=, or paths= and method=.")
-            return smoothing.fixed_lag(
-                self._run_plainly, job, batch, self.engine, check_count("lag", lag, minimum=0), levels
-            )
+            return self._fixed_lag(job, batch, check_count("lag", lag, minimum=0), levels)
         paths = self.particles if paths is None else check_count("paths", paths)
-        report = smoothing.sample_paths(self._run_plainly, job, batch, self.engine, paths, method)
+        report = self._smoothing_paths(job, batch, paths, method)
         return summarise(report, levels, batch.shape, job.dtype, batch.index)
 
     @torch.no_grad()
@@ -230,6 +226,11 @@ class Filter(nn.Module):
         """Of the data, the parameters and the weights."""
         return self.model.dtype
 
+    @property
+    def _made_by(self) -> str:
+        """Everything that decides what a saved particle means."""
+        return f"{type(self).__name__}({type(self.model).__name__}, particles={self.particles})"
+
     def _grad_mode(self) -> AbstractContextManager[Any]:
         return torch.no_grad()
 
@@ -239,6 +240,12 @@ class Filter(nn.Module):
 
     def _execute(self, job: Job, engine: str) -> tuple[Outcome, str]:
         return engines.run(job, engine)
+
+    def _smoothing_paths(self, job: Job, batch: Batch, paths: int, method: str) -> Tree:
+        return smoothing.sample_paths(self._run_plainly, job, batch, self.engine, paths, method)
+
+    def _fixed_lag(self, job: Job, batch: Batch, lag: int, levels: list[float]) -> Summary:
+        return smoothing.fixed_lag(self._run_plainly, job, batch, self.engine, lag, levels)
 
     def _result(
         self, job: Job, batch: Batch, outcome: Outcome, found: dict[float, Tree], state: FilterState
@@ -293,7 +300,7 @@ class Filter(nn.Module):
         if params is not None and not hasattr(params, "items"):
             raise TypeError(f"params must map parameter names to values, not be a {type(params).__name__}.")
         values = {k: as_tensor(f"params[{k!r}]", v, self._dtype, self.model.device) for k, v in (params or {}).items()}
-        made_by = f"{type(self).__name__}({type(self.model).__name__}, particles={self.particles})"
+        made_by = self._made_by
         if state is None and not needed:
             replicates = None if replicates is None else check_count("replicates", replicates)
             return FilterState(0, seeds.resolve(seed), (), replicates, self.engine, made_by, values)

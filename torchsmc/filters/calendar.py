@@ -1,5 +1,6 @@
 """The dates that follow a series, remembered as plain values so that a state can be saved with them."""
 
+import warnings
 from typing import Any
 
 Calendar = dict[str, Any]
@@ -20,7 +21,7 @@ def _calendar_of(index: Any, t: int) -> Calendar | None:
         regular = len(index) == 1 or (index[1:] == index[:-1] + 1).all()
         return {"kind": "period", "t": t, "last": int(index[-1].ordinal), "step": index.freqstr} if regular else None
     if isinstance(index, pd.DatetimeIndex):
-        step = index.freqstr or index.inferred_freq
+        step = index.freqstr or _inferred(index)
         if step is None or (index.freq is not None and not _is_named_by(index.freq, step)):
             return None
         zone = None if index.tz is None else str(getattr(index.tz, "key", None) or index.tz)
@@ -48,6 +49,13 @@ def dates_after(calendar: Calendar | None, t: int, steps: int) -> Any:
     except (KeyError, ValueError):  # a time zone that has no name
         return None
     return pd.date_range(start, periods=skip + steps, freq=step)[skip:]
+
+
+def _inferred(index: Any) -> str | None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas announces that the name will become an offset; both are handled
+        found = index.inferred_freq
+    return getattr(found, "freqstr", found)
 
 
 def _is_named_by(frequency: Any, name: str) -> bool:

@@ -72,9 +72,10 @@ def check(job: Job, outcome: Outcome, batch: Batch, engine: str) -> bool:
         raise_nan(job, run, int(outcome.stopped[run]), batch, engine)
     dead = totals.isinf().nonzero()[:, 0].tolist()
     others = f" So it is in {len(dead) - 1} more runs." if len(dead) > 1 else ""
+    who, fix = ("", "") if job.particles == 1 else (" for every particle", ", or use more particles")
     warn(
         f"The likelihood is zero: the observation at {batch.describe_time(int(outcome.stopped[dead[0]]))} is "
-        f"impossible for every particle{batch.describe_run(dead[0])}.{others} Check the data, or use more particles."
+        f"impossible{who}{batch.describe_run(dead[0])}.{others} Check the data{fix}."
     )
     return True
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsmc import engines, laws, seeds
 from torchsmc.batch import Batch
-from torchsmc.engines import Job, Keep, Now, backward, tensor
+from torchsmc.engines import Cloud, Job, Keep, Now, backward, tensor
 from torchsmc.errors import check_choice
 from torchsmc.filters import chunks, failures
 from torchsmc.filters.recipe import ModelRecipe
@@ -25,6 +25,8 @@ def sample_paths(run: chunks.Run, job: Job, batch: Batch, engine: str, paths: in
     assert isinstance(recipe, ModelRecipe)
     settled = engines.settle(engine, job)
     outcome, used = run(job, batch, settled)
+    first = tree_map(lambda leaf: leaf[:, 0], Cloud(outcome.particles, outcome.log_weights))
+    job = replace(job, cloud=first)  # so that `start` need not be traced
     drawn = backward.prepare(job, method, "tensor" if used == "tensor" else settled)(job, outcome, paths)
     drawn = failures.blank_runs(drawn, outcome.stopped >= 0)
     report = {"state": recipe.state(tree_map(lambda leaf: leaf[:, :, 1:], drawn)), "functions": {}}
