@@ -202,7 +202,7 @@ def test_learners_and_exact_filters_share_a_scale(engine):
     likelihoods = torchsmc.KalmanFilter(known).log_likelihood(y, {"sigma2": values}).detach()
     candidates = {
         "known": torchsmc.KalmanFilter(known),
-        "learnt": torchsmc.ParticleLearning(models.LocalLevel(tau2=0.1), 300, engine=engine),
+        "learnt": torchsmc.ParticleLearning(models.LocalLevel(tau2=0.1), 1500, engine=engine),
     }
     found = compare(candidates, y, replicates=64, seed=0, quantiles=[0.9])
     exact = float(likelihoods.logsumexp(0)) - math.log(400) - float(found.log_evidence["known"][0])

@@ -9,7 +9,9 @@ import torch
 
 import torchsmc
 from tests.checks import assert_mean
-from torchsmc import models
+from torchsmc import models, seeds
+from torchsmc.batch import make_batch
+from torchsmc.conjugate.checks import conjugacy
 from torchsmc.space import ParameterSpace
 from torchsmc.trees import leaves
 
@@ -19,6 +21,7 @@ CASES = {name: (name, ARGUMENTS.get(name, {})) for name in models.__all__} | {
     "ConjugateSV-t": ("ConjugateSV", {"df": 5}),
     "MarkovSwitchingSV-3": ("MarkovSwitchingSV", {"regimes": 3}),
 }
+CONJUGATE = [name for name in models.__all__ if hasattr(getattr(models, name), "conjugate")]
 STEPS = 10
 
 
@@ -99,3 +102,32 @@ def test_parameters_may_differ_across_a_batch(case):
     found = sharpest(model, 20, "tensor").log_likelihood(data_of(model), values, seed=0)
     assert found.shape == (2,)
     assert found.isfinite().all()
+
+
+@pytest.mark.parametrize("name", CONJUGATE)
+def test_conjugate_blocks_agree_with_the_densities_and_cover_the_parameters(name):
+    model = build(name)
+    left = conjugacy(model, make_batch(model, data_of(model))).others  # raises if a block disagrees
+    assert list(left) == {"DynamicBeta": ["phi"]}.get(name, [])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The likelihood is zero")  # under an explosive draw from the prior
+@pytest.mark.parametrize("name", CONJUGATE)
+def test_conjugate_blocks_give_the_evidence_of_plain_integration(name):
+    """The likelihood at draws from the prior averages to the evidence, and uses no block."""
+    model, space = build(name), ParameterSpace(build(name))
+    y = data_of(model)[:6]
+    with seeds.seeded(0, model.device):
+        draws = space.sample_prior((20_000,))
+    likelihoods = sharpest(model, 32, "fused").log_likelihood(y, draws, seed=0)
+    level = float(likelihoods.logsumexp(0)) - math.log(len(likelihoods))
+    weights = (likelihoods - level).exp().view(100, -1)
+    assert weights.mean(-1).std() < 1  # so the check is sharp to a tenth
+    learner = torchsmc.LiuWestFilter(model, 2000, conjugate=True, shrinkage=1.0, engine="fused")
+    result = learner(y, replicates=100, seed=0)
+    assert_mean((result.log_evidence - level).exp() - weights.mean(-1), 0.0)
+    for key, values in draws.items():
+        exact = (weights[..., None] * values.view(100, 200, -1)).mean(1)
+        learnt = (result.log_evidence - level).exp()[:, None] * result.param_mean[key][:, -1].reshape(100, -1)
+        assert_mean(learnt - exact, 0.0)
