@@ -1,61 +1,132 @@
-"""What the command writes: the draws, the summary and a figure."""
+"""What the command writes: the draws, their summary, the filtered states and a figure."""
 
+import os
+import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import pandas as pd
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
 
 from pmcmc.posterior import Posterior
 from torchsmc import storage
+from torchsmc.errors import warn
 from torchsmc.filters.base import Filter
+from torchsmc.space import entry_labels
 from torchsmc.trees import leaves
 
-FILES = ("draws.csv", "summary.csv", "posterior.png")
+FILES = ("draws.csv", "summary.csv", "states.csv", "posterior.png")
+_STATISTICS = ("mean", "5%", "95%")
+_MOST_DRAWN = 3
 
 
 def prepare(folder: Path, overwrite: bool) -> None:
     """Fail now, and not after the sampling, if the results could not be written."""
-    if not overwrite and (earlier := [name for name in FILES if (folder / name).exists()]):
+    if not overwrite and (earlier := _earlier(folder)):
         raise ValueError(f"{folder} already holds {', '.join(earlier)}. Pass --overwrite, or another --output.")
-    folder.mkdir(parents=True, exist_ok=True)
-    with storage.replacing(probe := folder / ".writable"):
-        pass
-    probe.unlink()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ValueError(f"Cannot write to the folder {folder} ({error.strerror}). Pass another --output.") from None
+    if blocked := [name for name in FILES if (folder / name).is_dir()]:
+        raise ValueError(f"{folder / blocked[0]} is a folder. Move it, or pass another --output.")
 
 
-def write(folder: Path, posterior: Posterior, summary: pd.DataFrame, filter: Filter, y: pd.Series, seed: int) -> None:
-    """Write each file whole, or not at all."""
-    draws, table, picture = (folder / name for name in FILES)
-    with storage.replacing(draws) as file:
-        posterior.to_frame().to_csv(file)
-    with storage.replacing(table) as file:
-        summary.to_csv(file, index_label="parameter")
-    with storage.replacing(picture) as file:
-        _figure(posterior, filter, y, seed).savefig(file, format="png", dpi=120)
+def _earlier(folder: Path) -> list[str]:
+    return [name for name in FILES if os.path.lexists(folder / name)]
 
 
-def _figure(posterior: Posterior, filter: Filter, y: pd.Series, seed: int) -> Any:
-    matplotlib.use("Agg")
-    from matplotlib.figure import Figure
+def write(
+    folder: Path,
+    posterior: Posterior,
+    summary: pd.DataFrame,
+    filter: Filter,
+    y: pd.Series | pd.DataFrame,
+    seed: int,
+    overwrite: bool = True,
+) -> Path:
+    """Write each file whole or not at all, the costly draws first, and return the folder that holds them."""
+    if not overwrite and _earlier(folder):
+        taken, folder = folder, Path(tempfile.mkdtemp(prefix="run-", dir=folder))
+        warn(f"Another run has written to {taken} meanwhile, so these results go to {folder}.")
+    draws, table, states, picture = (folder / name for name in FILES)
+    _write_table(draws, posterior.to_frame())
+    for stale in (table, states, picture):  # they describe other draws
+        stale.unlink(missing_ok=True)
+    _write_table(table, summary.rename_axis("parameter"))
+    data, filtered = pd.DataFrame(y), _filtered(posterior, filter, y, seed)
+    columns = filtered.set_axis([" ".join(pair) for pair in filtered.columns], axis=1)
+    _write_table(states, pd.concat([data, columns], axis=1).rename_axis(y.index.name or "time"))
+    plain = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
+    with matplotlib.rc_context(plain), warnings.catch_warnings(), storage.replacing(picture) as file:  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        _figure(posterior, type(filter.model).__name__, data, filtered).savefig(file, format="png", dpi=120)
+    return folder
 
+
+def _write_table(path: Path, frame: pd.DataFrame) -> None:
+    frame = frame.rename(columns=_inert, index=_inert if frame.index.dtype.kind == "O" else None)
+    with storage.replacing(path) as file:
+        frame.to_csv(file)
+
+
+def _inert(label: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula, also after the separator of another locale."""
+    if not isinstance(label, str):
+        return label
+    parts = _printable(label).split(";")
+    return ";".join(f"'{part}" if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part for part in parts)
+
+
+def _printable(text: object) -> str:
+    return "".join(character if character.isprintable() else " " for character in str(text))
+
+
+def _filtered(posterior: Posterior, filter: Filter, y: pd.Series | pd.DataFrame, seed: int) -> pd.DataFrame:
+    """The volatility, or else each entry of the state, at the posterior mean; columns are (entry, statistic)."""
     volatility = getattr(filter.model, "volatility", None)
     functions = {"volatility": volatility} if callable(volatility) else {}
     result = filter(y, params=posterior.mean(), seed=seed, quantiles=(0.05, 0.95), functions=functions)
     shown = result.functions.get("volatility", result)
-    mean, low, high = (leaves(tree)[0].reshape(len(y), -1)[:, 0] for tree in (shown.mean, *shown.quantiles.values()))
+    count = len(leaves(shown.mean))
+    names = getattr(shown.mean, "_fields", ())
+    if len(names) != count:
+        names = [("volatility" if functions else "state") + (f" {n}" if count > 1 else "") for n in range(count)]
+    columns = {}
+    for name, *statistics in zip(names, *map(leaves, (shown.mean, *shown.quantiles.values())), strict=True):
+        for entry, label in enumerate(entry_labels(name, statistics[0].shape[1:])):
+            for statistic, values in zip(_STATISTICS, statistics, strict=True):
+                columns[label, statistic] = values.detach().cpu().reshape(len(y), -1)[:, entry].numpy()
+    return pd.DataFrame(columns, index=y.index)
 
-    entries = len(posterior.columns()[0])
-    figure: Any = Figure(figsize=(10, 4.5 + 1.4 * entries), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(4, 0.5 + 1.4 * entries))
-    data, state = top.subplots(2, sharex=True)
-    data.plot(y.index, y, linewidth=0.4, color="0.3")
-    data.set_ylabel("returns (%)" if functions else "observations")
-    data.set_title(f"{type(filter.model).__name__} on {y.name}", parse_math=False)
-    state.fill_between(y.index, low, high, alpha=0.35, linewidth=0, label="90% band")
-    state.plot(y.index, mean, linewidth=0.6, label="filtered mean")
-    state.set(ylabel="volatility (%)" if functions else "state", xlabel="date" if y.index.dtype.kind == "M" else "time")
-    state.legend(frameon=False, ncols=2, loc="upper left", fontsize="small")
-    state.margins(x=0)
+
+def _figure(posterior: Posterior, model: str, data: pd.DataFrame, filtered: pd.DataFrame) -> Figure:
+    states = list(filtered.columns.unique(0))[:_MOST_DRAWN]
+    heights = (2 + 2 * len(states), 0.5 + 1.4 * len(posterior.columns()[0]))
+    figure: Any = Figure(figsize=(10, sum(heights)), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=heights)
+    observed, *panels = top.subplots(1 + len(states), sharex=True)
+    width, names = 0.5 if len(data) > 500 else 1.0, [_printable(name)[:60] for name in data.columns]
+    returns = states[0].startswith("volatility")
+    lines = observed.plot(data.index, data.to_numpy(), linewidth=width, color="0.3" if len(names) == 1 else None)
+    observed.set(ylabel="returns (%)" if returns else "observations", title=f"{model} on {', '.join(names)}"[:100])
+    if len(names) > 1:
+        observed.legend(lines, names, frameon=False, ncols=min(len(names), 8), fontsize="small")
+    for panel, name in zip(panels, states, strict=True):
+        mean, low, high = (filtered[name, statistic] for statistic in _STATISTICS)
+        panel.fill_between(data.index, low, high, alpha=0.35, linewidth=0, label="90% band")
+        panel.plot(data.index, mean, linewidth=width, label="filtered mean")
+        panel.set_ylabel(f"{name} (%)" if returns else name)
+    panels[0].legend(frameon=False, ncols=2, fontsize="small")
+    for panel in (observed, *panels):
+        panel.margins(x=0)
+    axis = panels[-1].xaxis
+    axis.set_label_text("date" if data.index.dtype.kind == "M" else "time")
+    if data.index.dtype.kind == "M":
+        axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
     posterior.plot_trace(bottom)
     return figure

@@ -1,31 +1,152 @@
 """The series that the command works on."""
 
 import argparse
-from typing import TYPE_CHECKING
+import shlex
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from torchsmc import Model
 
+TRANSFORMS = {
+    "none": "the values as they are",
+    "log": "natural logarithms",
+    "log-returns": "percent log returns, from prices",
+    "simple-percent": "percent log returns, from simple returns in percent",
+    "simple-fraction": "percent log returns, from simple returns as fractions",
+    "percent": "the values times 100",
+}
+_OPTIONS = ("date_column", "date_order", "decimal", "missing", "separator", "encoding", "sheet")
+_DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """FILE and the options for reading it."""
     parser.add_argument("file", metavar="FILE", nargs="?", help="the data (default: S&P 500 returns, 1995-2007)")
-    group = parser.add_argument_group("reading FILE")
-    group.add_argument("--column", help="the column to use")
+    group = parser.add_argument_group("reading FILE", "Each is worked out from the file, or asked for.")
+    group.add_argument("--column", action="append", metavar="NAME", help="repeat it for a vector of observations")
     group.add_argument(
-        "--transform", choices=("log-returns", "none"), default="log-returns", help="default: %(default)s"
+        "--transform",
+        choices=TRANSFORMS,
+        metavar="NAME",
+        help="; ".join(f"{name}: {meaning}" for name, meaning in TRANSFORMS.items())
+        + " (default: log-returns for prices given to a volatility model, otherwise none)",
+    )
+    dates = group.add_mutually_exclusive_group()
+    dates.add_argument("--date-column", metavar="NAME", help="the column that says when")
+    dates.add_argument(
+        "--no-dates", dest="date_column", action="store_const", const=False, help="take the rows in the file's order"
+    )
+    group.add_argument("--date-order", choices=_DATE_ORDERS, help="for dates like 01/02/03")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    group.add_argument("--missing", action="append", metavar="TEXT", help="a further mark of a gap; may be repeated")
+    group.add_argument("--separator", metavar="CHARACTER", type=_character, help=r"between cells; \t is a tab")
+    group.add_argument("--encoding", metavar="NAME", help="the code page of text that is not Unicode, such as cp1252")
+    group.add_argument("--sheet", metavar="NAME", help="the worksheet of an Excel file")
+
+
+def _character(text: str) -> str:
+    return "\t" if text in (r"\t", "tab") else text
+
+
+def load(options: argparse.Namespace, model: "Model") -> "pd.Series | pd.DataFrame":
+    """The observations, after saying where they come from."""
+    from torchsmc import data
+    from torchsmc.data.problems import ReadError
+
+    given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}
+    if options.file is None:
+        if given or options.column or options.transform:
+            raise ValueError("The options for reading FILE were given without a FILE. Name it after MODEL.")
+        print("Data: the bundled S&P 500 percent log returns, 1995-2007")
+        return data.sp500_returns("1995", "2007")
+    column = options.column[0] if len(options.column or ()) == 1 else options.column
+    try:
+        values = data.read_series(options.file, column, **given)
+        print(_origin(values))
+        transform = options.transform or _usual_transform(values, model)
+        y = _transformed(values, transform)
+    except ReadError as error:
+        raise ValueError(error.spelt(_flag)) from None
+    except (FileNotFoundError, IsADirectoryError):
+        raise ValueError(f"There is no file {options.file}.") from None
+    if y.empty:
+        raise ValueError(f"{options.file} has one price only, and a return needs two.")
+    print(f"Transformation: {transform} ({TRANSFORMS[transform]})")
+    y.attrs = values.attrs | {"transform": transform}
+    return y
+
+
+def _flag(option: str, value: Any) -> str:
+    if value is False:
+        return "--no-dates"
+    text = "NAME" if value is ... else shlex.quote(value) if value.isprintable() else repr(value)
+    if value is ... and option in ("decimal", "separator"):
+        text = "CHARACTER"
+    return f"--{option.replace('_', '-')}{'=' if text.startswith('-') else ' '}{text}"
+
+
+def _origin(values: "pd.Series | pd.DataFrame") -> str:
+    from torchsmc.data.columns import label
+
+    used, gaps = values.attrs, int(values.isna().to_numpy().sum())
+    sheet = f", sheet {used['sheet']!r}" if used.get("sheet") else ""
+    when = "none, so the rows keep their order"
+    if used["date_column"]:
+        written = f"{_DATE_ORDERS[used['date_order']]}, " if used["date_order"] else ""
+        when = f"{label(values.index[0])} to {label(values.index[-1])}, from column {used['date_column']!r}"
+        when += f" (written {written}{used['row_order']})"
+    return (
+        f"Data: column {used['column']!r} of {used['file']}{sheet}, lines {used['lines'][0]} to {used['lines'][1]} "
+        f"({values.size - gaps:,} values, {gaps:,} missing, decimal mark {used['decimal']!r})\nDates: {when}"
     )
 
 
-def load(options: argparse.Namespace, model: "Model") -> "pd.Series":
-    """The observations, after saying where they come from."""
-    from torchsmc import data
+def _usual_transform(values: "pd.Series | pd.DataFrame", model: "Model") -> str:
+    """A volatility model wants percent returns. Any other takes the values as they are."""
+    from torchsmc.data.problems import ReadError
 
-    if options.file is None:
-        print("Data: the bundled S&P 500 percent log returns, 1995-2007")
-        return data.sp500_returns("1995", "2007")
-    column = data.read_series(options.file, options.column)
-    print(f"Data: column {column.name!r} of {options.file}; transformation: {options.transform}")
-    return data.log_returns(column) if options.transform == "log-returns" else column
+    if not callable(getattr(model, "volatility", None)):
+        return "none"
+    found = {_to_returns(column.dropna()) for _, column in (values.to_frame() if values.ndim == 1 else values).items()}
+    if len(found) > 1:
+        raise ReadError("Some of the columns look like prices, and some like returns.", "transform")
+    return found.pop()
+
+
+def _to_returns(values: "pd.Series") -> str:
+    from torchsmc.data import words
+    from torchsmc.data.problems import ReadError, quoted
+
+    name, positive = quoted(values.name), (values > 0).mean()
+    # For independent returns the steps are 1.4 times as spread out as the values; for prices, far less.
+    wanders = len(values) > 5 and values.diff().std() < 0.8 * values.std()
+    if positive > 0.9 and (wanders or words.plain(values.name) in words.ADJUSTED | words.CLOSE | words.PRICE):
+        return "log-returns"
+    if wanders or not 0.1 < (values < 0).mean() < 0.9:
+        raise ReadError(f"Column {name} may hold prices or returns.", "transform", ("log-returns", "none"))
+    if values.std() < 0.15:
+        raise ReadError(
+            f"The returns in column {name} have a standard deviation of {values.std():.2g}, so they may be fractions, "
+            "and a volatility model expects percent.",
+            "transform",
+            ("percent", "simple-fraction", "none"),
+        )
+    return "none"
+
+
+def _transformed(values: "pd.Series | pd.DataFrame", transform: str) -> "pd.Series | pd.DataFrame":
+    import numpy as np
+
+    from torchsmc.data import log_returns
+    from torchsmc.data.columns import label
+
+    if transform in ("none", "percent"):
+        return values if transform == "none" else 100 * values
+    if transform != "log":
+        return log_returns(values, given="prices" if transform == "log-returns" else transform)
+    for place in np.argwhere(values.to_numpy() <= 0)[:1]:
+        when, value = label(values.index[place[0]]), values.to_numpy()[*place]
+        raise ValueError(f"The value at {when} is {value}, which has no logarithm. Correct or drop it.")
+    return np.log(values)

@@ -1,0 +1,114 @@
+"""The command line's reading and writing."""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from pmcmc.cli import output, series
+from pmcmc.posterior import Posterior
+from torchsmc import BootstrapFilter, SMCWarning
+from torchsmc.models import SV, LocalLevel
+
+RETURNS = np.random.default_rng(0).normal(size=60).round(4)
+PRICES = 100 * np.exp(np.cumsum([0, *RETURNS]) / 100)
+
+
+def table(values, name="x"):
+    return pd.Series(values, pd.date_range("2021-03-01", periods=len(values), name="date"), name=name).to_csv()
+
+
+def load(model, *arguments):
+    parser = argparse.ArgumentParser()
+    series.add_arguments(parser)
+    return series.load(parser.parse_args(list(map(str, arguments))), model)
+
+
+@pytest.mark.parametrize(
+    ("model", "values", "transform", "expected"),
+    [(SV, PRICES, "log-returns", RETURNS), (SV, RETURNS, "none", RETURNS), (LocalLevel, PRICES, "none", PRICES)],
+)
+def test_the_default_transformation_suits_the_model(file, capsys, model, values, transform, expected):
+    np.testing.assert_allclose(load(model(), file(table(values))), expected, atol=1e-9)
+    said = capsys.readouterr().out
+    for part in ("column 'x'", "year first, oldest first", f"Transformation: {transform} "):
+        assert part in said
+
+
+@pytest.mark.parametrize(
+    ("transform", "values", "expected"),
+    [
+        ("percent", RETURNS / 100, RETURNS),
+        ("simple-fraction", np.expm1(RETURNS / 100), RETURNS),
+        ("simple-percent", 100 * np.expm1(RETURNS / 100), RETURNS),
+        ("log", np.exp(RETURNS), RETURNS),
+        ("none", PRICES, PRICES),
+    ],
+)
+def test_transformations(file, transform, values, expected):
+    np.testing.assert_allclose(load(SV(), file(table(values)), "--transform", transform), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (table(1 + RETURNS / 100), "prices or returns. Pass --transform log-returns or --transform none"),
+        (table(RETURNS / 100), "fractions.* --transform percent"),
+        (table([*PRICES[:-1], -1], "close"), "2021-04-30 is -1.0, which has no logarithm"),
+        (table([5], "close"), "one price only"),
+        ("d,x\n01/02/2021,1\n02/01/2021,2\n", "--date-order dmy or --date-order mdy"),
+        ("d;x\n2021-03-12;1.234\n2021-03-15;1.250\n", "--decimal . or --decimal ,"),
+        ("d,a,b\n2021-03-12,1,2\n2021-03-15,3,4\n", "--column NAME"),
+        ("d,x\n2021-03-12,no trade\n2021-03-15,3\n", "--missing 'no trade'"),
+        ("week,x\n2021-W02,7.5\n2021-W01,3.5\n", "--no-dates"),
+    ],
+)
+def test_questions_are_spelt_as_flags(file, text, message):
+    with pytest.raises(ValueError, match=message):
+        load(SV(), file(text))
+
+
+def test_flags_reach_the_reader(file):
+    path = file("d\tЖ\tb\n01/02/2021\t1.234\tshut\n02/01/2021\t1.250\t2\n", "cp1251")
+    flags = r"--column Ж --column b --date-order dmy --decimal , --missing shut --encoding cp1251 --separator \t"
+    np.testing.assert_array_equal(load(LocalLevel(), path, *flags.split()), [[1250, 2], [1234, np.nan]])
+    with pytest.raises(ValueError, match="without a FILE"):
+        load(SV(), "--column", "x")
+
+
+def write(folder, name="x", overwrite=False):
+    posterior = Posterior({"mu": torch.linspace(-1, 1, 20).double().reshape(2, 10)})
+    summary = pd.DataFrame({"mean": [-0.5]}, ["@mu"])
+    y = pd.Series(RETURNS[:8], pd.date_range("2021-03-01", periods=8), name=name)
+    return output.write(folder, posterior, summary, BootstrapFilter(SV(), 50), y, 0, overwrite)
+
+
+def test_text_stays_text_and_no_earlier_result_is_lost(tmp_path):
+    (tmp_path / "draws.csv").write_text("earlier")
+    with pytest.raises(ValueError, match="--overwrite"):
+        output.prepare(tmp_path, overwrite=False)
+    with pytest.raises(ValueError, match="another --output"):
+        output.prepare(tmp_path / "draws.csv", overwrite=True)
+    with pytest.warns(SMCWarning, match="meanwhile"):
+        folder = write(tmp_path, "=1+1;\t-2 $\\nonsense{$ 終値")
+    assert (tmp_path / "draws.csv").read_text() == "earlier"
+    assert sorted(path.name for path in folder.iterdir()) == sorted(output.FILES)
+    states = pd.read_csv(folder / "states.csv", index_col=0)
+    assert list(states) == ["'=1+1;' -2 $\\nonsense{$ 終値", "volatility mean", "volatility 5%", "volatility 95%"]
+    np.testing.assert_allclose(states.iloc[:, 0], RETURNS[:8])
+    assert (folder / "summary.csv").read_text().split() == ["parameter,mean", "'@mu,-0.5"]
+
+
+def test_a_failure_keeps_the_draws_and_leaves_nothing_partial_or_stale(tmp_path, monkeypatch):
+    def fail(figure, file, **_):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "posterior.png").write_text("of earlier draws")
+    monkeypatch.setattr(output.Figure, "savefig", fail)
+    with pytest.raises(OSError, match="No space left"):
+        write(tmp_path, overwrite=True)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["draws.csv", "states.csv", "summary.csv"]
+    assert len(pd.read_csv(tmp_path / "draws.csv")) == 20
