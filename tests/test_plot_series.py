@@ -26,7 +26,7 @@ def legend(ax):
 def test_bands_overlay_on_the_datas_dates(index):
     y = Y.set_axis(index)
     result = PF(y, seed=0, quantiles=(0.05, 0.5, 0.95))
-    ax = plot.bands(PF.smooth(y, seed=0), ax=plot.bands(result, y))
+    ax = plot.bands(PF.smooth(y, seed=0), label="smoothed", ax=plot.bands(result, y))
     assert legend(ax) == ["visits", "filtered mean", "filtered 5% to 95%", "smoothed mean", "smoothed ± 2 sd"]
     assert list(pd.DatetimeIndex(ax.lines[1].get_xdata()).month) == [1, 2, 3, 4, 5, 6]
     np.testing.assert_allclose(ax.lines[1].get_ydata(), result.mean)

@@ -53,6 +53,7 @@ FILTERS = {
     "linearised guided": (GuidedFilter, {"linearise": True}),
     "linearised auxiliary": (AuxiliaryFilter, {"linearise": True}),
 }
+SLOW = pytest.param("linearised auxiliary", marks=pytest.mark.slow)
 
 
 def make(name, model, particles, engine, **settings):
@@ -69,7 +70,7 @@ def test_counts_with_gaps_match_the_grid(name, engine):
         assert_mean(result.mean, exact.moments()[0], slack=1 / 200)  # a filtered mean has a bias of order 1 / N
 
 
-@pytest.mark.parametrize("name", ["plain", "linearised guided", "linearised auxiliary"])
+@pytest.mark.parametrize("name", ["plain", "linearised guided", SLOW])
 def test_leverage_is_unbiased(name, engine):
     y = sp500_returns("1998-08-20", "1998-09-20")
     y.iloc[::7] = np.nan
@@ -78,7 +79,7 @@ def test_leverage_is_unbiased(name, engine):
     assert_unbiased(pf.log_likelihood(y, replicates=128, seed=0), exact, precision=0.1)
 
 
-@pytest.mark.parametrize("name", ["guided", "plain", "linearised auxiliary"])
+@pytest.mark.parametrize("name", ["guided", "plain", SLOW])
 def test_partly_missing_rows_match_the_dense_gaussian(name, engine):
     y = Rotation().simulate(8, seed=2).observations
     y[0, 0] = y[3] = y[5, 1] = math.nan
@@ -194,7 +195,7 @@ def test_the_precision_root_is_valid_for_any_hessian_and_exact_for_a_concave_one
     torch.testing.assert_close(root @ root.T, torch.eye(3) - hessian)
 
 
-@pytest.mark.parametrize("name", ["guided", "plain", "linearised auxiliary"])
+@pytest.mark.parametrize("name", ["guided", "plain", SLOW])
 def test_one_observation_at_a_time_equals_one_call(name, engine, tmp_path):
     pf = make(name, RoughCounts(), 70, engine)
     whole, state = pf(COUNTS[:9], replicates=2, seed=3), pf.start(replicates=2, seed=3)
@@ -238,3 +239,11 @@ def test_nan_from_a_proposal_is_blamed_on_it(engine):
     type(model).proposal = lambda self, x, y, step: Normal(x + y.log(), 1.0)
     with pytest.raises(ModelError, match=r"proposal gave NaN.* at t=1"):
         GuidedFilter(model, 10, engine=engine)([1.0, -1.0])
+
+
+def test_a_detached_state_carries_on_without_its_graph():
+    pf = GuidedFilter(Counts(), 20, gradient="stop-gradient", linearise=True)
+    state = pf(COUNTS[:3], seed=0).state
+    assert state.cloud.particles.requires_grad
+    assert not any(leaf.requires_grad for leaf in (*state.detach().cloud, state.detach().log_likelihood))
+    assert pf.step(state.detach(), 2.0).log_likelihood == pf.step(state, 2.0).log_likelihood

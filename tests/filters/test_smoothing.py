@@ -204,3 +204,8 @@ def test_bad_requests():
             pf.smooth(COUNTS, **options)
     with pytest.raises(MemoryError, match="fewer paths"):
         pf.sample_paths(COUNTS, 10**12)
+
+
+def test_a_gradient_estimator_changes_no_path():
+    plain, moved = (BootstrapFilter(Counts(), 30, gradient=name, engine="tensor") for name in (None, "transport"))
+    assert torch.equal(plain.sample_paths(COUNTS, seed=0), moved.sample_paths(COUNTS, seed=0))

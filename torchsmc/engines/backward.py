@@ -32,7 +32,7 @@ class PathSampler(Protocol):
         """Particles `[runs, paths, T + 1, ...]`, x_0 first. Those of a run that failed are meaningless."""
 
 
-def prepare(job: Job, method: str, engine: str, moves: int = 2) -> PathSampler:
+def prepare(job: Job, method: str, engine: str, moves: int = 1) -> PathSampler:
     """A sampler for the outcomes of all jobs that differ from this one in sizes and values only.
 
     Args:

@@ -39,7 +39,7 @@ def bands(
     ax, times = _axes(ax), _times(summary.index, steps)
     if points is not None:
         ax.plot(times, points, ".", color="0.55", markersize=3, zorder=1, label=_name(data))
-    label = label or ("filtered" if isinstance(summary, FilterResult) else "smoothed")
+    label = label or ("filtered" if isinstance(summary, FilterResult) else "")
     _draw(ax, times, summary, pick, label)
     return _finished(ax, times, "state" if data is None else _name(data))
 
@@ -95,18 +95,18 @@ def plain(text: object) -> str:
 
 
 def _draw(ax: "Axes", times: Any, summary: Summary, pick: Pick, label: str) -> None:
-    mean, label, levels = _series(summary.mean, pick), plain(label), sorted(summary.quantiles)
+    mean, label, levels = _series(summary.mean, pick), label and f"{plain(label)} ", sorted(summary.quantiles)
     curves = [_series(summary.quantiles[level], pick) for level in levels]
-    (line,) = ax.plot(times, mean, linewidth=1.3, marker="o" if len(mean) == 1 else None, label=f"{label} mean")
+    (line,) = ax.plot(times, mean, linewidth=1.3, marker="o" if len(mean) == 1 else None, label=f"{label}mean")
     pairs = [(f"{100 * levels[i]:g}% to {100 * levels[~i]:g}%", curves[i], curves[~i]) for i in range(len(levels) // 2)]
     if not pairs:
         spread = 2 * np.sqrt(_series(summary.variance, pick))
         pairs = [("± 2 sd", mean - spread, mean + spread)]
     for depth, (name, low, high) in enumerate(pairs):
         shade = 0.2 + 0.25 * depth / len(pairs)
-        ax.fill_between(times, low, high, color=line.get_color(), alpha=shade, linewidth=0, label=f"{label} {name}")
+        ax.fill_between(times, low, high, color=line.get_color(), alpha=shade, linewidth=0, label=f"{label}{name}")
     if len(levels) % 2 and levels[middle := len(levels) // 2] != 0.5:
-        ax.plot(times, curves[middle], ":", color=line.get_color(), label=f"{label} {100 * levels[middle]:g}%")
+        ax.plot(times, curves[middle], ":", color=line.get_color(), label=f"{label}{100 * levels[middle]:g}%")
 
 
 def _series(tree: Tree, pick: Pick) -> np.ndarray:

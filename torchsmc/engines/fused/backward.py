@@ -56,7 +56,8 @@ class BackwardProgram:
         found = []
         for place, leaf in enumerate(leaves(outcome.particles)):
             history = (leaf.long() if leaf.dtype == torch.int32 else leaf).movedim(2, -1).contiguous()
-            found.append(history.new_empty((*history.shape[:-1], paths)))
+            # NumPy asks for huge pages, which spares most of the page faults of a large array.
+            found.append(torch.from_numpy(np.empty((*history.shape[:-1], paths), history.numpy(force=True).dtype)))
             arguments |= {f"history{place}": history, f"path{place}": found[-1]}
         work = job.runs * job.steps * (job.particles * paths if self.exact else job.particles + paths)
         threads = max(1, min(torch.get_num_threads(), int(work // _THREAD_WORK)))
