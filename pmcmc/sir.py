@@ -1,0 +1,79 @@
+"""Sampling-importance-resampling of the parameters."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from pmcmc.chains import generator_for
+from pmcmc.population import Population, check_filter, effective_size, log_likelihoods, log_total, resample
+from pmcmc.posterior import Posterior
+from pmcmc.target import new_keys
+from torchsmc import seeds
+from torchsmc.errors import ModelError, check_count, check_memory, warn
+from torchsmc.filters.base import Filter
+from torchsmc.space import ParameterSpace
+
+_PARTICLES_A_CALL, _FEW_EFFECTIVE = 2**19, 100
+
+
+class SIR:
+    """The two-step strategy of Lopes and Tsay (2011): estimate the likelihood at draws from the prior, then resample.
+
+    It suits a few parameters whose prior is not much wider than their posterior. `SMC2` is the remedy otherwise.
+
+    Args:
+        candidates: how many draws from the prior to weigh. Each costs one run of the filter.
+    """
+
+    def __init__(self, filter: Filter, candidates: int = 10_000) -> None:
+        check_filter("SIR", filter)
+        self.filter, self.model, self.candidates = filter, filter.model, check_count("candidates", candidates)
+
+    @torch.no_grad()
+    def sample(
+        self, y: Any, *, draws: int = 5000, inputs: Any = None, seed: int | None = None, progress: bool = True
+    ) -> Posterior:
+        """One chain of `draws`, whose `info` has the `log_evidence` and the weights' effective sample size, `ess`.
+
+        Copies of a candidate stay next to each other, so that the summary's Monte Carlo errors allow for them.
+        A batch of series counts as independent series that share the parameters.
+        """
+        draws, generator = check_count("draws", draws), generator_for(seeds.resolve(seed), 0, 0)
+        batch, space = self.filter._batch(y, None, inputs, None), ParameterSpace(self.model)
+        check_memory(32 * (draws + self.candidates) * (space.size + 1), "The draws", "Ask for fewer.")
+        series = [Population(self.filter, space, batch, run, self.filter.engine) for run in range(batch.runs)]
+        size, parts = max(_PARTICLES_A_CALL // max(self.filter.particles, 32), 64), []
+        with tqdm(total=self.candidates, disable=not progress, unit="candidate") as bar:
+            for start in range(0, self.candidates, size):
+                members = series[0].from_prior(count := min(size, self.candidates - start), generator)
+                totals = np.where(members.log_prior > -math.inf, 0.0, -math.inf)
+                for population in series:
+                    outcome = population.run(
+                        job := population.job(members.params, 0, batch.steps, new_keys(generator, count))
+                    )
+                    if start == 0:
+                        population.report_nan(job, outcome, np.where(totals > -math.inf, 0.0, totals))
+                    totals += log_likelihoods(outcome)
+                parts.append((space.flatten(members.params).numpy(force=True), totals))
+                bar.update(count)
+        values, totals = map(np.concatenate, zip(*parts, strict=True))
+        info = {"log_evidence": float(log_total(totals)) - math.log(len(totals)), "ess": float(effective_size(totals))}
+        self._check(info["ess"])
+        chosen = resample(totals, draws, generator)[None]
+        source = {"filter": self.filter, "y": y, "inputs": inputs, "info": info}
+        return Posterior.from_flat(space, values[chosen], {"log_likelihood": totals[chosen]}, **source)
+
+    def _check(self, ess: float) -> None:
+        if ess == 0:
+            raise ModelError(
+                f"The likelihood is zero at all {self.candidates:,} draws from the prior. Run the filter once to see "
+                "which observation is impossible, or widen the prior."
+            )
+        if ess < _FEW_EFFECTIVE:
+            warn(
+                f"The weights have collapsed: {self.candidates:,} candidates are worth {ess:.1f} draws from the "
+                "posterior. Use more candidates, or SMC2 or PMMH."
+            )
