@@ -1,0 +1,5 @@
+"""Particle Gibbs."""
+
+from pmcmc.particle_gibbs.sampler import ParticleGibbs
+
+__all__ = ["ParticleGibbs"]

@@ -1,0 +1,165 @@
+"""What the parameters see of a latent path: the complete-data density, and the conjugate statistics."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pmcmc.particle_gibbs.conditional import ADVICE, prepared
+from pmcmc.target import new_keys
+from torchsmc import engines, laws, seeds
+from torchsmc.batch import Batch, Row
+from torchsmc.conjugate.conjugacy import Conjugacy
+from torchsmc.engines import Cloud, Job, Keep, Now, fused, tensor
+from torchsmc.errors import ModelError
+from torchsmc.filters import moves
+from torchsmc.filters.moves import LEAD
+from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.model import Model
+from torchsmc.probe import Layout
+from torchsmc.space import ParameterSpace
+from torchsmc.trees import Tree, leaves, tree_map
+
+
+class _Link(NamedTuple):
+    """One step of a path."""
+
+    data: Row
+    x_prev: Tree
+    x: Tree
+
+
+class _Density(ModelRecipe):
+    """One idle particle, which earns each link's log density."""
+
+    def __init__(self, model: Model, layout: Layout, with_initial: bool) -> None:
+        super().__init__(model, layout)
+        self.with_initial = with_initial
+
+    def start(self, now: Now) -> Tensor:
+        return torch.zeros_like(now.lane)
+
+    def move(self, particle: Tensor, now: Now) -> tuple[Tensor, Tensor]:
+        model, (data, x_prev, x) = self.model, now.row
+        step = data.step()
+        total = moves.log_transition(model, model.transition(x_prev, step), x, ADVICE)
+        total = torch.where(total == -torch.inf, total, total + moves.log_observed(model, x, step, data.y))
+        if self.with_initial:
+            total = total + torch.where(data.t == 0, laws.log_density(model.initial(), x_prev, LEAD), 0.0)
+        return particle, total
+
+
+class _Conjugate(ModelRecipe):
+    def __init__(self, conjugacy: Conjugacy, layout: Layout) -> None:
+        super().__init__(conjugacy.model, layout)
+        self.conjugacy = conjugacy
+
+
+class _Totals(_Conjugate):
+    """One particle, which adds up the links' statistics."""
+
+    def terms(self, now: Now) -> list[Tensor]:
+        data, x_prev, x = now.row
+        return self.conjugacy.statistics(x_prev, x, data.y, data.step(), now.lane.shape)
+
+    def move(self, particle: list[Tensor], now: Now) -> tuple[list[Tensor], Tensor]:
+        return tree_map(torch.add, particle, self.terms(now)), torch.zeros_like(now.lane)
+
+
+class _Draw(_Conjugate):
+    """One step, whose row holds the statistics and x_0. The particle is the conjugate parameters."""
+
+    def start(self, now: Now) -> dict[str, Tensor]:
+        return {name: now.params[name] for name in self.conjugacy.names}
+
+    def move(self, particle: dict[str, Tensor], now: Now) -> tuple[dict[str, Tensor], Tensor]:
+        statistics, first = now.row
+        return self.conjugacy.draw(statistics, particle, first), torch.zeros_like(now.lane)
+
+
+class _AlongPath:
+    """Runs a one-particle recipe over a path's links: as steps if it is fused, and if not all at once, as runs."""
+
+    def __init__(self, recipe: ModelRecipe, batch: Batch, engine: str, keep: Keep, zero: Tree = None) -> None:
+        self.recipe, self.batch, self.keep, self.zero = recipe, batch, keep, zero
+        blank = batch.layout.states((batch.runs, batch.steps + 1))
+        example = self._job(batch.params, self._links(blank), np.random.default_rng(0))
+        self.program = engines.compile_for(example, engine, fused.Program, strict=engine == "fused")
+        self.engine = self.program or tensor
+
+    def job(self, params: dict[str, Tensor], path: Tree, generator: np.random.Generator) -> Job:
+        links = self._links(path)
+        if self.program is None and self.batch.steps:
+            runs = self.batch.runs
+            links = tree_map(lambda leaf: leaf.expand(runs, *leaf.shape[1:]).flatten(0, 1)[:, None], links)
+        return self._job(params, links, generator)
+
+    def _links(self, path: Tree) -> _Link:
+        return _Link(self.batch.rows, *(tree_map(lambda leaf, s=s: leaf[:, s], path) for s in np.s_[:-1, 1:]))
+
+    def _job(self, params: dict[str, Tensor], links: _Link, generator: np.random.Generator) -> Job:
+        runs, dtype = len(leaves(links.x)[0]), self.recipe.model.dtype
+        cloud = None
+        if self.zero is not None:
+            start = tree_map(lambda leaf: leaf.expand(runs, *leaf.shape[1:]), self.zero)
+            cloud = Cloud(start, links.data.t.new_zeros((runs, 1), dtype=dtype))
+        return Job(
+            self.recipe, links, params, new_keys(generator, runs)[:, None], 1, dtype, keep=self.keep, cloud=cloud
+        )
+
+
+class CompleteDensity:
+    """log p(x_0..x_T, y | parameters), summed over the series."""
+
+    def __init__(self, space: ParameterSpace, batch: Batch, engine: str) -> None:
+        recipe = _Density(space.model, batch.layout, _has_initial_density(space, batch))
+        self.along = _AlongPath(recipe, batch, engine, Keep())
+
+    def given(self, path: Tree, generator: np.random.Generator) -> Callable[[np.ndarray], float]:
+        """As a function of all the model's parameters, laid end to end."""
+        job = self.along.job(self.along.batch.params, path, generator)
+        evaluate = self.along.engine.evaluator(job)
+        return lambda flat: sum(evaluate(flat, job.keys)[0].tolist())
+
+
+class ConjugateUpdate:
+    """Draws the parameters that the model's conjugate blocks cover."""
+
+    def __init__(self, conjugacy: Conjugacy, batch: Batch, engine: str) -> None:
+        totals, x = _Totals(conjugacy, batch.layout), batch.layout.states((1, 1))
+        row = tree_map(lambda leaf: leaf.new_zeros((1, 1, *leaf.shape[2:])), batch.rows)
+        keys, dtype = np.zeros((1, 1), np.uint64), conjugacy.model.dtype
+        now = tensor.first_now(Job(totals, row, batch.params, keys, 1, dtype))._replace(row=_Link(row, x, x))
+        with seeds.seeded(0, row.t.device), laws.unvalidated(), totals.given(now.params):
+            zero = tree_map(torch.zeros_like, totals.terms(now))
+        self.along = _AlongPath(totals, batch, engine, Keep(cloud=True), zero)
+        self.job = Job(_Draw(conjugacy, batch.layout), (zero, x), batch.params, keys, 1, dtype, keep=Keep(cloud=True))
+        self.run = prepared(self.job, engine)
+
+    def draw(self, params: dict[str, Tensor], path: Tree, generator: np.random.Generator) -> dict[str, Tensor]:
+        """New values `[1, ...]` for those parameters."""
+        totals = self.along.engine.run(self.along.job(params, path, generator)).cloud.particles
+        rows = [leaf.sum(0, keepdim=True) for leaf in totals], tree_map(lambda leaf: leaf[:1, :1], path)
+        outcome = self.run(replace(self.job, rows=rows, params=params, keys=new_keys(generator)[:, None]))
+        return {name: value[:, 0] for name, value in outcome.cloud.particles.items()}
+
+
+def _has_initial_density(space: ParameterSpace, batch: Batch) -> bool:
+    """x_0 may do without a density, as a constant does, provided that the parameters do not move it."""
+    model, draws = space.model, []
+    for offset in (0.0, 0.1):
+        position = space.current() + offset * torch.linspace(0.5, 1, space.size)
+        values = tree_map(lambda leaf: leaf.to(model._anchor), space.constrain(position))
+        with seeds.seeded(0, model.device), laws.unvalidated(), model.using(values):
+            draws.append(laws.draw(model.initial(), batch.layout.states((1, 64))))
+            try:
+                if laws.log_density(model.initial(), draws[-1], LEAD).isfinite().all():
+                    return True
+            except NotImplementedError:
+                pass
+    if not all(leaves(tree_map(torch.equal, *draws))):
+        raise ModelError(f"{type(model).__name__}.initial depends on the parameters but has no density. {ADVICE}")
+    return False

@@ -1,0 +1,157 @@
+"""`ParticleGibbs`, and the kernel that alternates between the path and the parameters."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pmcmc.chains import Draw, Kernel, State
+from pmcmc.metropolis import Metropolis, dispersed
+from pmcmc.particle_gibbs.complete import CompleteDensity, ConjugateUpdate
+from pmcmc.particle_gibbs.conditional import ConditionalSMC
+from pmcmc.population import check_filter
+from pmcmc.posterior import Posterior
+from pmcmc.sampler import Sampler
+from pmcmc.target import Prior
+from torchsmc import engines
+from torchsmc.batch import make_batch
+from torchsmc.conjugate.checks import conjugacy
+from torchsmc.errors import ModelError, warn
+from torchsmc.filters.base import Filter
+from torchsmc.filters.bootstrap import BootstrapFilter
+from torchsmc.filters.particle import ParticleFilter
+from torchsmc.space import ParameterSpace
+from torchsmc.trees import Tree, leaves, rebuild
+
+_PARTICLES_FOR_EXACT, _START_ATTEMPTS, _FEW_RENEWED = 64, 100, 0.05
+
+
+class _Kernel:
+    def __init__(self, filter: Filter, y: Any, inputs: Any, warmup: int) -> None:
+        self.model = model = filter.model
+        self.batch = batch = make_batch(model, y, None, inputs)
+        self.space = space = ParameterSpace(model)
+        self.prior, engine = Prior(space), filter.engine
+        particles = filter.particles if isinstance(filter, ParticleFilter) else _PARTICLES_FOR_EXACT
+        guided = hasattr(model, "proposal") and not isinstance(filter, BootstrapFilter)
+        self.smc = ConditionalSMC(model, batch, particles, guided, engine)
+
+        self.stored = np.concatenate([value.double().numpy(force=True).ravel() for value in batch.params.values()])
+        sizes = [value.numel() for value in batch.params.values()]
+        self.places = dict(zip(batch.params, np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True))
+        self.sampled = np.concatenate([self.places[name] for name in space.params])
+
+        blocks = conjugacy(model, batch)
+        # The blocks allow for a single x_0.
+        drawn = () if blocks.in_initial and batch.runs > 1 else blocks.names
+        self.conjugate = ConjugateUpdate(blocks, batch, engine) if drawn else None
+        self.metropolis = None
+        coordinates = space._split(torch.arange(space.size))
+        if moving := [part.flatten() for name, part in coordinates.items() if name not in drawn]:
+            self.metropolis = Metropolis(self.prior, torch.cat(moving).numpy(), warmup)
+            self.density = CompleteDensity(space, batch, engine)
+            example = torch.tensor(self.stored[self.sampled])
+            self.unconstrain = engines.as_function(lambda flat: space.unconstrain(space.unflatten(flat)), example)
+
+    @torch.no_grad()
+    def start(self, generator: np.random.Generator) -> State:
+        for _ in range(_START_ATTEMPTS):
+            position = dispersed(self.prior, generator)
+            values = self.prior(position)[1]
+            if (path := self.smc.draw(self._params(values), None, generator)) is not None:
+                state = {"values": values, "path": _arrays(path)}
+                return state | {"tuning": self.metropolis.start(position)} if self.metropolis else state
+        raise ModelError(
+            f"The likelihood is zero at {_START_ATTEMPTS} starting points around {self.prior.describe(position)}. "
+            "Run the filter once to see which observation is impossible, and use better values or more particles."
+        )
+
+    @torch.no_grad()
+    def step(self, state: State, iteration: int, generator: np.random.Generator) -> Draw:
+        before, params = state["path"], self._params(state["values"])
+        path = rebuild(self.batch.layout.state, (torch.from_numpy(leaf).to(self.model.device) for leaf in before))
+        if (drawn := self.smc.draw(params, path, generator)) is not None:
+            path, state["path"] = drawn, _arrays(drawn)
+        if self.conjugate:
+            flat = self._flat(state["values"])
+            for name, value in self.conjugate.draw(params, path, generator).items():
+                flat[self.places[name]] = value.numpy(force=True).ravel()
+            state["values"] = flat[self.sampled]
+        if self.metropolis:
+            self._walk(self.metropolis, state, path, iteration, generator)
+        changed = [(new != old).any(tuple(range(2, new.ndim))) for new, old in zip(state["path"], before, strict=True)]
+        return {"values": state["values"], "renewed": np.any(changed, 0).mean()}
+
+    def path(self, state: State) -> list[np.ndarray]:
+        return [leaf[:, 1:].reshape(*self.batch.shape, self.batch.steps, *leaf.shape[2:]) for leaf in state["path"]]
+
+    def _walk(self, walk: Metropolis, state: State, path: Tree, iteration: int, generator: np.random.Generator) -> None:
+        density = self.density.given(path, generator)
+
+        def log_complete(values: np.ndarray) -> float:
+            if math.isnan(total := density(self._flat(values))):
+                raise ModelError(
+                    f"A log density of {type(self.model).__name__} gave NaN or +inf on a latent path with "
+                    f"{self.prior.describe(self.unconstrain(values))}. Look for a scale that is not positive, or a "
+                    "logarithm or root of a negative number, and constrain the parameters."
+                )
+            return total
+
+        position = self.unconstrain(state["values"])
+        if (moved := walk.move(log_complete, position, state["tuning"], iteration, generator)) is not position:
+            state["values"] = self.prior(moved)[1]
+
+    def _flat(self, values: np.ndarray) -> np.ndarray:
+        """All the model's parameters end to end, with these values for those that are sampled."""
+        flat = self.stored.copy()
+        flat[self.sampled] = values
+        return flat
+
+    def _params(self, values: np.ndarray) -> dict[str, Tensor]:
+        flat = self._flat(values)
+        return {
+            name: torch.from_numpy(flat[self.places[name]].reshape(old.shape)).to(old)
+            for name, old in self.batch.params.items()
+        }
+
+
+def _arrays(path: Tree) -> list[np.ndarray]:
+    return [leaf.numpy(force=True).copy() for leaf in leaves(path)]
+
+
+class ParticleGibbs(Sampler):
+    """Particle Gibbs (Andrieu, Doucet and Holenstein 2010) with backward sampling (Whiteley 2010).
+
+    Each iteration redraws the latent path by conditional SMC, and then the parameters given the path: from their
+    conjugate laws where the model's `conjugate` method declares them, and by self-tuning Metropolis steps otherwise.
+    It is exact for two or more particles, and a few dozen serve however long the series is. The transition must have
+    a density. `stats["renewed"]` is the share of the states that each iteration replaced.
+
+    Args:
+        filter: gives the model, the engine and the number of particles, for which an exact filter stands as 64.
+            Unless it is a `BootstrapFilter`, the particles move by the model's `proposal` if there is one.
+        paths: the most latent paths to keep from each chain.
+    """
+
+    def __init__(self, filter: Filter, *, paths: int = 100) -> None:
+        check_filter("ParticleGibbs", filter)
+        if isinstance(filter, ParticleFilter) and filter.particles < 2:
+            raise ValueError("ParticleGibbs needs at least 2 particles, since one of them only repeats the last path.")
+        super().__init__(filter, paths=paths)
+
+    @torch.no_grad()
+    def kernel(self, y: Any, inputs: Any, warmup: int) -> Kernel:
+        """The Markov transition for these data."""
+        return _Kernel(self.filter, y, inputs, warmup)
+
+    def check(self, posterior: Posterior, kernel: Any, generator: np.random.Generator) -> None:
+        """Warn if the path hardly moves."""
+        renewed = posterior.stats["renewed"]
+        continuous = any(leaf.is_floating_point() for leaf in leaves(kernel.batch.layout.state))
+        if continuous and renewed.numel() >= 100 and kernel.batch.steps and renewed.mean() < _FEW_RENEWED:
+            warn(
+                f"Each iteration replaced only {renewed.mean():.1%} of the latent states. Use more particles, a "
+                "GuidedFilter, or PMMH."
+            )
