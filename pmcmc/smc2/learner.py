@@ -1,0 +1,261 @@
+"""`SMC2`: the calls of an online learner, around one `Sequence` for each run of a batch."""
+
+import numbers
+from collections import abc
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pmcmc.chains import generator_for
+from pmcmc.paths import Mixture, Values, joint_cloud, paths_at
+from pmcmc.population import Population, check_filter, resample
+from pmcmc.smc2.rejuvenation import Rejuvenation, Swarm
+from pmcmc.smc2.sequence import Sequence, Settings
+from torchsmc.batch import Batch, Row
+from torchsmc.engines import Cloud, Job, Outcome
+from torchsmc.errors import ModelError, check_count
+from torchsmc.filters.base import Filter, Functions, Params, _checked_functions
+from torchsmc.filters.particle import ParticleFilter
+from torchsmc.filters.recipe import along
+from torchsmc.filters.result import Summary, check_levels, summarise, summary_of
+from torchsmc.filters.state import FilterState
+from torchsmc.learning.online import refuse_learnt
+from torchsmc.learning.result import LearningResult
+from torchsmc.space import ParameterSpace
+from torchsmc.trees import Tree, leaves, rebuild, tree_map
+
+_GROWTH = 32
+
+
+@dataclass(kw_only=True)
+class SMC2Result(LearningResult):
+    """A learner's result, in which `ess` is that of the parameter particles."""
+
+    state_particles: Tensor = field(repr=False)
+    """`[*batch, T]`: how many particles each filter had."""
+    moves: Tensor = field(repr=False)
+    """`[*batch, T]`: how many PMMH moves each parameter particle made after the step."""
+
+
+class SMC2(Mixture):
+    """SMC2 (Chopin, Jacob and Papaspiliopoulos 2013): the exact counterpart of the online learners, called like them.
+
+    Each parameter particle has its own filter. When their weights grow uneven they are resampled, and moved by PMMH
+    over all the data so far until they have forgotten their ancestors. An observation that would leave too few is
+    tempered, and the filters grow when their likelihoods get too noisy. With an exact filter this is the iterated
+    batch importance sampler of Chopin (2002). A state holds all the data, and the cost of a rejuvenation grows with it.
+
+    Args:
+        filter: the one that each parameter particle runs; start it small, with 50 or 100 particles.
+        ess_threshold: rejuvenate when the effective sample size is below this share of the parameter particles.
+        max_state_particles: what the filters may grow to; by default, 32 times their first size.
+    """
+
+    learns_parameters = True
+
+    def __init__(
+        self,
+        filter: Filter,
+        parameter_particles: int = 1000,
+        *,
+        ess_threshold: float = 0.5,
+        max_state_particles: int | None = None,
+    ) -> None:
+        check_filter("SMC2", filter)
+        super().__init__(filter)
+        ParameterSpace(self.model)  # which refuses a model that has nothing to learn
+        if not (isinstance(ess_threshold, numbers.Real) and 0 <= float(ess_threshold) <= 1):
+            raise ValueError(f"ess_threshold is a share of the parameter particles, 0 to 1, not {ess_threshold!r}.")
+        most = _GROWTH * filter.particles if max_state_particles is None else max_state_particles
+        most = check_count("max_state_particles", most, minimum=filter.particles)
+        self.particles = check_count("parameter_particles", parameter_particles)
+        self.settings: Settings = Settings(
+            self.particles, float(ess_threshold), most if isinstance(filter, ParticleFilter) else 1
+        )
+
+    def extra_repr(self) -> str:
+        """The settings."""
+        return ", ".join(f"{name}={value}" for name, value in self.settings._asdict().items())
+
+    @torch.no_grad()
+    def forward(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+        *,
+        quantiles: abc.Sequence[float] | None = None,
+        functions: Functions | None = None,
+        keep_particles: bool = False,
+        state: FilterState | None = None,
+    ) -> SMC2Result:
+        """Learn from `y`. The arguments are those of every filter; each series of a batch has its own posterior."""
+        levels, functions = check_levels(quantiles), _checked_functions(functions)
+        if keep_particles:
+            raise ValueError("SMC2's filters change in size, so it keeps no particles. Use quantiles= or functions=.")
+        if params and isinstance(state, FilterState) and state.t:
+            raise ValueError("SMC2 filters the past again under the same params=, so pass them to the first call only.")
+        state = self._state_for_call(state, params, replicates, seed)
+        place = {"first": state.t, "previous": state.previous, "at_least": state.shape}
+        batch = self._batch(y, state.params, inputs, state.replicates, **place)
+        runs, rows = self._sequences(state, batch)
+        record = _stacked([run.advance(levels, functions) for run in runs])
+        log_weights = _stacked([torch.from_numpy(run.log_weights) for run in runs]).to(record.ess.device)
+        totals = record.log_predictive.sum(1)
+        cloud = Cloud([*rows, *(leaf for run in runs for leaf in _stored(run.swarm))], log_weights)
+        state = self._advanced(state, batch, Outcome(totals, totals, cloud=cloud), runs[0].population.engine)
+        assert state.log_likelihood is not None
+
+        def shaped(values: Values) -> Values:
+            return batch.unflatten(tree_map(lambda leaf: leaf.to(self._dtype), values))
+
+        return SMC2Result(
+            **vars(summary_of(record.mean, record.variance, record.quantiles, batch.shape, self._dtype, batch.index)),
+            **{name: batch.unflatten(getattr(record, name)) for name in ("log_predictive", "state_particles", "moves")},
+            log_likelihood=state.log_likelihood,
+            ess=batch.unflatten(record.ess.to(self._dtype)),
+            state=state,
+            engine=state.engine,
+            param_mean=shaped(record.mean["params"]),
+            param_variance=shaped(record.variance["params"]),
+            param_quantiles={level: shaped(report["params"]) for level, report in record.quantiles.items()},
+            param_particles=shaped(_stacked([run.swarm.members.params for run in runs])),
+            param_log_weights=batch.unflatten(log_weights.log_softmax(-1).to(self._dtype)),
+        )
+
+    def log_likelihood(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+    ) -> Tensor:
+        """The log evidence alone, float64 `[*batch]`."""
+        return self(y, params, inputs, replicates, seed).log_likelihood
+
+    def sample_paths(
+        self,
+        y: Any,
+        paths: int = 100,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+        **options: Any,
+    ) -> Tree:
+        """Paths `[*batch, paths, T, *state]`, each smoothed by the filter under one of the last parameter particles."""
+        return self._smoothed(y, paths, params, inputs, replicates, seed, options)[0]
+
+    def smooth(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+        *,
+        quantiles: abc.Sequence[float] | None = None,
+        functions: Functions | None = None,
+        paths: int | None = None,
+        **options: Any,
+    ) -> Summary:
+        """The law of each state given all of `y`, from `sample_paths`; by default, one for each parameter particle."""
+        levels, functions = check_levels(quantiles), _checked_functions(functions)
+        if options.pop("lag", None) is not None:
+            raise ValueError("SMC2 has no fixed-lag smoother. Leave out lag=.")
+        paths = self.particles if paths is None else paths
+        x, values, batch = self._smoothed(y, paths, params, inputs, replicates, seed, options)
+        x = tree_map(lambda leaf: leaf.reshape(batch.runs, *leaf.shape[len(batch.shape) :]), x)
+        found = {name: along(self.model, function, (x,), batch.params, values) for name, function in functions.items()}
+        return summarise({"state": x, "functions": found}, levels, batch.shape, self._dtype, batch.index)
+
+    def pit(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Not available."""
+        raise TypeError("SMC2 has no pit. Call its filter's, with params= at the posterior mean, or a learner's.")
+
+    @torch.no_grad()
+    def _smoothed(
+        self, y: Any, paths: int, params: Any, inputs: Any, replicates: int | None, seed: int | None, options: Any
+    ) -> tuple[Tree, Values, Batch]:
+        """The paths, their parameters `[runs, paths, ...]`, and the batch."""
+        paths, result = check_count("paths", paths), self(y, params, inputs, replicates, seed)
+        batch, state = self._batch(y, params, inputs, replicates), result.state
+        if not result.log_evidence.isfinite().all():
+            raise ModelError("There are no paths to draw, because the likelihood is zero. Check the data.")
+        generator, lead = generator_for(state.seed, batch.runs, 0), len(batch.shape)
+        weights = state.cloud.log_weights.numpy(force=True)
+        chosen = np.stack([generator.permutation(resample(row, paths, generator)) for row in weights])
+        values = {
+            name: leaf.reshape(batch.runs, *leaf.shape[lead:])[np.arange(batch.runs)[:, None], chosen]
+            for name, leaf in result.param_particles.items()
+        }
+        by_path = tree_map(lambda leaf: leaf.movedim(lead, 0), batch.unflatten(values))
+        return paths_at(self.filter, batch, by_path, y, inputs, generator, state.params, **options), values, batch
+
+    def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
+        batch = super()._batch(y, params, inputs, replicates, **options)
+        refuse_learnt(self, params)
+        return batch
+
+    def _cloud_of(self, state: FilterState, job: Job, batch: Batch) -> Cloud:
+        """For `forecast`."""
+        generator = generator_for(state.seed, batch.runs, 1)
+        clouds = [
+            joint_cloud(run.swarm.members.params, run.log_weights, run.swarm.cloud, generator)
+            for run in self._sequences(state, batch)[0]
+        ]
+        return tree_map(lambda *runs: torch.cat(runs), *clouds)
+
+    def _sequences(self, state: FilterState, batch: Batch) -> tuple[list[Sequence], Row]:
+        """Each run as the state left it, and all the data up to the end of the batch.
+
+        A state's cloud is a flat list: the past rows, and then what `_stored` makes of each run.
+        """
+        rows, stored = batch.rows, []
+        if state.cloud is not None:
+            if batch.shape != state.shape:
+                raise ValueError(f"The state has the batch shape {list(state.shape)}, not {list(batch.shape)}.")
+            stored = [leaf.to(rows.t.device) for leaf in state.cloud.particles]
+            rows, stored = tree_map(_followed_by, Row(*stored[: len(rows)]), rows), stored[len(rows) :]
+        whole = replace(batch, rows=rows, index=None if state.t else batch.index)
+        space, runs, size = ParameterSpace(self.model), [], len(stored) // batch.runs
+        for run in range(batch.runs):
+            population = Population(self.filter, space, whole, run, state.engine)
+            runs.append(sequence := Sequence(population, self.settings, state.seed, run))
+            if state.cloud is None:
+                sequence.begin()
+            else:
+                sequence.swarm = _restored(population, stored[run * size : (run + 1) * size])
+                sequence.log_weights, sequence.t = state.cloud.log_weights[run].numpy(force=True), state.t
+        return runs, rows
+
+
+def _stacked(runs: list[Tree]) -> Tree:
+    return tree_map(lambda *each: torch.stack(each), *runs)
+
+
+def _followed_by(past: Tensor, new: Tensor) -> Tensor:
+    if past.dtype != new.dtype or past.shape[2:] != new.shape[2:]:
+        raise ValueError("The state's data or inputs differ from these in dtype or width. Continue as it began.")
+    runs = max(len(past), len(new))
+    return torch.cat([part.expand(runs, *part.shape[1:]) for part in (past, new)], 1)
+
+
+def _stored(swarm: Swarm) -> list[Tensor]:
+    return [torch.from_numpy(swarm.members.position), torch.from_numpy(swarm.log_likelihood), *leaves(swarm.cloud)]
+
+
+def _restored(population: Population, stored: list[Tensor]) -> Swarm:
+    position, log_likelihood, *cloud = stored
+    if position.shape[1] == population.space.size:
+        members, work = population.at(position.numpy(force=True)), Rejuvenation(population, 0, generator_for(0, 0, 0))
+        example = work.filtered(tree_map(lambda leaf: leaf[:1], members), population.filter.particles).cloud
+        if [(leaf.shape[2:], leaf.dtype) for leaf in leaves(example)] == [(c.shape[2:], c.dtype) for c in cloud]:
+            return Swarm(members, log_likelihood.numpy(force=True), rebuild(example, cloud))
+    raise ModelError("The saved particles do not have the shapes of this filter's. Use the filter that made them.")
