@@ -5,21 +5,21 @@ state. Summaries are computed afterwards, for all times at once, from the *histo
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsmc import engines, seeds
+from torchsmc import engines, laws, seeds
 from torchsmc.batch import Batch
 from torchsmc.engines import Job, Keep, Outcome
 from torchsmc.errors import check_choice, check_count, check_memory
 from torchsmc.exact import adjoint
 from torchsmc.filters.base import Filter, Params, _checked_functions
-from torchsmc.filters.result import FilterResult, Summary, check_levels, weighted_quantiles
+from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, weighted_quantiles
 from torchsmc.filters.state import FilterState
 from torchsmc.resampling.schemes import wide_dtype
 from torchsmc.trees import Tree, leaves, tree_map
@@ -51,10 +51,7 @@ class ExactFilter(Filter):
         """Filter `y`. The arguments are those of every filter; `seed` changes nothing."""
         levels, functions = check_levels(quantiles), _checked_functions(functions)
         state = self._state_for_call(state, params, replicates, 0 if state is None and seed is None else seed)
-        place = {"first": state.t, "previous": state.previous, "at_least": state.shape}
-        batch = self._batch(y, state.params, inputs, state.replicates, **place)
-        job = self._job(batch, state.seed, Keep(steps=True, history=True, cloud=True))
-        job = replace(job, first=state.t, cloud=self._cloud_of(state, job, batch))
+        job, batch = self._resumed(state, y, inputs, Keep(steps=True, history=True, cloud=True))
         outcome, engine = self._run(job, batch, state.engine)
         state = self._advanced(state, batch, outcome, engine)
         beliefs = tree_map(lambda leaf: leaf[:, 1:, 0], outcome.particles)
@@ -122,6 +119,46 @@ class ExactFilter(Filter):
         batch = self._batch(y, params, inputs, replicates)
         return batch.unflatten(self._paths(batch, paths, seeds.resolve(seed), method)[:, :, 1:])
 
+    @torch.no_grad()
+    def forecast(
+        self,
+        state: FilterState,
+        steps: int,
+        inputs: Any = None,
+        seed: int | None = None,
+        *,
+        y: Any = None,
+        quantiles: Sequence[float] | None = (0.05, 0.5, 0.95),
+        functions: Functions | None = None,
+        paths: int = 10_000,
+        index: Any = None,
+    ) -> Forecast:
+        """As for any filter, with exact `states` and `log_score`, and from `KalmanFilter` exact `observations`.
+
+        Beyond one step, a model that reads `step.y_prev` has no closed form, and its summaries stay simulated.
+        """
+        options = {"y": y, "quantiles": quantiles, "functions": functions, "paths": paths, "index": index}
+        forecast, levels = super().forecast(state, steps, inputs, seed, **options), check_levels(quantiles)
+        job, batch = self._resumed(state, y, inputs, Keep(steps=True, history=True), None, steps if y is None else None)
+        rows, batch.index = batch.rows, forecast.states.index
+        simulated = forecast.paths.observations.reshape(batch.runs, paths, *rows.y.shape[1:])[:, 0]
+        first = rows.previous[:, :1].expand(batch.runs, *rows.previous[:, :1].shape[1:])
+
+        def exact(between: Tensor) -> tuple[Tree, Summary | None, Tensor]:
+            batch.rows = rows._replace(previous=torch.cat([first, between[:, :-1]], 1))
+            blind = replace(job, rows=batch.rows._replace(y=rows.y * math.nan))
+            beliefs = tree_map(lambda leaf: leaf[:, 1:, 0], self._run(blind, batch, self.engine)[0].particles)
+            return beliefs, *self._outcomes(batch, beliefs, levels)
+
+        both = exact(simulated), exact(simulated * math.nan)
+        numbers = (leaves((beliefs, seen and (seen.mean, seen.variance), score)) for beliefs, seen, score in both)
+        if all(torch.allclose(a, b, 1e-12, 0, equal_nan=True) for a, b in zip(*numbers, strict=True)):
+            beliefs, observations, score = both[0]
+            forecast.states = self._summary_type(**self._summaries(batch, beliefs, levels, dict(functions or {})))
+            forecast.observations = observations or forecast.observations
+            forecast.log_score = None if y is None else batch.unflatten(score)
+        return forecast
+
     # What subclasses supply
 
     def _describe(self, batch: Batch, beliefs: Tree, levels: list[float]) -> dict[str, Any]:
@@ -141,6 +178,10 @@ class ExactFilter(Filter):
 
     def _path_sampler(self, batch: Batch, history: Tree, method: str) -> tuple[Callable[[int], Tensor], int]:
         """A function that draws so many paths `[runs, paths, T + 1, *state]`, and the numbers it holds for one step."""
+        raise NotImplementedError
+
+    def _outcomes(self, batch: Batch, beliefs: Tree, levels: list[float]) -> tuple[Summary | None, Tensor]:
+        """Under predictive beliefs, the observations' law if it has a closed form, and their log density."""
         raise NotImplementedError
 
     # The machinery
@@ -171,12 +212,17 @@ class ExactFilter(Filter):
         return batch
 
     def _history(self, batch: Batch) -> Tree:
-        outcome = self._run(self._job(batch, 0, Keep(steps=True, history=True)), batch, self.engine)[0]
-        return tree_map(lambda leaf: leaf[:, :, 0], outcome.particles)
+        return self._total_and_history(batch)[1]
 
-    def _given(self, batch: Batch) -> AbstractContextManager[Any]:
+    def _total_and_history(self, batch: Batch) -> tuple[Tensor, Tree]:
+        outcome = self._run(self._job(batch, 0, Keep(steps=True, history=True)), batch, self.engine)[0]
+        return outcome.log_likelihood, tree_map(lambda leaf: leaf[:, :, 0], outcome.particles)
+
+    @contextmanager
+    def _given(self, batch: Batch) -> Iterator[None]:
         """Lets the model be called with the leading dimensions runs and times."""
-        return self.recipe(batch.layout).given({name: value[:, None] for name, value in batch.params.items()})
+        with laws.unvalidated(), self.recipe(batch.layout).given({k: v[:, None] for k, v in batch.params.items()}):
+            yield
 
     def _paths(self, batch: Batch, paths: int, seed: int, method: str = "ffbs") -> Tensor:
         """`[runs, paths, T + 1, *state]`, x_0 first."""

@@ -14,11 +14,12 @@ from torchsmc.batch import Batch
 from torchsmc.engines import Now
 from torchsmc.errors import ModelError
 from torchsmc.exact import gaussian, kalman_smoothing
-from torchsmc.exact.base import ExactFilter
+from torchsmc.exact.base import ExactFilter, earlier
 from torchsmc.exact.gaussian import Gaussian, Linear
 from torchsmc.exact.linear import LinearGaussianModel
 from torchsmc.exact.precision import WideRecipe
 from torchsmc.exact.structure import Structured, replaced
+from torchsmc.filters.base import Params
 from torchsmc.filters.result import FilterResult, Summary
 from torchsmc.model import Model
 from torchsmc.probe import Layout
@@ -46,7 +47,7 @@ def advance(model: Structured, belief: Gaussian, now: Now, *given: Tree) -> tupl
     step, y = now.row.step(), now.row.y
     prior, measurement = gaussian.predict(belief, model._dynamics(step, *given)), model._measurement(step, *given)
     belief, density = gaussian.update(prior, measurement, y if model._observation_shape(step) else y[..., None])
-    return spread(belief, now.lane.shape), torch.where(belief.mean.isnan().any(-1), math.nan, density)
+    return belief, torch.where(belief.mean.isnan().any(-1), math.nan, density)
 
 
 def spread(belief: Gaussian, lead: tuple[int, ...]) -> Gaussian:
@@ -82,7 +83,8 @@ class Kalman(WideRecipe):
 
     def move(self, particle: Gaussian, now: Now) -> tuple[Gaussian, Tensor]:
         """Predict and update."""
-        return advance(self.model, particle, now)
+        belief, density = advance(self.model, particle, now)
+        return spread(belief, now.lane.shape), density
 
     def state(self, particle: Gaussian) -> Tensor:
         """The mean."""
@@ -123,6 +125,22 @@ class KalmanFilter(ExactFilter):
         """The algorithm, as the engines run it."""
         return Kalman(self.model, layout)
 
+    @torch.no_grad()
+    def pit(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+    ) -> Tensor:
+        """The exact residuals P(Y_t <= y_t | y_1..t-1), entry by entry: `[*batch, T, *observation]`."""
+        batch = self._batch(y, params, inputs, replicates)
+        history, dynamics, measurement, seen = self._filtered(batch, self._history(batch))
+        mean, covariance = gaussian.predict(gaussian.predict(earlier(history), dynamics), measurement)
+        found = 0.5 * torch.erfc((mean - seen) / (2 * gaussian.diagonal(covariance)).sqrt())
+        return batch.unflatten(found if batch.layout.observation else found[..., 0])
+
     def _describe(self, batch: Batch, beliefs: Gaussian, levels: list[float]) -> dict[str, Any]:
         return _normal_summary(beliefs, not batch.layout.state.ndim, levels)
 
@@ -158,6 +176,11 @@ class KalmanFilter(ExactFilter):
         draw, size = make(self._filtered(batch, history), self._scan_engine), history.mean.shape[-1]
         shaped = draw if batch.layout.state.ndim else lambda paths: draw(paths)[..., 0]
         return shaped, size * size + batch.layout.observation.numel()
+
+    def _outcomes(self, batch: Batch, beliefs: Gaussian, levels: list[float]) -> tuple[Summary, Tensor]:
+        _, _, measurement, y = self._filtered(batch, beliefs)
+        fields = _normal_summary(gaussian.predict(beliefs, measurement), not batch.layout.observation, levels)
+        return GaussianSummary(**batch.unflatten(fields), index=batch.index), gaussian.update(beliefs, measurement, y)[1]
 
 
 def _normal_summary(moments: Gaussian, scalar: bool, levels: list[float]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from torch.distributions import Distribution
 from torchsmc.errors import ModelError
 from torchsmc.exact import gaussian
 from torchsmc.exact.gaussian import Gaussian, Linear
-from torchsmc.exact.structure import Structured, replaced
+from torchsmc.exact.structure import Structured
 from torchsmc.model import Step
 
 __all__ = ["Linear", "LinearGaussianModel"]
@@ -24,12 +24,7 @@ class LinearGaussianModel(Structured):
     fully_adapted = True
     """`proposal` and `predictive` are exact. A subclass that replaces a derived method loses this."""
     proposal_takes_gaps = True
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        derived = ("transition", "observation", "proposal", "predictive")
-        if "fully_adapted" not in vars(cls) and replaced(cls, LinearGaussianModel, *derived):
-            cls.fully_adapted = cls.proposal_takes_gaps = False
+    _adapted_through = ("transition", "observation", "proposal", "predictive")
 
     def initial_moments(self) -> tuple[Any, Any]:
         """The mean and covariance of x_0: scalars, or `[..., d]` and `[..., d, d]`."""

@@ -1,4 +1,4 @@
-"""What linear and conditionally linear models share: reading a user's scalars, vectors and matrices."""
+"""What the models with an exact filter share, and how the linear ones read scalars, vectors and matrices."""
 
 import math
 from typing import Any
@@ -24,7 +24,20 @@ class _Forms(Opaque):
         self.shapes: dict[Any, Shapes] = {}
 
 
-class Structured(Model):
+class Derived(Model):
+    """A model whose laws are derived from its structure, which a subclass may undo by replacing one of them."""
+
+    _adapted_through: tuple[str, ...] = ()
+    """The derived methods that `fully_adapted` vouches for."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        base = next(each for each in cls.__mro__ if "_adapted_through" in vars(each))
+        if "fully_adapted" not in vars(cls) and replaced(cls, base, *cls._adapted_through):
+            cls.fully_adapted = cls.proposal_takes_gaps = False  # type: ignore[assignment]
+
+
+class Structured(Derived):
     """A model with the methods `initial_moments`, `dynamics` and `measurement`.
 
     In a batch, `[3, 3]` could be one matrix or nine scalars. So each method is also called without a batch, and
