@@ -1,0 +1,129 @@
+"""Stationary series with short and with long memory."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Beta, InverseGamma, LogNormal, Normal
+from torch.nn.functional import pad
+
+from torchsmc.errors import check_count
+from torchsmc.exact.linear import Linear, LinearGaussianModel
+from torchsmc.model import Step
+from torchsmc.models import stationarity
+from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.linear import sized
+from torchsmc.params import Param
+
+
+class ARMA(LinearGaussianModel):
+    """A stationary and invertible ARMA(p, q), started from its stationary law.
+
+        w_t = sum_i ar_i w_{t-i} + n_t + sum_j ma_j n_{t-j},    n_t ~ N(0, tau2),    y_t = mu + w_t + sqrt(sigma2) e_t
+
+    sigma2 is fixed at zero; None frees it, as IG(2, 1). Without noise no blind draw can match an observation, so
+    BootstrapFilter needs it positive. The state is the last max(p, q + 1) values of the pure autoregression that
+    n_t drives, newest first (Hamilton 1994).
+
+    `ar` and `ma` are the usual coefficients. They move by way of their partial autocorrelations, which are uniform
+    under the prior, so they cannot leave the stationary and invertible region. mu ~ N(0, 100) and tau2 ~ IG(2, 1).
+    """
+
+    def __init__(
+        self,
+        p: int = 1,
+        q: int = 1,
+        *,
+        mu: Keyword = None,
+        ar: Keyword = None,
+        ma: Keyword = None,
+        tau2: Keyword = None,
+        sigma2: Keyword = 0.0,
+    ) -> None:
+        super().__init__()
+        self.p, self.q = check_count("p", p, minimum=0), check_count("q", q, minimum=0)
+        self.size = max(p, q + 1)
+        self.mu = chosen(mu, Param(0.0, Normal(0.0, 10.0)))
+        for name, given, order, sign in (("ar", ar, p, 1.0), ("ma", ma, q, -1.0)):
+            if order:
+                default = Param([0.3] + [0.0] * (order - 1), stationarity.uniform_partials(order, sign))
+                param = sized(name, given, default)
+                param.constraint = stationarity.Stable(sign)  # whatever prior was given is truncated to it
+                setattr(self, name, param)
+            elif given is not None:
+                raise ValueError(f"An ARMA({p}, {q}) has no {name} coefficients. Give their number, as p or q.")
+        self.tau2 = chosen(tau2, Param(1.0, InverseGamma(2.0, 1.0)))
+        self.sigma2 = chosen(sigma2, Param(1.0, InverseGamma(2.0, 1.0)))
+
+    def initial_moments(self) -> tuple[float, Tensor]:
+        """The stationary law."""
+        by_lag = self.tau2[..., None] * stationarity.autocovariances(self._coefficients())
+        rows = [torch.cat([by_lag[..., 1 : i + 1].flip(-1), by_lag[..., : self.size - i]], -1) for i in range(self.size)]
+        return 0.0, torch.stack(rows, -2)
+
+    def dynamics(self, step: Step) -> Linear:
+        """The companion form."""
+        first = self._coefficients()[..., None, :]
+        shift = torch.eye(self.size - 1, self.size, dtype=first.dtype, device=first.device)
+        matrix = torch.cat([first, shift.expand(*first.shape[:-2], -1, -1)], -2)
+        return Linear(matrix, pad(self.tau2[..., None], (0, self.size - 1)))
+
+    def measurement(self, step: Step) -> Linear:
+        """The moving average."""
+        weights = pad(self.ma, (1, 0), value=1.0) if self.q else self.mu.new_ones(1)
+        return Linear(pad(weights, (0, self.size - self.q - 1)), self.sigma2, self.mu)
+
+    def _coefficients(self) -> Tensor:
+        return pad(self.ar, (0, self.size - self.p)) if self.p else self.mu.new_zeros(self.size)
+
+
+class LongMemory(LinearGaussianModel):
+    """A sum of stationary AR(1)s whose autocorrelation falls like a power of the lag (Granger 1980).
+
+        y_t = mu + sum_j x_jt + sqrt(sigma2) e_t,    var(sum) = tau2,    corr at lag s about (1 + s / beta)^-alpha
+
+    That curve is the average of exp(-s r) over decay rates r ~ Gamma(alpha, beta). The `components` take the rates
+    3 / beta, 3 / (4 beta), 3 / (16 beta) and so on, so each one more follows the curve to lags four times longer.
+    alpha is 1 - 2d for the fractional order d.
+
+    mu ~ N(0, 100), alpha ~ Beta(2, 2), log beta ~ N(0, 1), and tau2 and sigma2 are IG(2, 1).
+    """
+
+    def __init__(
+        self,
+        components: int = 6,
+        *,
+        mu: Keyword = None,
+        alpha: Keyword = None,
+        beta: Keyword = None,
+        tau2: Keyword = None,
+        sigma2: Keyword = None,
+    ) -> None:
+        super().__init__()
+        self.components = check_count("components", components)
+        self.mu = chosen(mu, Param(0.0, Normal(0.0, 10.0)))
+        self.alpha = chosen(alpha, Param(0.5, Beta(2.0, 2.0)))
+        self.beta = chosen(beta, Param(1.0, LogNormal(0.0, 1.0)))
+        self.tau2 = chosen(tau2, Param(1.0, InverseGamma(2.0, 1.0)))
+        self.sigma2 = chosen(sigma2, Param(1.0, InverseGamma(2.0, 1.0)))
+
+    def initial_moments(self) -> tuple[float, Tensor]:
+        """The stationary law."""
+        return 0.0, self._rates_and_variances()[1]
+
+    def dynamics(self, step: Step) -> Linear:
+        """Independent autoregressions."""
+        rates, variances = self._rates_and_variances()
+        return Linear((-rates).exp(), -variances * (-2 * rates).expm1())
+
+    def measurement(self, step: Step) -> Linear:
+        """Their sum, in noise."""
+        return Linear([1.0] * self.components, self.sigma2, self.mu)
+
+    def _rates_and_variances(self) -> tuple[Tensor, Tensor]:
+        """The trapezoidal rule in the log rate. The slowest component also stands for all those beyond it."""
+        alpha = self.alpha[..., None]
+        nodes = 3 * 0.25 ** torch.arange(self.components, dtype=alpha.dtype, device=alpha.device)
+        beyond = pad(-(-(-alpha * math.log(4)).expm1()).log(), (self.components - 1, 0))
+        shares = (alpha * nodes.log() - nodes + beyond).softmax(-1)
+        return nodes / self.beta[..., None], self.tau2[..., None] * shares

@@ -1,0 +1,156 @@
+"""Models whose parameters switch with a hidden Markov chain of regimes."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical, Dirichlet, InverseGamma, Normal, constraints
+
+from torchsmc.conjugate import Transitions, Variance
+from torchsmc.errors import check_count
+from torchsmc.exact.conditional import ConditionallyLinearModel, ConditionalState
+from torchsmc.exact.finite import FiniteStateModel, safe_log
+from torchsmc.exact.linear import Linear
+from torchsmc.laws import take
+from torchsmc.model import Step
+from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.linear import fixed, sized
+from torchsmc.params import Param
+
+
+class MarkovSwitching(FiniteStateModel):
+    """A mean and a variance that switch with the regime (Hamilton 1989).
+
+        y_t = mu[x_t] + sqrt(sigma2[x_t]) e_t,    P(x_t = j | x_{t-1} = i) = matrix[i, j]
+
+    x_0 has the chain's stationary law, unless its probabilities are given as `p0`. The priors suit data of order
+    one: each mu ~ N(m, 4) with the m spread from -1 to 1, each sigma2 ~ IG(2, 1), and each row of the matrix is
+    Dirichlet with a mean of 0.8 for staying and the weight of ten observations.
+    """
+
+    def __init__(
+        self, regimes: int = 2, *, mu: Keyword = None, sigma2: Keyword = None, matrix: Keyword = None, p0: Keyword = None
+    ) -> None:
+        super().__init__()
+        centres = torch.linspace(-1, 1, check_count("regimes", regimes, minimum=2))
+        self.mu = sized("mu", mu, Param(centres, Normal(centres, 2.0)))
+        self.sigma2 = sized("sigma2", sigma2, Param([1.0] * regimes, InverseGamma(2.0, 1.0)))
+        self.matrix = sized("matrix", matrix, _sticky(regimes))
+        self.p0 = None if p0 is None else sized("p0", p0, _even(regimes))
+
+    def initial_probabilities(self) -> Tensor:
+        """The stationary law, or `p0`."""
+        return stationary(self.matrix) if self.p0 is None else self.p0
+
+    def transition_matrix(self, step: Step) -> Tensor:
+        """The same at every step."""
+        return self.matrix
+
+    def observation(self, x: Tensor, step: Step) -> Normal:
+        """The regime's normal law."""
+        return Normal(take(self.mu, x), take(self.sigma2, x).sqrt())
+
+    def conjugate(self, x_prev: Tensor, x: Tensor, y: Tensor, step: Step) -> list[Any]:
+        """The matrix and the variances."""
+        return [
+            Transitions("matrix", previous=x_prev, current=x),
+            Variance("sigma2", residual=_in_regime(y[..., None] - self.mu, x)),
+        ]
+
+
+class SwitchingAR1Noise(ConditionallyLinearModel):
+    """`AR1Noise` with a set of parameters for each regime, which can describe outliers and breaks too (Kim 1994).
+
+        y_t = x_t + sqrt(sigma2[u_t]) e_t,    x_t = alpha[u_t] + beta[u_t] x_{t-1} + sqrt(tau2[u_t]) n_t
+
+    The regime u_t is a chain like that of `MarkovSwitching`, with its prior, and x_0 ~ N(m0, c0). alpha ~ N(0, 1)
+    and beta ~ N(0.9, 0.25). tau2 ~ IG(5, 2.5 s) and sigma2 ~ IG(5, 5 s), where s rises from 1/2 in the first regime
+    to 2 in the last.
+    """
+
+    def __init__(
+        self,
+        regimes: int = 2,
+        *,
+        alpha: Keyword = None,
+        beta: Keyword = None,
+        tau2: Keyword = None,
+        sigma2: Keyword = None,
+        matrix: Keyword = None,
+        p0: Keyword = None,
+        m0: Keyword = 0.0,
+        c0: Keyword = 10.0,
+    ) -> None:
+        super().__init__()
+        scales = torch.logspace(-1, 1, check_count("regimes", regimes, minimum=2), base=2)
+        self.alpha = sized("alpha", alpha, Param([0.0] * regimes, Normal(0.0, 1.0)))
+        self.beta = sized("beta", beta, Param([0.9] * regimes, Normal(0.9, 0.5)))
+        self.tau2 = sized("tau2", tau2, Param(scales / 2, InverseGamma(5.0, 2.5 * scales)))
+        self.sigma2 = sized("sigma2", sigma2, Param(scales, InverseGamma(5.0, 5 * scales)))
+        self.matrix = sized("matrix", matrix, _sticky(regimes))
+        self.p0 = None if p0 is None else sized("p0", p0, _even(regimes))
+        self.m0 = chosen(m0, fixed(0.0))
+        self.c0 = chosen(c0, fixed(10.0, constraints.positive))
+
+    def initial_auxiliary(self) -> Categorical:
+        """The stationary law, or `p0`."""
+        return Categorical(logits=safe_log(stationary(self.matrix) if self.p0 is None else self.p0))
+
+    def auxiliary_transition(self, u: Tensor, step: Step) -> Categorical:
+        """The regime's row of the matrix."""
+        return Categorical(logits=take(safe_log(self.matrix), u, dim=-2))
+
+    def initial_moments(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Of x_0."""
+        return self.m0, self.c0
+
+    def dynamics(self, u: Tensor, step: Step) -> Linear:
+        """The regime's autoregression."""
+        return Linear(take(self.beta, u), take(self.tau2, u), take(self.alpha, u))
+
+    def measurement(self, u: Tensor, step: Step) -> Linear:
+        """The state, in the regime's noise."""
+        return Linear(1.0, take(self.sigma2, u))
+
+    def conjugate(self, x_prev: ConditionalState, x: ConditionalState, y: Tensor, step: Step) -> list[Any]:
+        """The matrix and the variances."""
+        shocks = x.linear[..., None] - self.alpha - self.beta * x_prev.linear[..., None]
+        misses = (y - x.linear)[..., None].expand_as(shocks)
+        return [
+            Transitions("matrix", previous=x_prev.auxiliary, current=x.auxiliary),
+            Variance("tau2", residual=_in_regime(shocks, x.auxiliary)),
+            Variance("sigma2", residual=_in_regime(misses, x.auxiliary)),
+        ]
+
+
+def stationary(matrix: Tensor) -> Tensor:
+    """The law that a transition matrix leaves unchanged, or one of them if there are several.
+
+    State reduction (Grassmann, Taksar and Heyman 1985) never subtracts, so it stays exact however seldom the chain
+    moves. It needs every state to lead to every other, which a negligible addition ensures.
+    """
+    matrix, columns = matrix + torch.finfo(matrix.dtype).tiny ** 0.25, []
+    while matrix.shape[-1] > 1:
+        columns.append(matrix[..., :-1, -1] / matrix[..., -1, :-1].sum(-1, keepdim=True))
+        matrix = matrix[..., :-1, :-1] + columns[-1][..., None] * matrix[..., -1:, :-1]
+    found = torch.ones_like(matrix[..., 0])
+    for column in reversed(columns):
+        found = torch.cat([found, (found * column).sum(-1, keepdim=True)], -1)
+        found = found / found.sum(-1, keepdim=True)
+    return found
+
+
+def _sticky(regimes: int) -> Param:
+    stay = torch.eye(regimes, dtype=torch.float64)
+    mean = 0.8 * stay + 0.2 * (1 - stay) / (regimes - 1)
+    return Param(mean, Dirichlet(10 * mean.float()))
+
+
+def _even(regimes: int) -> Param:
+    return Param([1 / regimes] * regimes, constraint=constraints.simplex)
+
+
+def _in_regime(residuals: Tensor, regime: Tensor) -> Tensor:
+    """`[..., K]` with NaN for the other regimes, which this step says nothing about."""
+    return torch.where(regime[..., None] == torch.arange(residuals.shape[-1], device=regime.device), residuals, math.nan)

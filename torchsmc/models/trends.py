@@ -1,0 +1,140 @@
+"""Models that split a series into a trend and noise."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Independent, InverseGamma, LogNormal, Normal, constraints
+
+from torchsmc.conjugate import Variance
+from torchsmc.exact.conditional import ConditionallyLinearModel, ConditionalState
+from torchsmc.exact.linear import Linear, LinearGaussianModel
+from torchsmc.model import Step
+from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.linear import fixed, sized
+from torchsmc.params import Param
+
+
+class LocalLinearTrend(LinearGaussianModel):
+    """A level whose slope wanders too (Harvey 1989). The state is (level, slope).
+
+        y_t = l_t + sqrt(sigma2) e_t,    l_t = l_{t-1} + s_{t-1} + sqrt(tau2) n_t,    s_t = s_{t-1} + sqrt(omega2) z_t
+
+    The priors suit data of order one: sigma2 ~ IG(5, 4), tau2 ~ IG(5, 0.4) and omega2 ~ IG(5, 0.04). The first level
+    and slope are independent, with the fixed means `m0` and variances `c0`.
+    """
+
+    def __init__(
+        self,
+        sigma2: Keyword = None,
+        tau2: Keyword = None,
+        omega2: Keyword = None,
+        m0: Keyword = (0.0, 0.0),
+        c0: Keyword = (10.0, 1.0),
+    ) -> None:
+        super().__init__()
+        self.sigma2 = chosen(sigma2, Param(1.0, InverseGamma(5.0, 4.0)))
+        self.tau2 = chosen(tau2, Param(0.1, InverseGamma(5.0, 0.4)))
+        self.omega2 = chosen(omega2, Param(0.01, InverseGamma(5.0, 0.04)))
+        self.m0 = sized("m0", m0, fixed((0.0, 0.0)))
+        self.c0 = sized("c0", c0, fixed((10.0, 1.0), constraints.positive))
+
+    def initial_moments(self) -> tuple[Tensor, Tensor]:
+        """Of the first level and slope."""
+        return self.m0, self.c0
+
+    def dynamics(self, step: Step) -> Linear:
+        """The slope is added to the level."""
+        return Linear([[1.0, 1.0], [0.0, 1.0]], torch.stack(torch.broadcast_tensors(self.tau2, self.omega2), -1))
+
+    def measurement(self, step: Step) -> Linear:
+        """The level, in noise."""
+        return Linear([1.0, 0.0], self.sigma2)
+
+    def conjugate(self, x_prev: Tensor, x: Tensor, y: Tensor, step: Step) -> list[Any]:
+        """All three variances."""
+        return [
+            Variance("sigma2", residual=y - x[..., 0]),
+            Variance("tau2", residual=x[..., 0] - x_prev[..., 0] - x_prev[..., 1]),
+            Variance("omega2", residual=x[..., 1] - x_prev[..., 1]),
+        ]
+
+
+class HodrickPrescott(LinearGaussianModel):
+    """The model whose smoothed mean is the trend of Hodrick and Prescott (1997). The state is (b_t, b_{t-1}).
+
+        y_t = b_t + sqrt(sigma2) e_t,    b_t = 2 b_{t-1} - b_{t-2} + sqrt(sigma2 / smoothing) n_t
+
+    `smoothing` is fixed at 1600, the usual value for quarterly data; None frees it, under a log-normal prior about
+    that. sigma2 ~ IG(2, 2). Both first values are N(m0, c0). The default is nearly diffuse, as the trend requires;
+    a particle filter needs an `m0` near the data and a small `c0`.
+    """
+
+    def __init__(self, sigma2: Keyword = None, smoothing: Keyword = 1600.0, m0: Keyword = 0.0, c0: Keyword = 1e7) -> None:
+        super().__init__()
+        self.sigma2 = chosen(sigma2, Param(2.0, InverseGamma(2.0, 2.0)))
+        self.smoothing = chosen(smoothing, Param(1600.0, LogNormal(7.378, 3.0)))
+        self.m0 = chosen(m0, fixed(0.0))
+        self.c0 = chosen(c0, fixed(1e7, constraints.positive))
+
+    def initial_moments(self) -> tuple[Tensor, Tensor]:
+        """Of the two values before the data."""
+        return self.m0[..., None].expand(*self.m0.shape, 2), self.c0
+
+    def dynamics(self, step: Step) -> Linear:
+        """The second difference is noise."""
+        variance = self.sigma2 / self.smoothing
+        return Linear([[2.0, -1.0], [1.0, 0.0]], torch.stack([variance, torch.zeros_like(variance)], -1))
+
+    def measurement(self, step: Step) -> Linear:
+        """The trend, and the cycle as noise."""
+        return Linear([1.0, 0.0], self.sigma2)
+
+
+class StockWatson(ConditionallyLinearModel):
+    """A local level whose two variances are stochastic (Stock and Watson 2007), for inflation in percent.
+
+        y_t = x_t + exp(u_1t / 2) e_t,    x_t = x_{t-1} + exp(u_2t / 2) n_t,    u_t = u_{t-1} + sqrt(omega2) z_t
+
+    The auxiliary state is the pair of log variances, and the linear one the trend. Each of the two entries of
+    omega2 is IG(5, 0.16), with mean 0.04. u_0 ~ N(h0, v0 I) and x_0 ~ N(m0, c0), all four fixed.
+    """
+
+    def __init__(
+        self,
+        omega2: Keyword = None,
+        h0: Keyword = (0.0, -1.0),
+        v0: Keyword = 1.0,
+        m0: Keyword = 0.0,
+        c0: Keyword = 25.0,
+    ) -> None:
+        super().__init__()
+        self.omega2 = sized("omega2", omega2, Param((0.04, 0.04), InverseGamma(5.0, 0.16)))
+        self.h0 = sized("h0", h0, fixed((0.0, -1.0)))
+        self.v0 = chosen(v0, fixed(1.0, constraints.positive))
+        self.m0 = chosen(m0, fixed(0.0))
+        self.c0 = chosen(c0, fixed(25.0, constraints.positive))
+
+    def initial_auxiliary(self) -> Independent:
+        """The first log variances."""
+        return Independent(Normal(self.h0, self.v0.sqrt()[..., None]), 1)
+
+    def auxiliary_transition(self, u: Tensor, step: Step) -> Independent:
+        """Two random walks."""
+        return Independent(Normal(u, self.omega2.sqrt()), 1)
+
+    def initial_moments(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the first trend."""
+        return self.m0, self.c0
+
+    def dynamics(self, u: Tensor, step: Step) -> Linear:
+        """A random walk."""
+        return Linear(1.0, u[..., 1].exp())
+
+    def measurement(self, u: Tensor, step: Step) -> Linear:
+        """The trend, in noise."""
+        return Linear(1.0, u[..., 0].exp())
+
+    def conjugate(self, x_prev: ConditionalState, x: ConditionalState, y: Tensor, step: Step) -> list[Any]:
+        """The variances of the two random walks."""
+        return [Variance("omega2", residual=x.auxiliary - x_prev.auxiliary)]

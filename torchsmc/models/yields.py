@@ -1,0 +1,73 @@
+"""A model of the yield curve."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import AffineTransform, Beta, InverseGamma, LogNormal, Normal, TransformedDistribution, constraints
+
+from torchsmc.conjugate import Variance
+from torchsmc.exact.linear import Linear, LinearGaussianModel
+from torchsmc.model import Step
+from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.linear import sized
+from torchsmc.params import Param
+
+
+class NelsonSiegel(LinearGaussianModel):
+    """The dynamic Nelson-Siegel model (Diebold and Li 2006), for yields in percent at `maturities` in months.
+
+        y_t(m) = L_t + S_t g + C_t (g - exp(-decay m)) + sqrt(sigma2_m) e_t,    g = (1 - exp(-decay m)) / (decay m)
+
+    The state (L, S, C) is three independent stationary AR(1)s, with means `mu`, coefficients `phi` and innovation
+    variances `tau2`. log decay ~ N(log 0.0609, 1), mu ~ N((6, -2, 0), 9), (phi + 1) / 2 ~ Beta(20, 1.5),
+    tau2 ~ IG(2, 0.2), and each maturity's sigma2 ~ IG(2, 0.01).
+    """
+
+    def __init__(
+        self,
+        maturities: Sequence[float] = (3, 6, 12, 24, 36, 60, 84, 120),
+        *,
+        decay: Keyword = None,
+        mu: Keyword = None,
+        phi: Keyword = None,
+        tau2: Keyword = None,
+        sigma2: Keyword = None,
+    ) -> None:
+        super().__init__()
+        months = torch.as_tensor(maturities, dtype=torch.float64)
+        if months.ndim != 1 or not len(months) or not ((months > 0) & months.isfinite()).all():
+            raise ValueError(f"maturities must be positive numbers of months, one for each column, not {maturities}.")
+        self.maturities = tuple(months.tolist())
+        persistence = TransformedDistribution(Beta(20.0, 1.5), AffineTransform(-1.0, 2.0))
+        self.decay = chosen(decay, Param(0.0609, LogNormal(-2.7985, 1.0)))
+        self.mu = sized("mu", mu, Param((6.0, -2.0, 0.0), Normal(torch.tensor([6.0, -2.0, 0.0]), 3.0)))
+        self.phi = sized("phi", phi, Param((0.98, 0.95, 0.9), persistence, constraints.interval(-1.0, 1.0)))
+        self.tau2 = sized("tau2", tau2, Param((0.1, 0.2, 0.5), InverseGamma(2.0, 0.2)))
+        self.sigma2 = sized("sigma2", sigma2, Param([0.01] * len(months), InverseGamma(2.0, 0.01)))
+
+    def initial_moments(self) -> tuple[Tensor, Tensor]:
+        """The stationary law."""
+        return self.mu, self.tau2 / (1 - self.phi**2)
+
+    def dynamics(self, step: Step) -> Linear:
+        """Three autoregressions."""
+        return Linear(self.phi, self.tau2, (1 - self.phi) * self.mu)
+
+    def measurement(self, step: Step) -> Linear:
+        """The curve, in noise."""
+        return Linear(self.loadings(), self.sigma2)
+
+    def loadings(self) -> Tensor:
+        """Of each maturity on the level, slope and curvature, `[..., maturities, 3]`."""
+        scaled = self.decay[..., None] * self.decay.new_tensor(self.maturities)
+        slope = -(-scaled).expm1() / scaled
+        return torch.stack([torch.ones_like(slope), slope, slope - (-scaled).exp()], -1)
+
+    def conjugate(self, x_prev: Tensor, x: Tensor, y: Tensor, step: Step) -> list[Any]:
+        """The variances."""
+        return [
+            Variance("sigma2", residual=y - (self.loadings() * x[..., None, :]).sum(-1)),
+            Variance("tau2", residual=x - self.mu - self.phi * (x_prev - self.mu)),
+        ]
