@@ -180,6 +180,10 @@ def as_law(moments: Gaussian, scalar: bool, *, uncorrelated: bool = False, scale
 class _Normal(Normal):
     """With a scale of zero it is a point mass, whose density counts as one."""
 
+    @property
+    def is_singular(self) -> bool:
+        return bool((self.scale == 0).any())
+
     def log_prob(self, value: Tensor) -> Tensor:
         flat, error = self.scale == 0, value - self.loc
         scale = torch.where(flat, 1.0, self.scale)
@@ -190,6 +194,10 @@ class _Normal(Normal):
 
 class _MultivariateNormal(MultivariateNormal):
     """If singular, its density is that of the entries which the earlier ones leave free, and zero off its plane."""
+
+    @property
+    def is_singular(self) -> bool:
+        return bool((diagonal(self._unbroadcasted_scale_tril) == 0).any())
 
     def log_prob(self, value: Tensor) -> Tensor:
         lower = self._unbroadcasted_scale_tril

@@ -54,7 +54,11 @@ class MixtureKalman(WideRecipe):
     def move(self, particle: Component, now: Now) -> tuple[Component, Tensor]:
         """A few categories are all tried and drawn given the observation; anything else is drawn blindly."""
         law = self.model.auxiliary_transition(particle.auxiliary, now.row.step())
-        if isinstance(law, Categorical) and not particle.auxiliary.shape[2:] and law.param_shape[-1] <= _MOST_ENUMERATED:
+        if (
+            isinstance(law, Categorical)
+            and not particle.auxiliary.shape[2:]
+            and law.param_shape[-1] <= _MOST_ENUMERATED
+        ):
             return self._enumerate(law, particle, now)
         u = laws.draw(law, particle.auxiliary)
         moments, earned = kalman.advance(self.model, particle.moments, now, u)
@@ -95,7 +99,8 @@ class MixtureKalman(WideRecipe):
             return "initial_auxiliary"
         if isinstance(law, Categorical) and law.logits.isnan().any():
             return "auxiliary_transition"
-        if any(leaf.isnan().any() for leaf in leaves(u := laws.draw(law, particle.auxiliary))):
+        u = laws.draw(law, particle.auxiliary)
+        if any(leaf.isnan().any() for leaf in leaves(u)):
             return "auxiliary_transition"
         return kalman.culprit(self.model, particle.moments, now, u)
 

@@ -24,6 +24,12 @@ class _Forms(Opaque):
         self.shapes: dict[Any, Shapes] = {}
 
 
+def replaced(model: Model | type, base: type, *methods: str) -> list[str]:
+    """Those of the methods that `base` derives which the model, or its class, has replaced with its own."""
+    found = {name: getattr(model, name) for name in methods}
+    return [name for name, method in found.items() if getattr(method, "__func__", method) is not getattr(base, name)]
+
+
 class Derived(Model):
     """A model whose laws are derived from its structure, which a subclass may undo by replacing one of them."""
 
@@ -150,9 +156,3 @@ def _noise(matrix: Tensor | None, covariance: Tensor, offset: Tensor, shapes: Sh
     valid = gaussian.is_covariance(covariance) if full else (gaussian.diagonal(covariance) >= 0).all(-1)
     offset = torch.where(valid[..., None], _vector(offset, shapes[1], size), math.nan)
     return (Linear if full else Uncorrelated)(matrix, covariance, offset)
-
-
-def replaced(model: Model | type, base: type, *methods: str) -> list[str]:
-    """Those of the methods that `base` derives which the model, or its class, has replaced with its own."""
-    found = {name: getattr(model, name) for name in methods}
-    return [name for name, method in found.items() if getattr(method, "__func__", method) is not getattr(base, name)]

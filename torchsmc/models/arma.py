@@ -58,7 +58,9 @@ class ARMA(LinearGaussianModel):
     def initial_moments(self) -> tuple[float, Tensor]:
         """The stationary law."""
         by_lag = self.tau2[..., None] * stationarity.autocovariances(self._coefficients())
-        rows = [torch.cat([by_lag[..., 1 : i + 1].flip(-1), by_lag[..., : self.size - i]], -1) for i in range(self.size)]
+        rows = [
+            torch.cat([by_lag[..., 1 : i + 1].flip(-1), by_lag[..., : self.size - i]], -1) for i in range(self.size)
+        ]
         return 0.0, torch.stack(rows, -2)
 
     def dynamics(self, step: Step) -> Linear:

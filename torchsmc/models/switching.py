@@ -30,7 +30,13 @@ class MarkovSwitching(FiniteStateModel):
     """
 
     def __init__(
-        self, regimes: int = 2, *, mu: Keyword = None, sigma2: Keyword = None, matrix: Keyword = None, p0: Keyword = None
+        self,
+        regimes: int = 2,
+        *,
+        mu: Keyword = None,
+        sigma2: Keyword = None,
+        matrix: Keyword = None,
+        p0: Keyword = None,
     ) -> None:
         super().__init__()
         centres = torch.linspace(-1, 1, check_count("regimes", regimes, minimum=2))
@@ -153,4 +159,6 @@ def _even(regimes: int) -> Param:
 
 def _in_regime(residuals: Tensor, regime: Tensor) -> Tensor:
     """`[..., K]` with NaN for the other regimes, which this step says nothing about."""
-    return torch.where(regime[..., None] == torch.arange(residuals.shape[-1], device=regime.device), residuals, math.nan)
+    return torch.where(
+        regime[..., None] == torch.arange(residuals.shape[-1], device=regime.device), residuals, math.nan
+    )

@@ -70,7 +70,9 @@ class HodrickPrescott(LinearGaussianModel):
     a particle filter needs an `m0` near the data and a small `c0`.
     """
 
-    def __init__(self, sigma2: Keyword = None, smoothing: Keyword = 1600.0, m0: Keyword = 0.0, c0: Keyword = 1e7) -> None:
+    def __init__(
+        self, sigma2: Keyword = None, smoothing: Keyword = 1600.0, m0: Keyword = 0.0, c0: Keyword = 1e7
+    ) -> None:
         super().__init__()
         self.sigma2 = chosen(sigma2, Param(2.0, InverseGamma(2.0, 2.0)))
         self.smoothing = chosen(smoothing, Param(1600.0, LogNormal(7.378, 3.0)))

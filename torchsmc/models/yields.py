@@ -5,7 +5,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import AffineTransform, Beta, InverseGamma, LogNormal, Normal, TransformedDistribution, constraints
+from torch.distributions import (
+    AffineTransform,
+    Beta,
+    InverseGamma,
+    LogNormal,
+    Normal,
+    TransformedDistribution,
+    constraints,
+)
 
 from torchsmc.conjugate import Variance
 from torchsmc.exact.linear import Linear, LinearGaussianModel
