@@ -18,7 +18,7 @@ from torchsmc.filters.base import Filter
 from torchsmc.space import entry_labels
 from torchsmc.trees import leaves
 
-FILES = ("draws.csv", "summary.csv", "states.csv", "posterior.png")
+FILES = ("posterior.pt", "draws.csv", "summary.csv", "states.csv", "posterior.png")
 _STATISTICS = ("mean", "5%", "95%")
 _MOST_DRAWN = 3
 
@@ -49,14 +49,15 @@ def write(
     seed: int,
     overwrite: bool = True,
 ) -> Path:
-    """Write each file whole or not at all, the costly draws first, and return the folder that holds them."""
+    """Write each file whole or not at all, the costly posterior first, and return the folder that holds them."""
     if not overwrite and _earlier(folder):
         taken, folder = folder, Path(tempfile.mkdtemp(prefix="run-", dir=folder))
         warn(f"Another run has written to {taken} meanwhile, so these results go to {folder}.")
-    draws, table, states, picture = (folder / name for name in FILES)
-    _write_table(draws, posterior.to_frame())
-    for stale in (table, states, picture):  # they describe other draws
+    saved, draws, table, states, picture = (folder / name for name in FILES)
+    posterior.save(saved)
+    for stale in (draws, table, states, picture):  # they describe another posterior
         stale.unlink(missing_ok=True)
+    _write_table(draws, posterior.to_frame())
     _write_table(table, summary.rename_axis("parameter"))
     data, filtered = pd.DataFrame(y), _filtered(posterior, filter, y, seed)
     columns = filtered.set_axis([" ".join(pair) for pair in filtered.columns], axis=1)

@@ -110,5 +110,5 @@ def test_a_failure_keeps_the_draws_and_leaves_nothing_partial_or_stale(tmp_path,
     monkeypatch.setattr(output.Figure, "savefig", fail)
     with pytest.raises(OSError, match="No space left"):
         write(tmp_path, overwrite=True)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["draws.csv", "states.csv", "summary.csv"]
+    assert {path.name for path in tmp_path.iterdir()} == set(output.FILES) - {"posterior.png"}
     assert len(pd.read_csv(tmp_path / "draws.csv")) == 20

@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from tests.data.test_reader import LAYOUTS, workbook
@@ -42,11 +42,13 @@ def dialects(draw):
     cells = [gap if np.isnan(value) else unit.format(f"{value:,.{places}f}".translate(marks)) for value in values]
     rows = [[day.strftime(spelling), cell] for day, cell in zip(days, cells, strict=True)][:: pick(1, -1)]
     above, below = pick([], [["Daily figures"], []], [["Source", "Us"]]), pick([], [[], ["Copyright 2020"]])
-    text = io.StringIO()
+    text, separator, quoting = io.StringIO(), pick(*",;\t|"), pick(csv.QUOTE_MINIMAL, csv.QUOTE_ALL)
+    # 1.000 in a plain comma-separated file is one, by the rule that the manual states.
+    assume((separator, quoting, group, places) != (",", csv.QUOTE_MINIMAL, ".", 0))
     csv.writer(
         text,
-        delimiter=pick(*",;\t|"),
-        quoting=pick(csv.QUOTE_MINIMAL, csv.QUOTE_ALL),
+        delimiter=separator,
+        quoting=quoting,
         lineterminator=pick("\n", "\r\n"),
     ).writerows([*above, ["Date", name], *rows, *below])
     answers = {"date_order": order, "decimal": decimal, "encoding": pick("utf-8", "utf-8-sig", "utf-16", "cp1252")}
