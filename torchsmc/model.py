@@ -161,6 +161,7 @@ class Model(nn.Module):
         if param.constraint.is_discrete and not param.fixed:
             raise ModelError(f"{name} is discrete, but parameters move continuously. Make it part of the state.")
         stored = _stored_form(name, param, param.value).to(self._anchor, copy=True)
+        param.settle()
         for table in (self.__dict__, self._buffers, self._parameters, self._declared):
             table.pop(name, None)
         self._parameters.pop(f"{name}_unconstrained", None)

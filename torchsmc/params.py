@@ -51,6 +51,7 @@ class Param(Opaque, _ReadsAsTensor):
             raise ValueError("A fixed parameter has no prior. Drop either prior= or fixed=True.")
         self.value = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
         self.prior, self.constraint, self.fixed = prior, constraint, fixed
+        self._log_mass = 0.0
 
     def __repr__(self) -> str:
         return f"Param({self.value.tolist()}, prior={self.prior}, constraint={self.constraint}, fixed={self.fixed})"
@@ -77,24 +78,35 @@ class Param(Opaque, _ReadsAsTensor):
         tests = [test.flatten(lead).all(-1) if test.ndim > lead else test for test in tests]
         return torch.stack(tests).all(0)
 
+    def settle(self) -> None:
+        """Work out, once, the truncation of a prior that reads no other parameter."""
+        if isinstance(self.prior, Distribution):
+            with torch.no_grad():
+                self._log_mass = float(self._log_mass_inside(laws.moved(self.prior, self.value), self.value))
+            if not math.isfinite(self._log_mass):
+                raise ModelError(f"The prior {self.prior} has no mass inside {self.constraint}. Move it inside.")
+
     def log_prior(self, model: Any, value: Tensor) -> Tensor:
         """The log density of the truncated prior at `value` `[..., *shape]`, for the leading dimensions."""
-        law, lead = laws.moved(self.prior_law(model), value), value.ndim - self.value.ndim
-        density = laws.log_density(law, value, lead)
+        law = laws.moved(self.prior_law(model), value)
+        log_mass = self._log_mass if isinstance(self.prior, Distribution) else self._log_mass_inside(law, value)
+        return laws.log_density(law, value, value.ndim - self.value.ndim) - log_mass
+
+    def _log_mass_inside(self, law: Distribution, value: Tensor) -> Tensor | float:
         while isinstance(law, Independent):
             law = law.base_dist
         low, high = _bounds(self.constraint)
         if _same_bounds(laws.support_of(law), low, high):
-            return density
+            return 0.0
         if law.event_shape:  # the missing constant matters only if it varies with other parameters
             if not isinstance(self.prior, Distribution):
                 raise ModelError(
                     "A multivariate prior that depends on other parameters cannot be truncated. "
                     "Drop the constraint, or give each component its own Param."
                 )
-            return density
+            return 0.0
         log_mass = _mass_between(law, low, high, value).log().expand(value.shape)
-        return density - (log_mass.flatten(lead).sum(-1) if self.value.ndim else log_mass)
+        return log_mass.flatten(-self.value.ndim).sum(-1) if self.value.ndim else log_mass
 
 
 def _bounds(constraint: Any) -> tuple[Any, Any]:
@@ -132,7 +144,8 @@ def _mass_between(law: Distribution, low: Any, high: Any, like: Tensor) -> Tenso
     weights = spacing * slope * torch.where(bounded, width * inner.sigmoid() * (-inner).sigmoid(), reach)
     inside = (points > low) & (points < high)
     points = torch.where(inside, points, points[len(points) // 2])
-    return (law.log_prob(points).exp() * weights * inside).sum(0)
+    with laws.unvalidated():
+        return (law.log_prob(points).exp().nan_to_num(0.0, posinf=0.0) * weights * inside).sum(0)
 
 
 class _Covariance(Transform):
