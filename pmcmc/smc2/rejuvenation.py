@@ -15,6 +15,7 @@ from torchsmc.trees import Tree, tree_map
 _DEGREES = 8  # of the Student t independence proposal
 _MOST_MOVES, _MOST_STAGES = 20, 30
 _FAR_ENOUGH = 0.75  # of the mean squared distance between independent draws
+_WALKS_REACH = 0.1  # the share of that distance that a random-walk move is expected to cover
 _NOISY = 1.5  # the variance of the log-likelihood estimate above which the filters grow
 _PROBES, _REPEATS = 16, 4
 
@@ -110,33 +111,41 @@ class Rejuvenation:
         return (new._replace(withheld=None), weights) if gain > -math.inf else (swarm, log_weights)
 
     def _resample_move(self, swarm: Swarm, log_weights: np.ndarray, evaluate: Evaluate, power: float) -> Swarm:
-        """Resample, then move until the particles have mostly forgotten where they were."""
+        """Resample, then move by whichever proposal last went further, until the particles have left their past."""
         swarm = swarm.take(resample(log_weights, len(log_weights), self.generator))
-        origin, progress = swarm.members.position, {"independent": math.inf, "walk": 0.2}
+        origin, progress = swarm.members.position, {self._jump: math.inf, self._walk: _WALKS_REACH}
         for _ in range(_MOST_MOVES):
-            here, kind = swarm.members.position, max(progress, key=lambda name: progress[name])
-            centre, root = _fitted(here)
-            there, log_odds = self._propose(here, centre, root, kind)
+            here, propose = swarm.members.position, max(progress, key=lambda kind: progress[kind])
+            (there, log_odds), root = propose(here), _fitted(here)[1]
             candidates = evaluate(self.population.at(there))
             log_odds += difference(candidates.log_target(power), swarm.log_target(power))
             swarm = _chosen(log_odds > -self.generator.standard_exponential(len(here)), candidates, swarm)
             self.moves += 1
-            progress[kind] = _distance(swarm.members.position, here, root)
+            progress[propose] = _distance(swarm.members.position, here, root)
             if _distance(swarm.members.position, origin, root) >= _FAR_ENOUGH:
                 break
         return swarm
 
-    def _propose(
-        self, here: np.ndarray, centre: np.ndarray, root: np.ndarray, kind: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """New positions, and the log of q(old | new) / q(new | old)."""
-        (count, size), shocks = here.shape, self.generator.standard_normal(here.shape)
-        if kind == "walk":  # a range of step sizes, since the swarm's spread may span several modes or a curved ridge
-            scales = 2.38 / math.sqrt(size) * np.exp(self.generator.uniform(-1.5, 0.0, (count, 1)))
-            return here + scales * shocks @ root.T, np.zeros(count)
-        shocks *= np.sqrt(_DEGREES / self.generator.chisquare(_DEGREES, (count, 1)))
-        new, old = np.square(shocks).sum(1), np.square(np.linalg.solve(root, (here - centre).T)).sum(0)
-        return centre + shocks @ root.T, (_DEGREES + size) / 2 * np.log((_DEGREES + new) / (_DEGREES + old))
+    def _walk(self, here: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Steps of many sizes, since the swarm's spread may span several modes or a curved ridge."""
+        count, size = here.shape
+        scales = 2.38 / math.sqrt(size) * np.exp(self.generator.uniform(-1.5, 0.0, (count, 1)))
+        return here + scales * self.generator.standard_normal(here.shape) @ _fitted(here)[1].T, np.zeros(count)
+
+    def _jump(self, here: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Draws from a fitted Student t, and the log of q(old) / q(new).
+
+        Each half of the swarm takes the fit to the other. A fit that had seen the particle itself would favour
+        leaving the tails, and so narrow the posterior. Copies stand together, so the halves share few ancestors.
+        """
+        halves, parts = np.array_split(here, min(len(here), 2)), []
+        for own, other in zip(halves, halves[::-1], strict=True):
+            (centre, root), shocks = _fitted(other), self.generator.standard_normal(own.shape)
+            shocks *= np.sqrt(_DEGREES / self.generator.chisquare(_DEGREES, (len(own), 1)))
+            new, old = np.square(shocks).sum(1), np.square(np.linalg.solve(root, (own - centre).T)).sum(0)
+            log_ratio = (_DEGREES + len(centre)) / 2 * np.log((_DEGREES + new) / (_DEGREES + old))
+            parts.append((centre + shocks @ root.T, log_ratio))
+        return tree_map(lambda *each: np.concatenate(each), *parts)
 
 
 def even(count: int) -> np.ndarray:
