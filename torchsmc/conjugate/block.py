@@ -1,6 +1,6 @@
 """What all conjugate blocks have in common."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 import torch
@@ -16,7 +16,7 @@ Group = tuple[str, ...]
 class Priors(Protocol):
     """The priors of the parameters that are drawn."""
 
-    scaled: Collection[str]
+    scaled: Group
     """The coefficients whose prior variance is proportional to their block's variance."""
 
     def prior(self, name: str, given: Values) -> Any:

@@ -139,7 +139,8 @@ class Regression(Block):
 
     def _prior_rows(self, names: Group, given: Values, priors: Priors, like: Tensor) -> Tensor:
         """The prior as k made-up observations of unit variance, `[..., k, k + 1]`: regressors, then response."""
-        total, start, parts = sum(len(self.columns[name]) for name in names), 0, []
+        total, start = sum(len(self.columns[name]) for name in names), 0
+        parts: list[Tensor] = []
         for name in names:
             law, size = priors.prior(name, given), len(self.columns[name])
             identity = torch.eye(size, dtype=like.dtype, device=like.device)

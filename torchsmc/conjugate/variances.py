@@ -36,12 +36,12 @@ class Variance(Block):
 
     def log_likelihood(self, statistics: Tensor, values: Values) -> Tensor:
         """Of the residuals."""
-        terms = log_normal(*statistics.unbind(-1), wide(values[self.names[0]], statistics))
+        terms = log_normal(statistics[..., 0], statistics[..., 1], wide(values[self.names[0]], statistics))
         return block.summed(terms, terms.ndim - len(self.shape), 0)
 
     def draw(self, group: Group, statistics: Tensor, values: Values, priors: Priors) -> dict[str, Tensor]:
         """From the inverse-gamma posterior."""
-        return {group[0]: draw_variance(group[0], *statistics.unbind(-1), values, priors)}
+        return {group[0]: draw_variance(group[0], statistics[..., 0], statistics[..., 1], values, priors)}
 
 
 class Covariance(Block):

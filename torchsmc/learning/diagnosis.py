@@ -3,11 +3,10 @@
 import math
 
 import torch
-from torch import Tensor
 
 from torchsmc import laws, seeds
 from torchsmc.batch import Batch, has_values
-from torchsmc.engines import Cloud, Job, tensor
+from torchsmc.engines import Cloud, Job, Outcome, tensor
 from torchsmc.engines.recipe import NEGLIGIBLE
 from torchsmc.errors import ModelError, warn
 from torchsmc.learning.recipe import FIRST_RELABELLING, Learning
@@ -53,12 +52,12 @@ def check_for_nan(job: Job, cloud: Cloud, run: int, position: int, batch: Batch)
     )
 
 
-def warn_of_collapse(job: Job, spread: Tensor, batch: Batch) -> None:
-    """Warn if at some step one family held nearly all the weight. `spread` is the labels' variance, `[runs, T]`."""
+def warn_of_collapse(job: Job, outcome: Outcome, batch: Batch) -> None:
+    """Warn if at some step one family, or two particles, held nearly all the weight."""
     assert isinstance(job.recipe, Learning)
-    if not has_values(spread):
+    if not has_values(outcome.ess):
         return
-    collapsed = spread < _LEAST_SPREAD
+    collapsed = (outcome.variance["family"] < _LEAST_SPREAD) | ((outcome.ess > 0) & (outcome.ess < 2))
     if job.recipe.kernel is None:  # the statistics of a few steps are soon outweighed, but a kernel never recovers
         collapsed = collapsed & (batch.rows.t >= FIRST_RELABELLING - 1)
     if not collapsed.any():
@@ -68,6 +67,6 @@ def warn_of_collapse(job: Job, spread: Tensor, batch: Batch) -> None:
     when = batch.describe_time(int(collapsed.any(0).nonzero()[0]))
     warn(
         f"The parameter particles have collapsed{where} at {when}: nearly all their weight descends from one "
-        "particle, so the posterior is too narrow and the evidence unreliable. Use more particles or a less "
+        "or two particles, so the posterior is too narrow and the evidence unreliable. Use more particles or a less "
         "vague prior, look for an outlier there, or use pmcmc.SMC2."
     )

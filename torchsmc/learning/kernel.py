@@ -11,6 +11,7 @@ from torchsmc.exact import gaussian
 from torchsmc.model import Model
 from torchsmc.space import ParameterSpace
 
+_WILD = 100.0  # a mean square this far above the squared mean size comes from a hundredth of the weight or less
 _LARGEST_SHAPE = 1e12  # of the inverse-gamma kernel; a cloud of equal values would make it infinite
 
 
@@ -46,18 +47,28 @@ class Kernel:
         """The columns whose weighted means give the kernel its moments."""
         position, variances = (() if part is None else block.wide(part, part).unbind(-1) for part in place)
         products = [a * b for i, a in enumerate(position) for b in position[: i + 1]]
-        return [*position, *products, *variances, *(v * v for v in variances)]
+        sizes = [torch.stack(position).abs().sum(0)] if position else []
+        return [*position, *products, *variances, *(v * v for v in variances), *sizes]
+
+    def fits(self, pooled: Tensor) -> Tensor:
+        """Whether the moments describe the cloud, and not a few wild draws from a vague prior: `[runs, 1, 1]`."""
+        _, products, levels, squares, size = self._parts(pooled)
+        tests = [squares <= _WILD * levels * levels]
+        if self.size:
+            trace = sum(products[..., i * (i + 3) // 2, None] for i in range(self.size))
+            tests.append(trace <= _WILD * size * size)
+        return torch.cat(tests, -1).all(-1, keepdim=True)
 
     def shrunk(self, place: Place, pooled: Tensor) -> Place:
         """The kernel's centre: each particle, moved towards the mean."""
-        mean, _, levels, _ = self._parts(pooled)
+        mean, _, levels, _, _ = self._parts(pooled)
         pairs = zip(place, (mean, levels), strict=True)
         return Place(*(None if own is None else own + (1 - self.shrinkage) * (to.to(own) - own) for own, to in pairs))
 
     def jittered(self, place: Place, pooled: Tensor) -> Place:
         """A draw from the kernel."""
         (position, variances), spread = self.shrunk(place, pooled), 1 - self.shrinkage**2
-        mean, products, levels, squares = self._parts(pooled)
+        mean, products, levels, squares, _ = self._parts(pooled)
         if position is not None:
             second = block.unpacked(products, list(range(self.size)))[0]
             root = gaussian.root(second - mean[..., :, None] * mean[..., None, :], second)  # the cloud may be flat
@@ -70,4 +81,4 @@ class Kernel:
 
     def _parts(self, pooled: Tensor) -> tuple[Tensor, ...]:
         count = self.variances.size if self.variances else 0
-        return pooled.split([self.size, self.size * (self.size + 1) // 2, count, count], -1)
+        return pooled.split([self.size, self.size * (self.size + 1) // 2, count, count, min(self.size, 1)], -1)

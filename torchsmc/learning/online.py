@@ -78,10 +78,10 @@ class OnlineLearner(ParticleFilter):
     def _run(self, job: Job, batch: Batch, engine: str) -> tuple[Outcome, str]:
         """The recipe lets NaN kill a particle, so look for a faulty model at the first data and where a run dies."""
         inspected = isinstance(job.recipe, Learning) and has_values(batch.rows.y)
-        job = replace(job, cloud=job.cloud or _first_cloud(job))
+        job = replace(job, cloud=(cloud := job.cloud or _first_cloud(job)))
         if inspected and job.steps and job.first == 0:
             seen = ~batch.rows.y[0].isnan().reshape(job.steps, -1).all(-1)
-            diagnosis.check_for_nan(job, job.cloud, 0, int(seen.int().argmax()), batch)
+            diagnosis.check_for_nan(job, cloud, 0, int(seen.int().argmax()), batch)
 
         def execute(job: Job, engine: str) -> tuple[Outcome, str]:
             outcome, engine = self._execute(job, engine)
@@ -93,6 +93,8 @@ class OnlineLearner(ParticleFilter):
 
         return failures.guarded(execute, job, batch, engine)
 
+    _run_plainly = _run
+
     def _result(
         self, job: Job, batch: Batch, outcome: Outcome, found: dict[float, Tree], state: FilterState
     ) -> LearningResult:
@@ -100,7 +102,7 @@ class OnlineLearner(ParticleFilter):
             return batch.unflatten(tree_map(lambda leaf: leaf.to(job.dtype), report["params"]))
 
         assert isinstance(job.recipe, Learning)
-        diagnosis.warn_of_collapse(job, outcome.variance["family"], batch)
+        diagnosis.warn_of_collapse(job, outcome, batch)
         return LearningResult(
             **vars(super()._result(job, batch, outcome, found, state)),
             param_mean=params(outcome.mean),

@@ -2,12 +2,15 @@
 
 from torchsmc.batch import Batch
 from torchsmc.errors import ModelError
+from torchsmc.exact.conditional import ConditionallyLinearModel
 from torchsmc.exact.linear import LinearGaussianModel
 from torchsmc.exact.structure import replaced
 from torchsmc.learning.online import OnlineLearner
 from torchsmc.learning.recipe import Learning
-from torchsmc.learning.state_statistics import LinearLearning
+from torchsmc.learning.state_statistics import ConditionalLearning, LinearLearning
 from torchsmc.model import Model
+
+_RECIPES = {LinearGaussianModel: LinearLearning, ConditionallyLinearModel: ConditionalLearning}
 
 
 class ParticleLearning(OnlineLearner):
@@ -19,8 +22,10 @@ class ParticleLearning(OnlineLearner):
 
     Args:
         state_statistics: carry the Kalman moments of a linear model's state, in place of a draw of it. This
-            lowers the variance, but is an approximation.
+            lowers the variance, but is an approximation. It is the default for a `ConditionallyLinearModel` only.
     """
+
+    _structural = ("state_statistics",)
 
     def __init__(
         self,
@@ -29,16 +34,18 @@ class ParticleLearning(OnlineLearner):
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         *,
-        state_statistics: bool = False,
+        state_statistics: bool | None = None,
         engine: str = "auto",
     ) -> None:
         super().__init__(model, particles, resampling, ess_threshold, engine)
-        self.state_statistics, name = bool(state_statistics), type(model).__name__
+        base = next((base for base in _RECIPES if isinstance(model, base)), None)
+        default, name = base is ConditionallyLinearModel, type(model).__name__
+        self.state_statistics = default if state_statistics is None else bool(state_statistics)
         if self.state_statistics:
-            if not isinstance(model, LinearGaussianModel) or replaced(model, LinearGaussianModel, *_DERIVED):
+            if base is None or replaced(model, base, "initial", "transition", "observation"):
                 raise ModelError(
-                    f"{name} is not a LinearGaussianModel whose laws are all derived from its matrices, so its state "
-                    "has no sufficient statistics. Pass state_statistics=False."
+                    f"{name} is not a LinearGaussianModel or ConditionallyLinearModel whose laws all derive from its "
+                    "matrices, so its state has no sufficient statistics. Pass state_statistics=False."
                 )
         elif missing := [method for method in ("proposal", "predictive") if not hasattr(model, method)]:
             raise ModelError(
@@ -48,10 +55,7 @@ class ParticleLearning(OnlineLearner):
     def learning(self, batch: Batch) -> Learning:
         """The algorithm, as the engines run it."""
         blocks = self._complete_conjugacy(batch)
-        if self.state_statistics:
-            assert isinstance(self.model, LinearGaussianModel)
-            return LinearLearning(self.model, batch.layout, blocks)
+        for base, recipe in _RECIPES.items():
+            if self.state_statistics and isinstance(self.model, base):
+                return recipe(self.model, batch.layout, blocks)
         return Learning(self.model, batch.layout, blocks, adapt=True, looks_ahead=True)
-
-
-_DERIVED = ("initial", "transition", "observation")

@@ -1,6 +1,7 @@
 """The one recipe behind Liu-West, Storvik and particle learning: particles that carry their own parameters."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -104,16 +105,14 @@ class Learning(ModelRecipe):
         """The guess, at the kernel's centre if there is a kernel."""
         if not self.looks_ahead:
             return None
-        if self.kernel is not None and particle.place is not None:
-            particle = particle._replace(place=self.kernel.shrunk(particle.place, self._moments(now)))
+        particle = self._through_kernel(Kernel.shrunk, particle, now)
         with self.model.using(self.values(particle)):
             guess = self.guess(particle, now)
         return moves.defended(guess, now.pooled[..., 0]) if self.defends else _forgiven(guess)  # type: ignore[index]
 
     def move(self, particle: Particle, now: Now) -> tuple[Particle, Tensor]:
         """One step. A look-ahead needs parameters before resampling; otherwise each copy draws its own after it."""
-        if self.kernel is not None and particle.place is not None:
-            particle = particle._replace(place=self._jittered(self.kernel, particle.place, now))
+        particle = self._through_kernel(Kernel.jittered, particle, now)
         if not self.looks_ahead:
             particle = self._redrawn(particle)
         with self.model.using(self.values(particle)):
@@ -151,16 +150,14 @@ class Learning(ModelRecipe):
             law = self.model.transition(previous.x, now.row.step())
             return _forgiven(moves.log_transition(self.model, law, particle.x, "Pass method='genealogy'."))
 
-    def _moments(self, now: Now) -> Tensor:
-        assert now.pooled is not None
-        return now.pooled[..., int(self.defends) :]
-
-    def _jittered(self, kernel: Kernel, place: Place, now: Now) -> Place:
-        """The kernel only approximates the cloud, so a step that brings no data leaves the cloud as it is."""
-        silent = now.row.y.isnan().reshape(*now.row.y.shape[: moves.LEAD], -1).all(-1, keepdim=True)
-        return tree_map(
-            lambda old, new: torch.where(silent, old, new), place, kernel.jittered(place, self._moments(now))
-        )
+    def _through_kernel(self, act: Callable[[Kernel, Place, Tensor], Place], particle: Particle, now: Now) -> Particle:
+        """The kernel only approximates the cloud, so it rests without data, and until wild draws have died."""
+        if self.kernel is None or particle.place is None or now.pooled is None:
+            return particle
+        moments, y = now.pooled[..., int(self.defends) :], now.row.y
+        acts = self.kernel.fits(moments) & ~y.isnan().reshape(*y.shape[: moves.LEAD], -1).all(-1, keepdim=True)
+        moved = act(self.kernel, particle.place, moments)
+        return particle._replace(place=tree_map(lambda new, old: torch.where(acts, new, old), moved, particle.place))
 
     def _redrawn(self, particle: Particle) -> Particle:
         values = self.conjugacy.draw(particle.statistics, self.values(particle), particle.first)

@@ -1,13 +1,26 @@
-"""Particle learning in which each particle carries the Kalman moments of its state."""
+"""Particle learning in which each particle carries the Kalman moments of its linear state.
+
+The weights have that state integrated out, and a pair of successive states is drawn only to update the parameters'
+statistics. One Kalman recursion runs through changing parameters, so this is an approximation (Carvalho et al. 2010).
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Categorical
 
 from torchsmc.conjugate.conjugacy import Conjugacy
 from torchsmc.engines import Now
-from torchsmc.exact import gaussian
-from torchsmc.exact.gaussian import Gaussian, Linear
+from torchsmc.exact import gaussian, kalman
+from torchsmc.exact.conditional import ConditionalState
+from torchsmc.exact.gaussian import Gaussian
+from torchsmc.exact.precision import WideRecipe
+from torchsmc.exact.rao_blackwell import Component, MixtureKalman
 from torchsmc.exact.structure import Structured
+from torchsmc.filters import moves
 from torchsmc.learning.recipe import Learning, Particle
 from torchsmc.probe import Layout
 from torchsmc.resampling.schemes import wide_dtype
@@ -15,12 +28,9 @@ from torchsmc.trees import Tree, tree_map
 
 
 class LinearLearning(Learning):
-    """Weighs with the state integrated out, and draws a pair of successive states only to update the statistics.
+    """For a `LinearGaussianModel`."""
 
-    One Kalman recursion runs through changing parameters, so this is an approximation (Carvalho et al. 2010).
-    """
-
-    model: Structured
+    model: Any
 
     def __init__(self, model: Structured, layout: Layout, conjugacy: Conjugacy) -> None:
         super().__init__(model, layout, conjugacy, adapt=True, looks_ahead=True)
@@ -28,36 +38,67 @@ class LinearLearning(Learning):
 
     def begin(self, now: Now) -> tuple[Tree, Tree]:
         """x_0 and its moments."""
-        return super().begin(now)[0], _for_each_particle(self.model._start(wide_dtype(now.lane.device)), now)
+        x = super().begin(now)[0]
+        given = (x.auxiliary,) if isinstance(x, ConditionalState) else ()
+        return x, kalman.spread(self.model._start(wide_dtype(now.lane.device), *given), now.lane.shape)
 
     def guess(self, particle: Particle, now: Now) -> Tensor:
         """The observation's log density given the moments."""
-        return self._filtered(particle.moments, now)[-1]
+        with self._widened(particle, now) as now:
+            return kalman.advance(self.model, particle.moments, now)[1]
 
     def advance(self, particle: Particle, now: Now) -> tuple[Tree, Tree, Tree, Tensor]:
         """A Kalman step, and a draw of the states on both sides of it."""
-        return self._stepped(particle.moments, now)
+        with self._widened(particle, now) as now:
+            moments, log_weight = kalman.advance(self.model, particle.moments, now)
+            moments = kalman.spread(moments, now.lane.shape)
+            return *self._pair(particle.moments, moments, now), moments, log_weight
 
-    def _filtered(self, moments: Gaussian, now: Now, *given: Tree) -> tuple[Linear, Gaussian, Tensor]:
-        row = tree_map(lambda leaf: leaf.to(moments.mean) if leaf.is_floating_point() else leaf, now.row)
-        row = row._replace(input=now.row.input)
-        dynamics, measurement = self.model._dynamics(row.step(), *given), self.model._measurement(row.step(), *given)
-        y = row.y if self.layout.observation else row.y[..., None]
-        return dynamics, *gaussian.update(gaussian.predict(moments, dynamics), measurement, y)
+    @contextmanager
+    def _widened(self, particle: Particle, now: Now) -> Iterator[Now]:
+        """The data and the parameters in float64, as the moments are."""
+        row, values = _cast((now.row, {**now.params, **self.values(particle)}), particle.moments.mean.dtype)
+        with WideRecipe(self.model, self.layout).given(values):
+            yield now._replace(row=row)
 
-    def _stepped(self, moments: Gaussian, now: Now, *given: Tree) -> tuple[Tensor, Tensor, Gaussian, Tensor]:
-        dynamics, posterior, log_weight = self._filtered(moments, now, *given)
-        x = self._drawn(posterior)
-        gain, covariance, offset = gaussian.reverse(moments, dynamics)
+    def _pair(self, before: Gaussian, after: Gaussian, now: Now, *given: Tree) -> tuple[Tensor, Tensor]:
+        """The previous state and the next, given the observation."""
+        x = self._drawn(after)
+        gain, covariance, offset = gaussian.reverse(before, self.model._dynamics(now.row.step(), *given))
         x_prev = self._drawn(Gaussian(offset + gaussian.times(gain, x), covariance))
-        x_prev, x = ((each if self.model._state_shape() else each[..., 0]).to(self.model.dtype) for each in (x_prev, x))
-        return x_prev, x, _for_each_particle(posterior, now), log_weight
+        return _cast((x_prev, x) if self.model._state_shape() else (x_prev[..., 0], x[..., 0]), self.model.dtype)
 
     def _drawn(self, moments: Gaussian) -> Tensor:
-        noise = torch.randn_like(moments.mean, dtype=self.model.dtype).to(moments.mean)
+        noise = torch.randn_like(moments.mean, dtype=self.model.dtype).to(moments.mean)  # float64 noise is slower
         return moments.mean + gaussian.times(gaussian.root(moments.covariance), noise)
 
 
-def _for_each_particle(moments: Gaussian, now: Now) -> Gaussian:
-    mean, covariance = moments
-    return Gaussian(mean.expand(*now.lane.shape, -1), covariance.expand(*now.lane.shape, -1, -1))
+class ConditionalLearning(LinearLearning):
+    """For a `ConditionallyLinearModel`, whose auxiliary state moves as in the Rao-Blackwellised filter."""
+
+    def __init__(self, model: Structured, layout: Layout, conjugacy: Conjugacy) -> None:
+        super().__init__(model, layout, conjugacy)
+        self.defends, self.mixture = True, MixtureKalman(model, layout)
+
+    def guess(self, particle: Particle, now: Now) -> Tensor:
+        """The observation's log density, summed over the categories or at the auxiliary state's centre."""
+        with self._widened(particle, now) as now:
+            u, moments = component = self._component(particle)
+            law = self.model.auxiliary_transition(u, now.row.step())
+            if isinstance(law, Categorical) and u.ndim == moves.LEAD:
+                return self.mixture._enumerate(law, component, now)[1]
+            return kalman.advance(self.model, moments, now, moves.centre(law, u))[1]
+
+    def advance(self, particle: Particle, now: Now) -> tuple[Tree, Tree, Tree, Tensor]:
+        """The next auxiliary state, a Kalman step, and a draw of the linear states on both sides of it."""
+        with self._widened(particle, now) as now:
+            (u, moments), log_weight = self.mixture.move(self._component(particle), now)
+            x_prev, x = self._pair(particle.moments, moments, now, u)
+        return particle.x._replace(linear=x_prev), ConditionalState(_cast(u, self.model.dtype), x), moments, log_weight
+
+    def _component(self, particle: Particle) -> Component:
+        return Component(_cast(particle.x.auxiliary, particle.moments.mean.dtype), particle.moments)
+
+
+def _cast(tree: Tree, dtype: torch.dtype) -> Tree:
+    return tree_map(lambda leaf: leaf.to(dtype) if leaf.is_floating_point() else leaf, tree)
