@@ -99,17 +99,28 @@ def sis_against_sisr(context):
 
 
 def filter_percentiles(context):
-    """Lopes's slides: the four filters' errors in the percentiles of an AR(1) state."""
-    (series, runs, particles), levels, rows = (2, 2, 50) if context.quick else (20, 5, 1000), (0.025, 0.5, 0.975), {}
+    """Lopes's slides: the four filters' errors in the percentiles of an AR(1) state.
+
+    As published, BF and OBF end each step by resampling. Their percentiles are better before it, so both are given.
+    """
+    series, particles, steps = (2, 50, 20) if context.quick else (20, 1000, 100)
+    levels, rows = (0.025, 0.5, 0.975), {}
     for tau2 in (0.25, 0.5, 0.75):
         model = AR1Noise(alpha=0.05, beta=0.95, tau2=tau2, sigma2=1.0, m0=0.5)
-        y = simulated(model, 20 if context.quick else 100, series, seed=2, start=0.5).observations
+        y, found = simulated(model, steps, series, seed=2, start=0.5).observations, {}
+        for seed, (name, pf) in enumerate(four_filters(model, particles, **AS_PUBLISHED).items()):
+            result = pf(y, seed=seed, quantiles=levels, keep_particles=True)
+            found[name] = result.quantiles
+            if name in ("BF", "OBF"):
+                weights, generator = result.log_weights.exp().flatten(0, 1), torch.Generator().manual_seed(seed)
+                picks = torch.multinomial(weights, particles, True, generator=generator).view(result.particles.shape)
+                resampled = np.quantile(result.particles.gather(-1, picks).numpy(), levels, axis=-1)
+                found[name] = dict(zip(levels, torch.tensor(resampled), strict=True))
+                found[f"{name}, weighted"] = result.quantiles
         with torch.no_grad():
             exact = KalmanFilter(model)(y, quantiles=levels).quantiles
-        for seed, (name, pf) in enumerate(four_filters(model, particles, **AS_PUBLISHED).items()):
-            found = pf(y, replicates=runs, seed=seed, quantiles=levels).quantiles
-            for level in levels:
-                rows.setdefault((tau2, level), {})[name] = float((found[level] - exact[level]).abs().mean())
+        for level in levels:
+            rows[tau2, level] = {name: float((q[level] - exact[level]).abs().mean()) for name, q in found.items()}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["tau2", "level"])
     context.table("filter_percentiles", table.div(table["BF"], axis=0).drop(columns="BF"))
 

@@ -13,10 +13,19 @@ from torch.distributions import Categorical, Exponential, LogNormal, Multivariat
 from tests import oracles
 from tests.checks import assert_mean, assert_unbiased
 from tests.user_models import Counts, Mixed, Regimes, Rotation, model_of
-from torchsmc import AuxiliaryFilter, BootstrapFilter, FilterState, GuidedFilter, ModelError, SMCWarning, take
+from torchsmc import (
+    AuxiliaryFilter,
+    BootstrapFilter,
+    FilterState,
+    GuidedFilter,
+    KalmanFilter,
+    ModelError,
+    SMCWarning,
+    take,
+)
 from torchsmc.data import sp500_returns
 from torchsmc.filters import linearised
-from torchsmc.models import AR1Noise, LeverageSV
+from torchsmc.models import AR1Noise, LeverageSV, MultivariateLocalLevel
 
 COUNTS = Counts().simulate(15, seed=1).observations
 COUNTS[[0, 6, 7]] = math.nan
@@ -247,3 +256,12 @@ def test_a_detached_state_carries_on_without_its_graph():
     assert state.cloud.particles.requires_grad
     assert not any(leaf.requires_grad for leaf in (*state.detach().cloud, state.detach().log_likelihood))
     assert pf.step(state.detach(), 2.0).log_likelihood == pf.step(state, 2.0).log_likelihood
+
+
+def test_a_linear_model_stays_fully_adapted_on_partly_missing_rows(engine):
+    model = MultivariateLocalLevel()
+    y = model.simulate(6, seed=0).observations
+    y[0, 0] = y[2] = y[4, 1:] = math.nan
+    result = AuxiliaryFilter(model, 300, ess_threshold=1, engine=engine)(y, replicates=128, seed=0)
+    assert_unbiased(result.log_likelihood, KalmanFilter(model).log_likelihood(y).item(), precision=0.05)
+    assert result.ess.min() > 299.9

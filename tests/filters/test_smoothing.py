@@ -209,3 +209,15 @@ def test_bad_requests():
 def test_a_gradient_estimator_changes_no_path():
     plain, moved = (BootstrapFilter(Counts(), 30, gradient=name, engine="tensor") for name in (None, "transport"))
     assert torch.equal(plain.sample_paths(COUNTS, seed=0), moved.sample_paths(COUNTS, seed=0))
+
+
+@pytest.mark.slow
+def test_the_whole_series_against_the_grid():
+    y, pf = sp500_returns("1995", "2007"), BootstrapFilter(LeverageSV(**oracles.FLURY_SHEPHARD), 1000, engine="fused")
+    (mean, variance), errors = oracles.leverage_sv(y, **oracles.FLURY_SHEPHARD).moments("smoothed"), {}
+    for name in (*backward.METHODS, "lag"):
+        options = {"lag": 50} if name == "lag" else {"method": name}
+        means = np.array([pf.smooth(y, seed=seed, **options).mean.numpy() for seed in range(4)])
+        errors[name] = float(np.sqrt(((means - mean) ** 2 / variance).mean()))
+    print(errors)
+    assert max(errors["metropolis"], errors["exact"], errors["lag"]) < 0.12 < errors["genealogy"]

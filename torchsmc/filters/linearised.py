@@ -6,7 +6,7 @@ Small matrices are lists of tensors `[runs, N]`, which suits both engines better
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -75,7 +75,7 @@ def _fitted(model: Model, x_prev: Tensor, now: Now) -> tuple[Callable[[Vector], 
         return state, _climb(log_observed, origin)
 
 
-def _standardised(model: Model, law: object, like: Tensor) -> Callable[[Vector], Tensor]:
+def _standardised(model: Model, law: Any, like: Tensor) -> Callable[[Vector], Tensor]:
     """The map from z to the state."""
     while isinstance(law, Independent):
         law = law.base_dist
@@ -85,9 +85,12 @@ def _standardised(model: Model, law: object, like: Tensor) -> Callable[[Vector],
             f"gives a {type(law).__name__}. Write a method proposal(x_prev, y, step), or use BootstrapFilter."
         )
 
+    independent = isinstance(law, Normal)
+    root: Any = law.scale if isinstance(law, Normal) else law.scale_tril
+
     def state(z: Vector) -> Tensor:
         units = torch.stack(z, -1).reshape(like.shape)
-        spread = law.scale * units if isinstance(law, Normal) else (law.scale_tril * units[..., None, :]).sum(-1)
+        spread = root * units if independent else (root * units[..., None, :]).sum(-1)
         return (law.loc + spread).to(like)
 
     return state

@@ -98,7 +98,7 @@ def fixed_lag(run: chunks.Run, job: Job, batch: Batch, engine: str, lag: int, le
     # The last `lag` states are still in the final particles' trails.
     ends = statistics(tree_map(lambda leaf: leaf[:, :, 1:], trails.reports), levels, log_weights)
     ends = failures.blank_runs(ends, outcome.stopped >= 0)
-    joined = tree_map(
+    mean, variance, found = tree_map(
         lambda body, end: torch.cat([body[:, lag:], end.to(body)], 1), (outcome.mean, outcome.variance, found), ends
     )
-    return summary_of(*joined, batch.shape, job.dtype, batch.index)
+    return summary_of(mean, variance, found, batch.shape, job.dtype, batch.index)

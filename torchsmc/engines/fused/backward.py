@@ -43,7 +43,7 @@ class BackwardProgram:
 
     def run(self, job: Job, outcome: Outcome, paths: int, moves: int, keys: list[int]) -> Tree:
         """Particles `[runs, paths, T + 1, ...]`, with one key for each run."""
-        arguments = data_arguments(job, self.captured) | {
+        arguments: dict[str, Any] = data_arguments(job, self.captured) | {
             "run_keys": np.array(keys, np.uint64),
             "signals": np.zeros(team.SIGNALS, np.int64),
             "stopped": outcome.stopped.contiguous(),
