@@ -4,14 +4,27 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pmcmc.classical import LinearGibbs, SVGibbs
+    from pmcmc.particle_gibbs import ParticleGibbs
     from pmcmc.pmmh import PMMH
     from pmcmc.posterior import Posterior
+    from pmcmc.sir import SIR
+    from pmcmc.smc2 import SMC2
     from pmcmc.tuning import suggest_particles
 
-__all__ = ["PMMH", "Posterior", "suggest_particles"]
+__all__ = ["PMMH", "SIR", "SMC2", "LinearGibbs", "ParticleGibbs", "Posterior", "SVGibbs", "suggest_particles"]
 
 # Imported on first use, so that `pmcmc --help` does not wait for torch.
-_HOMES = {"PMMH": "pmmh", "Posterior": "posterior", "suggest_particles": "tuning"}
+_HOMES = {
+    "LinearGibbs": "classical",
+    "SVGibbs": "classical",
+    "ParticleGibbs": "particle_gibbs",
+    "PMMH": "pmmh",
+    "Posterior": "posterior",
+    "SIR": "sir",
+    "SMC2": "smc2",
+    "suggest_particles": "tuning",
+}
 
 
 def __getattr__(name: str) -> Any:

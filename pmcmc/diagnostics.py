@@ -59,10 +59,12 @@ def check_chains(posterior: "Posterior") -> None:
 def check_noise(sd: float, particles: int, ideal: float = IDEAL_NOISE) -> None:
     """Warn if the log-likelihood estimate is too noisy for a chain to mix."""
     if sd > 2 * ideal:
-        advice = f"about {round_up(particles * (sd / ideal) ** 2):,}" if math.isfinite(sd) else "many more"
+        advice = "Use many more particles, and check that the chains have left their starting values."
+        if sd < 30 * ideal:  # beyond that, the variance no longer falls as 1/N
+            advice = f"Use about {round_up(particles * (sd / ideal) ** 2):,} particles."
         warn(
             f"The log-likelihood is too noisy: its sd at the posterior mean is {sd:.1f} with {particles:,} particles, "
-            f"where about {ideal:g} is best. Use {advice} particles."
+            f"where about {ideal:g} is best. {advice}"
         )
 
 

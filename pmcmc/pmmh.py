@@ -10,7 +10,7 @@ from pmcmc.chains import Draw, State
 from pmcmc.posterior import Posterior
 from pmcmc.proposal import COORDINATE, LANGEVIN, Proposal
 from pmcmc.sampler import Sampler
-from pmcmc.target import Point, Target, is_exact, new_keys
+from pmcmc.target import Point, Target, check_filter, is_exact, new_keys
 from torchsmc.filters.base import Filter
 
 _PATIENCE = 25  # in warm-up only, a lucky estimate that has held the chain this long is drawn again
@@ -95,8 +95,7 @@ class PMMH(Sampler):
     """
 
     def __init__(self, filter: Filter, *, correlated: bool = False, langevin: bool = False) -> None:
-        if not isinstance(filter, Filter):
-            raise TypeError(f"PMMH takes a filter, as in PMMH(BootstrapFilter(model)), not a {type(filter).__name__}.")
+        check_filter("PMMH", filter)
         if correlated and is_exact(filter):
             raise ValueError(f"A {type(filter).__name__} has no random numbers to correlate. Drop correlated=True.")
         super().__init__(filter)

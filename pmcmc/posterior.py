@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from torchsmc.filters.result import Forecast
+
 _FORMAT, _VERSION = "pmcmc posterior", 1
 
 
@@ -87,6 +89,32 @@ class Posterior(Mapping[str, Tensor]):
     def mean(self) -> dict[str, Tensor]:
         """The posterior means, ready to pass as `params=`."""
         return {name: draws.mean((0, 1)) for name, draws in self.items()}
+
+    def sample_paths(self, paths: int = 100, *, seed: int | None = None) -> Tree:
+        """Latent paths `[*batch, paths, T, *state]` given the data, each under another draw of the parameters."""
+        from pmcmc.paths import sample_paths
+
+        return sample_paths(self._filter(), self._draws, self.y, self.inputs, paths, seed)
+
+    def forecast(self, steps: int, inputs: Any = None, seed: int | None = None, **options: Any) -> "Forecast":
+        """The posterior predictive law of the `steps` steps after the data; `inputs` are those of these steps.
+
+        `options` are those of a filter's `forecast`, and `parameter_draws`, the number of draws to average over.
+        """
+        from pmcmc.paths import forecast
+
+        return forecast(self._filter(), self._draws, self.y, self.inputs, steps, inputs, seed, **options)
+
+    def _filter(self) -> Filter:
+        if self.filter is None or self.y is None:
+            raise ValueError(
+                "Paths and forecasts need the filter and the data. Pass the filter to Posterior.load(path, filter), "
+                "or set posterior.filter and posterior.y."
+            )
+        declared = self.filter.model.declared_params()
+        if missing := [name for name, param in declared.items() if param.prior is not None and name not in self]:
+            raise ValueError(f"This posterior has no draws of {', '.join(missing)}. Use the model that it came from.")
+        return self.filter
 
     def columns(self) -> tuple[list[str], np.ndarray]:
         """A label for each scalar entry, and their draws `[chains, draws, entries]`."""

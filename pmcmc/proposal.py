@@ -103,7 +103,7 @@ class Proposal:
     ) -> None:
         """Take in one warm-up iteration: what was proposed, its log acceptance odds, and where the chain is now."""
         log_odds = -math.inf if math.isnan(log_odds) else log_odds
-        size, chance = len(position), math.exp(min(log_odds, 0))
+        chance = math.exp(min(log_odds, 0))
         fell = log_odds < -(_LANGEVIN_FALL if kind == LANGEVIN else _LARGE_FALL)
         if kind == COORDINATE:
             self._scout(iteration, log_odds)

@@ -34,8 +34,8 @@ class Sampler:
     """
 
     def __init__(self, filter: Filter | Model, *, paths: int = 0) -> None:
-        check_filter(filter)
         self.filter = filter if isinstance(filter, Filter) else BootstrapFilter(filter)
+        check_filter(type(self).__name__, self.filter)
         self.model, self.paths = self.filter.model, check_count("paths", paths, minimum=0)
 
     def kernel(self, y: Any, inputs: Any, warmup: int) -> Kernel:

@@ -16,7 +16,7 @@ from torchsmc.filters.particle import ParticleFilter
 from torchsmc.gradients.score import Scorer
 from torchsmc.space import ParameterSpace
 
-_START_SPREAD, _START_ATTEMPTS = 0.3, 100
+_START_SPREAD, _START_FALL, _START_ATTEMPTS = 0.3, 10.0, 100
 _NUDGE = 1e-4
 
 
@@ -91,7 +91,6 @@ class Target:
     def __init__(
         self, filter: Filter, y: Any, inputs: Any, *, gradient: bool = False, correlated: bool = False, **settings: Any
     ) -> None:
-        check_filter(filter)
         self.space, self.exact, self.with_gradient = ParameterSpace(filter.model), is_exact(filter), gradient
         if correlated:  # under any other threshold, a small change would shift all later times of resampling
             settings |= {"sort": True, "ess_threshold": 1.0}
@@ -125,12 +124,16 @@ class Target:
         return log_prior + self.likelihood(values, keys) if math.isfinite(log_prior) else math.nan
 
     def dispersed_start(self, generator: np.random.Generator) -> Point:
-        """A possible point near the model's own values, different for each chain."""
+        """A possible point near the model's own values and not hopelessly worse, different for each chain."""
+        centre, size = self.prior.centre, self.space.size
+        worst = self.evaluate(centre, new_keys(generator, self.key_count)).log_density - _START_FALL * (size + 5)
         for attempt in range(_START_ATTEMPTS):
-            spread = _START_SPREAD * self.prior.reach * (1 + attempt / 10)
-            position = self.prior.centre + spread * generator.standard_normal(self.space.size)
-            point = self.evaluate(position, new_keys(generator, self.key_count))
-            if math.isfinite(point.log_density):
+            # Search inwards if the centre is possible, and outwards if it is not.
+            spread = _START_SPREAD * self.prior.reach * (0.7**attempt if worst > -math.inf else 1 + attempt / 10)
+            point = self.evaluate(
+                centre + spread * generator.standard_normal(size), new_keys(generator, self.key_count)
+            )
+            if point.log_density > (worst if 2 * attempt < _START_ATTEMPTS else -math.inf):
                 return point
         raise ModelError(
             f"The likelihood is zero at {_START_ATTEMPTS} starting points around "
@@ -151,13 +154,12 @@ def _differences(function: Callable[[np.ndarray], Any], position: np.ndarray, nu
         return (np.array(changes).T / (2 * nudges)).T
 
 
-def check_filter(filter: Any) -> None:
-    """Refuse an online learner, whose likelihood does not depend on the parameters that it is given."""
+def check_filter(user: str, filter: Any) -> None:
+    """Refuse all but a filter that takes its parameters as given."""
+    if not isinstance(filter, Filter):
+        raise TypeError(f"{user} takes a filter, as in {user}(BootstrapFilter(model)), not a {type(filter).__name__}.")
     if getattr(filter, "learns_parameters", False):
-        raise TypeError(
-            f"A {type(filter).__name__} learns the parameters itself, so a sampler cannot set them. "
-            "Use a BootstrapFilter, or call it directly."
-        )
+        raise TypeError(f"A {type(filter).__name__} learns the parameters itself. Give {user} a BootstrapFilter.")
 
 
 def is_exact(filter: Filter) -> bool:

@@ -31,7 +31,7 @@ def suggest_particles(
     Near one, PMMH gives the most effective draws a second (Pitt, Silva, Giordani and Kohn 2012). The noise
     depends on the parameters, so pass `params=posterior.mean()` from a short run if the model's own are poor.
     """
-    check_filter(filter)
+    check_filter("suggest_particles", filter)
     if not isinstance(filter, ParticleFilter):
         raise TypeError(
             f"suggest_particles takes a particle filter; a {type(filter).__name__} has no particles to choose."

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from pmcmc.cli import series
+from pmcmc.cli import samplers, series
 
 
 def parser() -> argparse.ArgumentParser:
@@ -18,11 +18,23 @@ def parser() -> argparse.ArgumentParser:
     parser.add_argument("model", metavar="MODEL", help="a built-in model such as LeverageSV or SV, or file.py:Class")
     series.add_arguments(parser)
     sampling = parser.add_argument_group("sampling")
+    sampling.add_argument(
+        "--sampler",
+        choices=samplers.CHOICES,
+        default="pmmh",
+        metavar="NAME",
+        help="; ".join(f"{name} ({use})" for name, use in samplers.CHOICES.items()) + ". Default: %(default)s",
+    )
     sampling.add_argument("--draws", type=int, default=10000, help="kept from each chain (default: %(default)s)")
     sampling.add_argument("--warmup", type=int, default=1500, help="discarded from each chain (default: %(default)s)")
     sampling.add_argument("--chains", type=int, default=2, help="default: %(default)s")
-    sampling.add_argument("--particles", type=int, help="default: chosen from the likelihood's noise")
+    sampling.add_argument(
+        "--particles", type=int, help="default: an exact filter, or enough for the likelihood's noise"
+    )
     sampling.add_argument("--seed", type=int, help="default: a new one, which is printed")
+    sampling.add_argument(
+        "--checkpoint", metavar="FILE", help="save progress here; the same command resumes, and more --draws extend"
+    )
     output = parser.add_argument_group("output")
     output.add_argument("--output", default="pmcmc-results", metavar="FOLDER", help="default: %(default)s")
     output.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")

@@ -3,46 +3,43 @@
 import argparse
 import secrets
 import time
-import warnings
 from pathlib import Path
-from typing import Any
 
-from pmcmc.cli import models, output, series
-from pmcmc.pmmh import PMMH
-from pmcmc.tuning import suggest_particles
-from torchsmc import BootstrapFilter, SMCWarning
+from pmcmc import checkpoint
+from pmcmc.cli import models, output, samplers, series
 from torchsmc.errors import check_count
 
 
 def run(options: argparse.Namespace) -> None:
-    """Sample, print and write."""
+    """Sample, print and write. After Ctrl-C, raises `KeyboardInterrupt` once the draws so far are safe."""
     for name, minimum in (("draws", 1), ("warmup", 0), ("chains", 1), ("particles", 1), ("seed", 0)):
         if (value := getattr(options, name)) is not None:
             check_count(f"--{name}", value, minimum)
     model, folder = models.load(options.model), Path(options.output)
     y = series.load(options, model)
     output.prepare(folder, options.overwrite)
-    seed = secrets.randbelow(10**9) if options.seed is None else options.seed
     started = time.perf_counter()
-    filter = BootstrapFilter(model)
-    filter.particles = options.particles or _enough_particles(filter, y, seed)
-    print(
-        f"Model: {type(model).__name__}, on {y.count():,} observations with {filter.particles:,} particles; seed {seed}"
-    )
-    posterior = PMMH(filter).sample(
-        y, draws=options.draws, warmup=options.warmup, chains=options.chains, seed=seed, progress=not options.quiet
-    )
-    summary = posterior.summary()
+    seed, particles = _earlier_choices(options.checkpoint)
+    seed = seed if options.seed is None else options.seed
+    sampler = samplers.build(options.sampler, model, y, options.particles, seed, particles)
+    print(f"Model: {type(model).__name__}, on {len(y.dropna(how='all')):,} observations")
+    print(f"Sampler: {samplers.describe(options.sampler, sampler)}; seed {seed}", flush=True)
+    sizes = {"draws": options.draws, "warmup": options.warmup, "chains": options.chains}
+    posterior = sampler.sample(y, **sizes, seed=seed, progress=not options.quiet, checkpoint=options.checkpoint)
+    summary, finished = posterior.summary(), posterior.columns()[1].shape[1] == options.draws
     print(
         summary.to_string(float_format="{:.4g}".format, formatters={"ess": "{:.0f}".format, "r_hat": "{:.3f}".format})
     )
-    output.write(folder, posterior, summary, filter, y, seed)
-    print(f"Wrote {', '.join(output.FILES)} to {folder} after {time.perf_counter() - started:.0f} s")
+    if finished or options.checkpoint is None:  # partial results would stand in the way of the resumed run's
+        folder = output.write(folder, posterior, summary, sampler.filter, y, seed, options.overwrite)
+        print(f"Wrote {', '.join(output.FILES)} to {folder} after {time.perf_counter() - started:.0f} s")
+    if not finished:
+        raise KeyboardInterrupt
 
 
-def _enough_particles(filter: BootstrapFilter, y: Any, seed: int) -> int:
-    """The noise is measured after a short pilot run, because the model's starting values may be far off."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Chain|The chains|The log-likelihood is too noisy", SMCWarning)
-        pilot = PMMH(filter).sample(y, draws=100, warmup=400, chains=1, seed=seed, progress=False)
-    return max(suggest_particles(filter, y, params=pilot.mean(), seed=seed), 100)
+def _earlier_choices(path: str | None) -> tuple[int, int | None]:
+    """The seed and the particle count of the run to resume, or else a new seed."""
+    if path is None or (stored := checkpoint.read(path)) is None:
+        return secrets.randbelow(10**9), None
+    print(f"Checkpoint: {path} holds {sum(chain['done'] for chain in stored['chains']):,} iterations")
+    return stored["seed"], stored["settings"].get("particles")

@@ -11,7 +11,7 @@ from scipy import signal
 
 import torchsmc
 from pmcmc import Posterior, diagnostics
-from tests.samplers.support import assert_same
+from tests.samplers.support import Y, assert_same, short
 from tests.user_models import Mixed
 
 FILES = Path(__file__).parents[1] / "files"
@@ -104,3 +104,18 @@ def test_a_version_1_file_opens():
     assert posterior.paths.level.shape == (2, 1, 3)
     with pytest.raises(ValueError, match="holds a pmcmc checkpoint, not a pmcmc posterior"):
         Posterior.load(FILES / "checkpoint-1.pt")
+
+
+def test_a_loaded_posterior_draws_the_same_paths_and_forecasts(tmp_path):
+    posterior = short(y=pd.Series(Y, pd.date_range("2001-01-31", periods=len(Y), freq="ME")))
+    posterior.save(tmp_path / "p")
+    loaded = Posterior.load(tmp_path / "p", posterior.filter)
+    assert (paths := loaded.sample_paths(3, seed=0)).shape == (3, len(Y))
+    assert torch.equal(paths, posterior.sample_paths(3, seed=0))
+    ours, theirs = (each.forecast(2, seed=0, parameter_draws=10).observations for each in (loaded, posterior))
+    assert torch.equal(ours.mean, theirs.mean)
+    assert ours.index.equals(theirs.index)
+    with pytest.raises(ValueError, match=r"Posterior\.load\(path, filter\)"):
+        Posterior.load(tmp_path / "p").sample_paths()
+    with pytest.raises(ValueError, match="no draws of mu, tau2"):
+        Posterior.load(tmp_path / "p", torchsmc.BootstrapFilter(torchsmc.models.SV())).forecast(1)
