@@ -23,7 +23,7 @@ def guarded(
     dead = None
     if job.cloud is not None and has_values(logs := job.cloud.log_weights) and not logs.amax(-1).isfinite().all():
         cloud, dead = revived(job.cloud)
-        job = replace(job, cloud=cloud)
+        job = replace(job, cloud=job.cloud._replace(**cloud._asdict()))  # a subclass may carry more
     outcome, engine = execute(job, engine)
     if dead is not None:  # it was reported when it happened
         outcome.log_likelihood = outcome.log_likelihood.masked_fill(dead, 0.0)
