@@ -106,7 +106,8 @@ def _climb(log_observed: Callable[[Vector], Tensor], z: Vector) -> _Fit:
         uphill = [rise - entry for rise, entry in zip(slope, z, strict=True)]
         direction = _solve_upper(root, _solve_lower(root, uphill))
         start, length = z, _square(direction).sqrt()
-        for share in (1.0, *((longest / length).clamp(max=share) for share, longest in _CAUTIOUS)):
+        shares: list[Any] = [1.0, *((longest / length).clamp(max=share) for share, longest in _CAUTIOUS)]
+        for share in shares:
             trial = [entry + share * change for entry, change in zip(start, direction, strict=True)]
             reached = log_observed(trial) - 0.5 * _square(trial)
             better = (reached > height) & (reached < math.inf)
