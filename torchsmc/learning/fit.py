@@ -132,7 +132,7 @@ class _Newton:
         space, flat = self.objective.space, self.last.flat
         slopes = torch.autograd.functional.jacobian(lambda at: space.flatten(space.constrain(at)), self.last.position)
         axes = slopes @ self.last.axes
-        unknown = axes[:, flat].square().sum(1) > axes[:, ~flat].square().sum(1)
+        unknown = newton.undetermined(axes, flat)
         return (axes[:, ~flat] @ axes[:, ~flat].T).masked_fill(unknown | unknown[:, None], math.nan)
 
 

@@ -149,7 +149,7 @@ def _rough_start(objective: Objective, bounded: Tensor) -> Tensor:
 
 def _off_plateau(objective: Objective, at: Iterate, bounded: Tensor) -> Tensor | None:
     """A second start, away from any bound that the first has run to: noise can hide a slow rise from there."""
-    loose = bounded & (at.axes.norm(dim=1) > 1.5)
+    loose = bounded & ((at.axes.norm(dim=1) > 1.5) | undetermined(at.axes, at.flat))
     if not loose.any():
         return None
     leaps = _leaps(loose)
@@ -159,6 +159,11 @@ def _off_plateau(objective: Objective, at: Iterate, bounded: Tensor) -> Tensor |
     step = torch.zeros_like(at.position)
     step[loose] = (near * _LEAPS[::2, None]).amax(0) * (1 - 2 * inward)
     return at.position + step if objective.values(at.position + step[None]).isfinite() and step.any() else None
+
+
+def undetermined(axes: Tensor, flat: Tensor) -> Tensor:
+    """Which rows owe most of their variance to the axes that show no curvature."""
+    return axes[:, flat].square().sum(1) > axes[:, ~flat].square().sum(1)
 
 
 def _leaps(bounded: Tensor) -> Tensor:

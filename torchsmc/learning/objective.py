@@ -119,7 +119,8 @@ class Objective:
                 name: value.to(job.device, job.dtype).repeat_interleave(series, 0)
                 for name, value in self.space.constrain(part).items()
             }
-            rows = tree_map(lambda leaf, n=len(part): torch.cat([leaf] * n) if len(leaf) > 1 else leaf, job.rows)
+            count = len(part)
+            rows = tree_map(lambda leaf, n=count: torch.cat([leaf] * n) if len(leaf) > 1 else leaf, job.rows)
             self.calls += 1
-            keys = seeds.run_keys(seeds.derive(self.seed, self.calls), len(part) * series)
+            keys = seeds.run_keys(seeds.derive(self.seed, self.calls), count * series)
             yield replace(job, params={**job.params, **values}, rows=rows, keys=keys, particles=self.particles)
