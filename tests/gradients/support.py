@@ -29,7 +29,9 @@ def counts_score(y=COUNTS):
 
 def scores(pf, y, at, runs=64, seed=0, of=None):
     """Independent gradients `[runs, entries]` of the log-likelihood, or of `of(result)`."""
-    params = {name: torch.tensor([value] * runs, dtype=pf.model.dtype, requires_grad=True) for name, value in at.items()}
+    params = {
+        name: torch.tensor([value] * runs, dtype=pf.model.dtype, requires_grad=True) for name, value in at.items()
+    }
     values = pf.log_likelihood(y, params, seed=seed) if of is None else of(pf(y, params, seed=seed))
     return torch.cat([part.reshape(runs, -1) for part in torch.autograd.grad(values.sum(), list(params.values()))], 1)
 

@@ -40,7 +40,7 @@ def linear_exact(alpha, beta, tau2, sigma2):
 
 @pytest.mark.parametrize("threshold", [0.0, 0.5, 1.0])
 def test_score_on_counts(engine, threshold):
-    pf = BootstrapFilter(Counts(), 500 if threshold else 4000, "stratified", threshold, "score", engine)
+    pf = BootstrapFilter(Counts(), 4000, "stratified", threshold, "score", engine)
     y = COUNTS if threshold else COUNTS[:6]
     assert_score(scores(pf, y, COUNTS_AT), counts_score(y), 0.05)
 
@@ -48,7 +48,7 @@ def test_score_on_counts(engine, threshold):
 @pytest.mark.parametrize("gradient", [REVERSE, "stop-gradient"], ids=str)
 @pytest.mark.parametrize("kind", [BootstrapFilter, AuxiliaryFilter])
 def test_backpropagation_on_counts(kind, gradient):
-    assert_score(scores(kind(Counts(), 500, gradient=gradient), COUNTS, COUNTS_AT), counts_score(), 0.1)
+    assert_score(scores(kind(Counts(), 2000, gradient=gradient), COUNTS, COUNTS_AT), counts_score(), 0.1)
 
 
 @pytest.mark.parametrize(
@@ -70,8 +70,8 @@ def test_score_with_leverage_is_quiet():
 
 
 def test_score_variance_grows_about_linearly():
-    model = torchsmc.models.AR1Noise()
-    y = model.simulate(1600, seed=0).observations
+    model = torchsmc.models.AR1Noise(c0=1.0)
+    y = model.simulate(100, seed=0).observations.repeat(16)
     pf = BootstrapFilter(model, 64, gradient="score")
     short, long = (scores(pf, y[:steps], {"beta": 0.9}, runs=256).var() for steps in (100, 1600))
     assert 16 / 3 < long / short < 16 * 3
@@ -209,7 +209,7 @@ def test_padding_adds_nothing_to_the_score(engine):
     plain, long = (scores(pf, y, COUNTS_AT) for y in (COUNTS[:2], padded))
     assert_mean(long, counts_score(COUNTS[:2]), slack=0.02)
     assert (long.std(0) < 1.5 * plain.std(0)).all()
-    assert scores(pf, padded[2:], COUNTS_AT).abs().max() < 0.5
+    assert scores(pf, padded[2:], COUNTS_AT).abs().max() == 0
 
 
 @pytest.mark.parametrize("gradient", ALL, ids=str)

@@ -191,7 +191,7 @@ def test_leverage_sv_on_the_sp500():
     y = torchsmc.data.sp500_returns("1995", "2007")
     result = fit(BootstrapFilter(torchsmc.models.LeverageSV()), y)
     reached = oracles.leverage_sv(y, *result.summary()["estimate"], points=120).log_likelihood
-    assert reached > MAXIMUM - 0.5
+    assert reached > -4350.99 - 0.5
 
 
 def test_a_surface_is_the_likelihood_at_each_point():
@@ -229,7 +229,12 @@ def test_a_surface_over_one_entry():
 
 @pytest.mark.parametrize(
     ("grid", "message"),
-    [({"phy": [0.5]}, "Did you mean 'phi'"), ({"phi": 0.5}, "list of values"), ({"phi": [2.0]}, "outside"), ({}, "map")],
+    [
+        ({"phy": [0.5]}, "Did you mean 'phi'"),
+        ({"phi": 0.5}, "list of values"),
+        ({"phi": [2.0]}, "outside"),
+        ({}, "map"),
+    ],
 )
 def test_bad_grids(grid, message):
     with pytest.raises((ValueError, TypeError), match=message):

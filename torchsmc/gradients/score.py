@@ -133,6 +133,9 @@ class ScoredCloud(Cloud):
 
     scores: Scores | None = None
 
+    def _replace(self, **fields: Any) -> Any:  # type: ignore[override]
+        return carry_over(self, super()._replace(**fields))
+
 
 def carry_over(old: Cloud | None, new: Cloud | None) -> Cloud | None:
     """`new`, a checked copy of `old`, with the scores that `old` remembers."""
@@ -176,7 +179,10 @@ class Scorer:
         outcome = tensor.run(wrapped) if self.program is None else self.program.run(wrapped)
         (states, running), log_weights = outcome.cloud
         weights = log_weights.to(wide_dtype(job.device)).softmax(-1)
-        weights = torch.where(outcome.log_likelihood.isfinite()[:, None] & (weights > _LEAST_CHANCE), weights, 0.0)
+        informative = outcome.log_likelihood.isfinite()[:, None]
+        if self.padded:
+            informative = informative & (wrapped.rows.counts[:, :1] > 0)
+        weights = torch.where(informative & (weights > _LEAST_CHANCE), weights, 0.0)
 
         def average(values: Tensor) -> Tensor:
             chances = weights[(..., *[None] * (values.ndim - 2))]

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
 from torchsmc.errors import ModelError
 from torchsmc.learning.objective import Objective
@@ -64,17 +63,18 @@ class _Plan(NamedTuple):
 
 def maximise(objective: Objective, tolerance: float) -> Iterator[Iterate]:
     """Iterates, until the gain still to be had and the loss from Monte Carlo error are both below `tolerance`."""
-    bounded, restart = _is_bounded(objective), None
+    restart = None
     most = max(objective.particles, min(_MOST_GROWTH * max(objective.particles, 100), _MOST_PARTICLES))
-    for first in _climb(objective, _rough_start(objective, bounded), bounded, tolerance, most):
-        restart = _off_plateau(objective, first, bounded) if first.converged and objective.random else None
+    for first in _climb(objective, _rough_start(objective), tolerance, most):
+        restart = _off_plateau(objective, first) if first.converged and objective.random else None
         yield first._replace(converged=first.converged and restart is None)
     if restart is not None:
-        for second in _climb(objective, restart, bounded, tolerance, most):
+        for second in _climb(objective, restart, tolerance, most):
             yield first if second.converged and second.value < first.value - _LOUDEST else second
 
 
-def _climb(objective: Objective, position: Tensor, bounded: Tensor, tolerance: float, most: int) -> Iterator[Iterate]:
+def _climb(objective: Objective, position: Tensor, tolerance: float, most: int) -> Iterator[Iterate]:
+    bounded = objective.bounded
     scale = torch.where(bounded, 0.1, 0.1 * position.abs().clamp(min=0.1)).diag()
     error, stalls = 0.1, 0
     while stalls < _MOST_STALLS:
@@ -133,10 +133,10 @@ def _search(objective: Objective, position: Tensor, plan: _Plan, local: _Local, 
     return _best(objective, position, _MULTIPLES[:2, None] * step, local.value - margin - 0.5, math.inf)
 
 
-def _rough_start(objective: Objective, bounded: Tensor) -> Tensor:
+def _rough_start(objective: Objective) -> Tensor:
     """Find each bounded parameter's order of magnitude by values alone: far out, a particle score misleads."""
-    position = objective.space.current()
-    together = _LEAPS[:, None] * bounded  # data on another scale moves all the variances
+    position, bounded = objective.space.current(), objective.bounded
+    together = _LEAPS[:, None] * objective.logs  # data on another scale moves all the variances
     for steps in [together] * 2 + [_leaps(bounded)] * 3 * int(bounded.sum()):
         values = objective.values(position.expand(4, -1))
         noise = float(values.std())
@@ -147,18 +147,15 @@ def _rough_start(objective: Objective, bounded: Tensor) -> Tensor:
     return position
 
 
-def _off_plateau(objective: Objective, at: Iterate, bounded: Tensor) -> Tensor | None:
+def _off_plateau(objective: Objective, at: Iterate) -> Tensor | None:
     """A second start, away from any bound that the first has run to: noise can hide a slow rise from there."""
-    loose = bounded & ((at.axes.norm(dim=1) > 1.5) | undetermined(at.axes, at.flat))
+    loose = objective.bounded & ((at.axes.norm(dim=1) > 1.5) | undetermined(at.axes, at.flat))
     if not loose.any():
         return None
-    leaps = _leaps(loose)
-    values = objective.values(at.position + leaps).view(-1, 2, int(loose.sum()))  # length, sign, coordinate
-    inward = values.clamp(min=at.value - 100).sum(0).argmin(0)
-    near = values.gather(1, inward.expand(len(values), 1, -1))[:, 0] > at.value - 10
-    step = torch.zeros_like(at.position)
-    step[loose] = (near * _LEAPS[::2, None]).amax(0) * (1 - 2 * inward)
-    return at.position + step if objective.values(at.position + step[None]).isfinite() and step.any() else None
+    lengths = _LEAPS[_LEAPS > 0].flip(0)[:, None]
+    inward = torch.where(objective.logs, lengths, -at.position.clamp(-lengths, lengths)) * loose
+    restart = _best(objective, at.position, inward, at.value - 10, math.inf)
+    return None if restart is at.position else restart
 
 
 def undetermined(axes: Tensor, flat: Tensor) -> Tensor:
@@ -168,24 +165,6 @@ def undetermined(axes: Tensor, flat: Tensor) -> Tensor:
 
 def _leaps(bounded: Tensor) -> Tensor:
     return (_LEAPS[:, None, None] * torch.eye(len(bounded))[bounded]).flatten(0, 1)
-
-
-def _is_bounded(objective: Objective) -> Tensor:
-    """Which coordinates are logs, logits and the like, for which one unit is always a moderate step."""
-    flags = []
-    for param in objective.space.params.values():
-        constraint = param.constraint
-        while isinstance(constraint, constraints.independent):
-            constraint = constraint.base_constraint
-        free = param.bijection(param.value).inv(param.value)
-        if isinstance(constraint, type(constraints.positive_definite) | type(constraints.lower_cholesky)):
-            # Only a Cholesky factor's diagonal is on the log scale.
-            diagonal = torch.eye(param.value.shape[-1], dtype=torch.bool)
-            packed = diagonal[*torch.tril_indices(*diagonal.shape)] if free.ndim < param.value.ndim else diagonal
-            flags.append(packed.expand(free.shape).flatten())
-        else:
-            flags.append(torch.full((free.numel(),), not isinstance(constraint, type(constraints.real))))
-    return torch.cat(flags)
 
 
 def _measure(objective: Objective, position: Tensor, scale: Tensor, error: float, blur: float) -> tuple[Tensor, _Local]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from torchsmc import engines, seeds
 from torchsmc.engines import Job, Keep
@@ -15,6 +16,7 @@ from torchsmc.filters.base import Filter
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.gradients import Score, StopGradient, checks, execution
 from torchsmc.gradients.score import Scorer
+from torchsmc.params import Param
 from torchsmc.space import ParameterSpace
 from torchsmc.trees import tree_map
 
@@ -46,6 +48,18 @@ def consistent_estimator(job: Job) -> tuple[Score | StopGradient, checks.Finding
     )
 
 
+def _kinds(param: Param) -> Tensor:
+    """`[2, coordinates]`: which are logs; and which are logs or logits, for which one unit is a moderate step."""
+    constraint, free = param.constraint, param.bijection(param.value).inv(param.value)
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    if isinstance(constraint, type(constraints.positive_definite)):  # a Cholesky factor, with the log of its diagonal
+        rows, columns = torch.tril_indices(*param.value.shape[-2:])
+        return (rows == columns).expand(free.shape).flatten().expand(2, -1)
+    one_sided = hasattr(constraint, "lower_bound") != hasattr(constraint, "upper_bound")
+    return torch.tensor([[one_sided], [not isinstance(constraint, type(constraints.real))]]).expand(2, free.numel())
+
+
 class Objective:
     """The log-likelihood of all series together, plus the log prior if asked for, on the unconstrained scale.
 
@@ -54,6 +68,7 @@ class Objective:
 
     def __init__(self, filter: Filter, names: Iterable[str], y: Any, inputs: Any, prior: bool, seed: int) -> None:
         self.space, self.prior = ParameterSpace(filter.model, names), prior
+        self.logs, self.bounded = torch.cat([_kinds(param) for param in self.space.params.values()], 1)
         self.seed, self.calls, self.particles = seed, 0, filter.particles
         with torch.no_grad():
             self.job = filter._job(filter._batch(y, None, inputs, None), seed, Keep())

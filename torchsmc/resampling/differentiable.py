@@ -45,6 +45,6 @@ def soft(particles: Tree, log_weights: Tensor, scheme: Scheme, alpha: float) -> 
     kept = log_weights.gather(-1, ancestors)
     if alpha in (0, 1):
         return gather(particles, ancestors), kept * (1 - alpha) - alpha * math.log(count), ancestors
-    # w / (N alpha w + 1 - alpha) is a sigmoid in log w, which takes fewer operations and stores less.
-    shares = torch.nn.functional.logsigmoid(kept + math.log(count * alpha / (1 - alpha)))
+    # w / (N alpha w + 1 - alpha) is a sigmoid in log w; as one softplus it takes less time and memory.
+    shares = torch.nn.functional.softplus(kept + math.log(count * alpha / (1 - alpha)), beta=-1)
     return gather(particles, ancestors), shares - math.log(count * alpha), ancestors
