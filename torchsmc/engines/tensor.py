@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +24,15 @@ from torchsmc.trees import Tree, leaves, rebuild, tree_map
 _ROWS_AT_ONCE = 256
 
 
+class _Weights(NamedTuple):
+    logs: Tensor
+    normalised: Tensor
+    log_total: Tensor
+    """Float64 `[runs, 1]`."""
+    sound: bool
+    """Whether it is known that no run has just failed."""
+
+
 def run(job: Job) -> Outcome:
     """Run every step of the job."""
     recipe, device = job.recipe, job.device
@@ -31,7 +41,7 @@ def run(job: Job) -> Outcome:
     with seeds.seeded(streams[0], device), laws.unvalidated(), recipe.given((now := first_now(job)).params):
         particles, log_weights = job.cloud or (recipe.start(now), now.lane.new_zeros(now.lane.shape, dtype=job.dtype))
         record = _Record(job, particles, log_weights, now)
-        normalised = _weigh(log_weights)[0]
+        normalised = _weigh(log_weights).normalised
         for stream, row in zip(streams[1:], _each_row(job), strict=True):
             seeds.reseed(stream, device)
             now = Now(now.lane, now.params, row)
@@ -42,9 +52,8 @@ def run(job: Job) -> Outcome:
                 now = _with_partners(now, particles, normalised)
             seeds.reseed(stream + 1, device)  # so that the move's numbers do not depend on whether it resampled
             particles, earned = recipe.move(particles, now)
-            log_weights = _reweighted(normalised, earned)
-            normalised, gain = _weigh(log_weights)
-            record.add(Cloud(particles, log_weights), normalised, ancestors, gain, now)
+            log_weights, normalised, _, _ = weights = _weigh(normalised, earned)
+            record.add(particles, weights, ancestors, now)
     return record.finish(Cloud(particles, log_weights))
 
 
@@ -93,7 +102,7 @@ def _select(job: Job, particles: Tree, log_weights: Tensor, now: Now) -> tuple[T
     if job.ess_threshold == 0 or job.particles == 1:
         return particles, log_weights, now.lane
     ahead = job.recipe.look_ahead(particles, now)
-    tilted, tilt = (log_weights, None) if ahead is None else _weigh(_reweighted(log_weights, ahead))
+    tilted, tilt = (log_weights, None) if ahead is None else _weigh(log_weights, ahead)[1:3]
     due = None if tilt is None else tilt.isfinite()
     if job.ess_threshold < 1:
         uneven = (2 * tilted.detach()).exp().sum(-1, keepdim=True) > 1 / (job.ess_threshold * job.particles)
@@ -127,33 +136,22 @@ def _with_partners(now: Now, particles: Tree, log_weights: Tensor) -> Now:
     return now._replace(partner=gather(particles, others), partner_log_odds=gather(log_weights, others) - log_weights)
 
 
-def _reweighted(log_weights: Tensor, earned: Tensor) -> Tensor:
-    total = log_weights + earned.to(log_weights)
-    if _on_host(total) and not math.isnan(total.detach().sum()):
-        return total
-    return total.masked_fill(total.isnan() & (log_weights < NEGLIGIBLE), -math.inf)
-
-
-def _weigh(log_weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Normalised log weights, and the log of their sum before, float64 `[runs, 1]`.
-
-    A failed run carries on with equal weights, so that it cannot poison the batch's gradient.
-    """
-    top = log_weights.detach().amax(-1, keepdim=True)
-    relative = log_weights - top
-    if not _known_finite(top):
-        relative, top = torch.where(top.isfinite(), relative, 0.0), top.masked_fill(top == math.inf, math.nan)
-    log_mass = relative.exp().sum(-1, keepdim=True).log()
-    return relative - log_mass, log_mass + top.to(wide_dtype(top.device))
+def _weigh(before: Tensor, earned: Tensor | None = None) -> _Weights:
+    """Add to the log weights. A failed run goes on with equal ones, so that it cannot poison a batch's gradient."""
+    logs = usable = before if earned is None else before + earned.to(before.dtype)
+    top, best = logs.max(-1, keepdim=True)
+    if not (sound := _on_host(top) and math.isfinite(top.detach().sum())):
+        logs = logs if earned is None else logs.masked_fill(logs.isnan() & (before < NEGLIGIBLE), -math.inf)
+        top, best = logs.max(-1, keepdim=True)
+        usable = torch.where(top.isfinite(), logs, 0.0)
+        top = torch.where(top.isfinite(), top, top.detach().masked_fill(top == math.inf, math.nan))
+    normalised = usable.log_softmax(-1)
+    return _Weights(logs, normalised, top.to(wide_dtype(top.device)) - normalised.gather(-1, best), sound)
 
 
 def _on_host(tensor: Tensor) -> bool:
     """Whether reading the tensor's value costs no wait."""
     return tensor.is_cpu and type(tensor) is Tensor
-
-
-def _known_finite(tensor: Tensor) -> bool:
-    return _on_host(tensor) and math.isfinite(tensor.detach().sum())
 
 
 def _trailing(tensor: Tensor, like: Tensor) -> Tensor:
@@ -174,7 +172,7 @@ class _Record:
     """Collects what the job asked to keep."""
 
     def __init__(self, job: Job, particles: Tree, log_weights: Tensor, now: Now) -> None:
-        self.job, self.keep = job, job.keep
+        self.job, self.keep, self.sound = job, job.keep, True
         self.total = log_weights.new_zeros((job.runs, 1), dtype=wide_dtype(job.device))
         self.lost = now.lane.new_zeros((job.runs, 1))
         """The number of steps from a run's failure on."""
@@ -186,14 +184,14 @@ class _Record:
             rows = tree_map(lambda leaf: leaf.new_zeros((len(leaf), 1, *leaf.shape[2:])), job.rows)
             self._add_summaries(particles, log_weights, now.lane, self.total, now._replace(row=rows))
 
-    def add(self, cloud: Cloud, normalised: Tensor, ancestors: Tensor, gain: Tensor, now: Now) -> None:
-        total = self.total + gain
-        if not _known_finite(total):
+    def add(self, particles: Tree, weights: _Weights, ancestors: Tensor, now: Now) -> None:
+        total, self.sound = self.total + weights.log_total, self.sound and weights.sound
+        if not self.sound:
             total = torch.where(self.total.isfinite(), total, self.total)
             self.lost = self.lost + ~total.isfinite()
         self.total = total
-        self._add_cloud(*cloud)
-        self._add_summaries(cloud.particles, normalised, ancestors, gain, now)
+        self._add_cloud(particles, weights.logs)
+        self._add_summaries(particles, weights.normalised, ancestors, weights.log_total, now)
 
     def _add_cloud(self, particles: Tree, log_weights: Tensor) -> None:
         if self.keep.history:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsmc import laws, seeds
+from torchsmc.batch import has_values
 from torchsmc.engines import Job, tensor
 from torchsmc.trees import Tree, leaves, tree_map
 
@@ -72,6 +73,8 @@ def log_initial(model: Any, x: Tree) -> Tensor | None:
 def _examine_method(found: Findings, name: str, method: Callable[[Tree], laws.Law], x: Tree, moving: Tree) -> None:
     for law, _ in _fields(method(x), x):
         if _has_density(law):
+            if _is_singular(law):
+                found.against_score = f"its {name} law is singular"
             if _bounds_move(law):
                 found.against_score = f"the support of its {name} law depends on a parameter"
         elif name != "initial" or any(leaf.requires_grad for leaf in leaves(laws.sample(law))):
@@ -101,9 +104,16 @@ def _fields(law: laws.Law, value: Tree) -> Iterator[tuple[laws.Law, Tree]]:
         yield from _fields(laws.given_earlier(field, law, value[:place]), value[place])
 
 
+def _is_singular(law: laws.Law) -> bool:
+    """Whether the law lives on a plane that may move with the parameters."""
+    law = laws._components(law)
+    if not hasattr(type(law), "is_singular") or not has_values(law.mean):
+        return False
+    return bool(law.is_singular and (law.mean.requires_grad or law.variance.requires_grad))
+
+
 def _has_density(law: laws.Law) -> bool:
-    while isinstance(law, torch.distributions.Independent):
-        law = law.base_dist
+    law = laws._components(law)
     inherited = getattr(type(law), "log_prob", None) is torch.distributions.Distribution.log_prob
     return hasattr(law, "log_prob") and not inherited and type(law).__name__ != "Delta"
 
