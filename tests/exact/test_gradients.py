@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 from tests.exact.support import Awkward, Counts, awkward_data, close, linear_model
 from torchsmc import FiniteStateFilter, KalmanFilter, Linear, Param, SMCWarning
@@ -55,6 +56,21 @@ def test_the_reversed_recipe_reaches_everything(what):
     same_on_both_engines(KalmanFilter, Awkward().double(), objective, y, inputs, tolerance=1e-9)
 
 
+def test_a_large_state():
+    def dynamics(self, step):
+        return Linear(self.matrix, self.noise)
+
+    torch.manual_seed(0)
+    parts = {"matrix": Param(torch.randn(8, 8) / 3), "noise": Param([1.0] * 8), "loading": Param(torch.randn(2, 8))}
+    model = linear_model(([1.0] * 8, 2.0), dynamics, lambda self, step: Linear(self.loading, 0.5), **parts).double()
+
+    def objective(kalman):
+        result = kalman(Y)
+        return result.log_predictive.square().sum() + result.mean.sin().sum() + result.covariance[:, 0, 1].sum()
+
+    same_on_both_engines(KalmanFilter, model, objective, tolerance=1e-9)
+
+
 def test_a_float32_network_inside_the_model():
     def measurement(self, step):
         return Linear(1.0, self.network(step.input[..., None])[..., 0].exp())
@@ -73,6 +89,18 @@ def test_second_derivatives():
         return sum(slope.square().sum() for slope in slopes)
 
     same_on_both_engines(KalmanFilter, Awkward().double(), objective, tolerance=1e-8)
+
+
+def test_torch_func_and_forward_mode():
+    kalman, beta = KalmanFilter(AR1Noise(), "fused"), leaf(0.5)
+
+    def total(beta):
+        return kalman.log_likelihood(Y[:, 0], {"beta": beta})
+
+    (expected,) = torch.autograd.grad(total(beta), beta)
+    close(torch.func.grad(total)(beta.detach()), expected)
+    with forward_ad.dual_level():
+        close(forward_ad.unpack_dual(total(forward_ad.make_dual(beta.detach(), torch.ones_like(beta))))[1], expected)
 
 
 def test_an_impossible_run_leaves_the_others_gradient_alone(engine):

@@ -22,6 +22,8 @@ from torchsmc.trees import Tree, leaves, rebuild, tree_map
 
 def run(job: Job, engine: str, module: nn.Module | None = None) -> tuple[Outcome, str]:
     """`engines.run`, differentiable in the job's tensors and in those that the recipe reads from `module`."""
+    if transformed():
+        return tensor.run(job), "tensor"
     if not torch.is_grad_enabled() or engine == "tensor":
         return engines.run(job, engine)
     given = leaves((dict(job.params), job.rows, job.cloud))
@@ -41,6 +43,11 @@ def run(job: Job, engine: str, module: nn.Module | None = None) -> tuple[Outcome
     return outcome, "fused"
 
 
+def transformed() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is at work, which only the tensor engine can serve."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
 def scan(function: Callable[[Tree, Tree], Tree], start: Tree, rows: Tree, engine: str, backwards: bool = False) -> Tree:
     """The values `[runs, T + 1, ...]` of `value = function(value, row)`, from `start` `[runs or 1, ...]`.
 
@@ -51,7 +58,7 @@ def scan(function: Callable[[Tree, Tree], Tree], start: Tree, rows: Tree, engine
     if like.shape[1] == 0:
         return start
     cloud, keys = Cloud(start, like.new_zeros((runs, 1))), np.zeros((runs, 1), np.uint64)
-    job = Job(_Scan(function), _flip(rows) if backwards else rows, {}, keys, 1, like.dtype, cloud=cloud)
+    job = Job(Recursion(function), _flip(rows) if backwards else rows, {}, keys, 1, like.dtype, cloud=cloud)
     values = tree_map(lambda leaf: leaf[:, :, 0], run(replace(job, keep=Keep(history=True)), engine)[0].particles)
     return _flip(values) if backwards else values
 
@@ -70,9 +77,9 @@ def scan_paths(
 
 
 def stored_values(model: Model, values: dict[str, Tensor], dtype: torch.dtype) -> dict[str, Tensor]:
-    """`values`, which are the model's own `[1, ...]` without a graph, tied to the tensors that store them."""
+    """`values`, which are some of the model's own `[1, ...]` without a graph, tied to the tensors that store them."""
     stored = {name: owner._stored(local) for name, (owner, local) in model._owners().items()}
-    free = {name: value for name, value in stored.items() if value.requires_grad}
+    free = {name: value for name, value in stored.items() if name in values and value.requires_grad}
     if not free:
         return values
     attached = _Constrained.apply((model, dtype, {name: values[name] for name in free}), *free.values())
@@ -95,11 +102,14 @@ class _Constrained(torch.autograd.Function):
             return None, *_pull([values[name] for name in ctx.names], slopes, stored, graph=again)
 
 
-class _Scan(Recipe):
+class Recursion(Recipe):
+    """A function of the last value and a row, as a recipe."""
+
     def __init__(self, function: Callable[[Tree, Tree], Tree]) -> None:
         self.function = function
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
+        """Apply it."""
         return self.function(particle, now.row), leaves(now.row)[0].new_zeros(now.lane.shape)
 
 
@@ -170,18 +180,30 @@ def _unrolled(job: Job, engine: str, total: Tensor, each: Tensor | None, direct:
         else:
             direct = tree_map(lambda leaf: living(leaf[:, :, 0]), direct)
         weight = living(total[:, None].expand(-1, job.steps) if each is None else total[:, None] + each)
-        before, after = tree_map(lambda leaf: leaf[:, :-1], history), tree_map(lambda leaf: leaf[:, 1:], direct)
-        end = Cloud(tree_map(lambda leaf: torch.zeros_like(leaf[:, :1]), history), torch.zeros_like(weight[:, :1]))
-        rows = _flip((job.rows, before, after, weight))
-        back = replace(job, recipe=_Reversed(job.recipe), rows=rows, cloud=end, keep=Keep(history=True))
-        later = _flip(engines.run(back, engine if engine != "fused" else engines.LASTING)[0].particles)
-        slopes = tree_map(lambda through, own: through[:, :, 0] + own, later, direct)
+        engine = engines.LASTING if engine == "fused" else engine  # only the way forwards was promised
+        slopes = job.recipe.slopes(job, history, direct, weight, engine) if hasattr(job.recipe, "slopes") else None
+        slopes = _slopes(job, history, direct, weight, engine) if slopes is None else slopes
+        before = tree_map(lambda leaf: leaf[:, :-1], history)
     now = tensor.first_now(job)
     with job.recipe.given(now.params):
         start = job.recipe.start(now) if job.cloud is None else job.cloud.particles
         moved = job.recipe.move(before, Now(now.lane.expand(-1, job.steps), now.params, job.rows))
     first, others = (tree_map(lambda leaf, part=part: leaf[:, part], slopes) for part in (slice(1), slice(1, None)))
     return (start, moved), (first, (others, weight))
+
+
+def _slopes(job: Job, history: Tree, direct: Tree, weight: Tensor, engine: str) -> Tree:
+    """The derivative with respect to each particle of `history` `[runs, T + 1, ...]`, through all later steps.
+
+    `direct` is the derivative that the caller has for each, and `weight` that for each step's log weight.
+    A recipe that knows a quicker way has a method `slopes` with these arguments.
+    """
+    before, after = tree_map(lambda leaf: leaf[:, :-1], history), tree_map(lambda leaf: leaf[:, 1:], direct)
+    end = Cloud(tree_map(lambda leaf: torch.zeros_like(leaf[:, :1]), history), torch.zeros_like(weight[:, :1]))
+    rows = _flip((job.rows, before, after, weight))
+    back = replace(job, recipe=_Reversed(job.recipe), rows=rows, cloud=end, keep=Keep(history=True))
+    later = _flip(engines.run(back, engine)[0].particles)
+    return tree_map(lambda through, own: through[:, :, 0] + own, later, direct)
 
 
 def _pull(outputs: Tree, slopes: Any, inputs: Any, graph: bool = False) -> list[Tensor | None]:

@@ -203,12 +203,13 @@ class ExactFilter(Filter):
 
     def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
         """Constraining the parameters with a graph costs more than filtering, so it waits for a backward pass."""
-        given = leaves((y if isinstance(y, Tensor) else None, inputs, options.get("previous")))
-        if params or not torch.is_grad_enabled() or isinstance(y, list | tuple) or any(map(_needs_grad, given)):
+        given = (y, inputs, options.get("previous"), *(params.values() if isinstance(params, Mapping) else ()))
+        if not torch.is_grad_enabled() or any(map(_needs_grad, given)) or adjoint.transformed():
             return super()._batch(y, params, inputs, replicates, **options)
         with torch.no_grad():
             batch = super()._batch(y, params, inputs, replicates, **options)
-        batch.params = adjoint.stored_values(self.model, batch.params, self._dtype)
+        own = {name: value for name, value in batch.params.items() if name not in (params or ())}
+        batch.params |= adjoint.stored_values(self.model, own, self._dtype)
         return batch
 
     def _history(self, batch: Batch) -> Tree:
@@ -285,4 +286,6 @@ def ending_as(history: Tree, others: Tree) -> Tree:
 
 
 def _needs_grad(value: Any) -> bool:
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+        return any(map(_needs_grad, value))
     return isinstance(value, Tensor) and value.requires_grad

@@ -81,11 +81,12 @@ def update(prior: Gaussian, measurement: Linear, y: Tensor) -> tuple[Gaussian, T
         whitener = _inverse_of(lower)
         loading, target = whitener @ loading, times(whitener, target)
     spread = times(loading.square(), diagonal(prior.covariance))
+    size = target.square() + times(loading.square(), prior.mean.square())
     tolerance, (mean, covariance), total = _tolerance(y), prior, y.new_zeros(())
     for i in range(y.shape[-1]):
         row, own = loading[..., i, None, :], noise[..., i]
         cross = product(covariance, row.mT)
-        variance, error = product(row, cross)[..., 0, 0] + own, target[..., i] - times(row, mean)[..., 0]
+        variance, error = product(row, cross)[..., 0, 0].clamp(min=0) + own, target[..., i] - times(row, mean)[..., 0]
         known = (own <= 0) & (variance <= tolerance * spread[..., i])
         used = seen[..., i] & ~known
         variance = torch.where(used, variance, 1.0)
@@ -94,7 +95,7 @@ def update(prior: Gaussian, measurement: Linear, y: Tensor) -> tuple[Gaussian, T
         rough = covariance - gain * cross.mT
         covariance = symmetric(rough + (own[..., None, None] * gain - product(rough, row.mT)) * gain.mT)
         density = -0.5 * (error.square() / variance + variance.log()) - LOG_SQRT_2PI
-        astray = error.square() > tolerance * (y[..., i].square() + target[..., i].square() + spread[..., i])
+        astray = error.square() > tolerance * (y[..., i].square() + size[..., i])
         total = total + torch.where(used, density, 0.0).masked_fill(seen[..., i] & known & astray, -math.inf)
     return Gaussian(mean, covariance), total
 
@@ -111,7 +112,9 @@ def observed(measurement: Linear, seen: Tensor) -> Linear:
 def reverse(prior: Gaussian, linear: Linear) -> Linear:
     """Bayes's rule: the law of a state given what `linear` made of it."""
     ahead = predict(prior, linear)
-    whitener = whiten(ahead.covariance)
+    # A spread that is lost in the rounding of the values themselves says nothing, and inverting it would amplify that.
+    size = (ahead.mean.square() + diagonal(ahead.covariance)).amax(-1)[..., None, None]
+    whitener = whiten(ahead.covariance, size)
     gain = product(product(product(prior.covariance, linear.matrix.mT), whitener.mT), whitener)
     kept = identity(prior.mean) - product(gain, linear.matrix)
     covariance = product(product(kept, prior.covariance), kept.mT) + product(product(gain, linear.covariance), gain.mT)
@@ -143,9 +146,9 @@ def root(covariance: Tensor, scale: Tensor | None = None) -> Tensor:
     return product(lower, deviation(pivots).diag_embed())
 
 
-def whiten(covariance: Tensor) -> Tensor:
+def whiten(covariance: Tensor, scale: Tensor | None = None) -> Tensor:
     """W such that W' W is an inverse of the covariance, generalised where that is singular."""
-    lower, pivots = decompose(covariance)
+    lower, pivots = decompose(covariance, scale)
     flat = pivots == 0
     return torch.where(flat, 0.0, torch.where(flat, 1.0, pivots).rsqrt())[..., None] * _inverse_of(lower)
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsmc import laws
-from torchsmc.batch import Batch
-from torchsmc.engines import Now
+from torchsmc.batch import Batch, Row
+from torchsmc.engines import Job, Now
 from torchsmc.errors import ModelError
 from torchsmc.exact import gaussian, kalman_smoothing
 from torchsmc.exact.base import ExactFilter, earlier
@@ -27,6 +27,7 @@ from torchsmc.resampling.schemes import wide_dtype
 from torchsmc.trees import Tree
 
 _POINTS = 4096
+_MOST_DIFFERENTIATED = 7
 
 
 @dataclass(kw_only=True)
@@ -98,6 +99,24 @@ class Kalman(WideRecipe):
         """Which method gives NaN."""
         return culprit(self.model, particle, now)
 
+    def filtered(self, rows: Row, params: Mapping[str, Tensor], history: Gaussian) -> kalman_smoothing.Filtered:
+        """The history beside the matrices of every step, from one call of the model."""
+        step, lead = rows.step(), (len(history.mean), rows.t.shape[1])
+        with laws.unvalidated(), self.given({name: value[:, None] for name, value in params.items()}):
+            parts = self.model._dynamics(step), self.model._measurement(step)
+        dynamics, measurement = (
+            Linear(matrix.expand(*lead, -1, -1), covariance.expand(*lead, -1, -1), offset.expand(*lead, -1))
+            for matrix, covariance, offset in parts
+        )
+        y = rows.y if self.layout.observation else rows.y[..., None]
+        return kalman_smoothing.Filtered(history, dynamics, measurement, y)
+
+    def slopes(self, job: Job, history: Gaussian, direct: Gaussian, weight: Tensor, engine: str) -> Gaussian | None:
+        """For `adjoint`. Differentiating a step makes it three times as long, too long to compile for a large state."""
+        if history.mean.shape[-1] <= _MOST_DIFFERENTIATED:
+            return None
+        return kalman_smoothing.slopes(self.filtered(job.rows, job.params, history), direct, weight, engine)
+
 
 class KalmanFilter(ExactFilter):
     """The exact filter for a `LinearGaussianModel` (Kalman 1960). Results and summaries add `covariance`.
@@ -153,20 +172,8 @@ class KalmanFilter(ExactFilter):
     def _kept(self, beliefs: Gaussian) -> tuple[Tensor, Tensor]:
         raise ValueError("KalmanFilter has no particles to keep. Read the result's mean and covariance.")
 
-    def _system(self, batch: Batch) -> tuple[Linear, Linear]:
-        """The dynamics and the measurement of every step, `[runs, T, ...]`."""
-        step, lead = batch.rows.step(), (batch.runs, batch.steps)
-        with self._given(batch):
-            parts = self.model._dynamics(step), self.model._measurement(step)
-        dynamics, measurement = (
-            Linear(matrix.expand(*lead, -1, -1), covariance.expand(*lead, -1, -1), offset.expand(*lead, -1))
-            for matrix, covariance, offset in parts
-        )
-        return dynamics, measurement
-
     def _filtered(self, batch: Batch, history: Gaussian) -> kalman_smoothing.Filtered:
-        y = batch.rows.y if batch.layout.observation else batch.rows.y[..., None]
-        return kalman_smoothing.Filtered(history, *self._system(batch), y)
+        return self.recipe(batch.layout).filtered(batch.rows, batch.params, history)
 
     def _smoothed(self, batch: Batch, history: Gaussian, lag: int | None) -> Gaussian:
         return kalman_smoothing.smooth(self._filtered(batch, history), lag, self._scan_engine)

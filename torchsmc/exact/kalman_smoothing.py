@@ -88,6 +88,21 @@ def _either(smoothed: Gaussian, cancels: Tensor, kernels: Linear) -> Linear:
     )
 
 
+def slopes(filtered: Filtered, direct: Gaussian, weight: Tensor, engine: str) -> Gaussian:
+    """The derivatives with respect to the filtered moments, which obey the smoother's recursion; see `adjoint`."""
+    direct = Gaussian(direct.mean, (direct.covariance + direct.covariance.mT) / 2)
+    rows = _Gains(filtered).information, earlier(direct), weight[..., None]
+    return scan(_pulled_back, tree_map(lambda leaf: leaf[:, -1], direct), rows, engine, backwards=True)
+
+
+def _pulled_back(slope: Gaussian, row: tuple[Linear, Gaussian, Tensor]) -> Gaussian:
+    (matrix, information, score), direct, weight = row
+    own = direct.covariance - weight[..., None] / 2 * information
+    mean, covariance = gaussian.predict(slope, Linear(matrix, own, weight * score / 2))
+    cross = mean[..., None] * score[..., None, :] / 2  # a covariance also moves the next mean, through the gain
+    return Gaussian(mean + weight * score / 2 + direct.mean, covariance + cross + cross.mT)
+
+
 def backward_sampler(filtered: Filtered, engine: str) -> Callable[[int], Tensor]:
     """Forward filtering, backward sampling (Carter and Kohn 1994; Fruehwirth-Schnatter 1994)."""
     history = filtered.history

@@ -84,7 +84,7 @@ class LongMemory(LinearGaussianModel):
 
         y_t = mu + sum_j x_jt + sqrt(sigma2) e_t,    var(sum) = tau2,    corr at lag s about (1 + s / beta)^-alpha
 
-    That curve is the average of exp(-s r) over decay rates r ~ Gamma(alpha, beta). The `components` take the rates
+    That curve is the average of exp(-s r) over decay rates r ~ Gamma(alpha, beta). The `components` take rates of about
     3 / beta, 3 / (4 beta), 3 / (16 beta) and so on, so each one more follows the curve to lags four times longer.
     alpha is 1 - 2d for the fractional order d.
 
@@ -123,9 +123,10 @@ class LongMemory(LinearGaussianModel):
         return Linear([1.0] * self.components, self.sigma2, self.mu)
 
     def _rates_and_variances(self) -> tuple[Tensor, Tensor]:
-        """The trapezoidal rule in the log rate. The slowest component also stands for all those beyond it."""
+        """The trapezoidal rule in the log rate. The slowest component also stands for all beyond it, at their mean rate."""
         alpha = self.alpha[..., None]
         nodes = 3 * 0.25 ** torch.arange(self.components, dtype=alpha.dtype, device=alpha.device)
-        beyond = pad(-(-(-alpha * math.log(4)).expm1()).log(), (self.components - 1, 0))
-        shares = (alpha * nodes.log() - nodes + beyond).softmax(-1)
-        return nodes / self.beta[..., None], self.tau2[..., None] * shares
+        mass, moment = -1 / (-alpha * math.log(4)).expm1(), 1 / (1 - 0.25 ** (alpha + 1))  # two geometric series
+        shares = (alpha * nodes.log() - nodes + pad(mass.log(), (self.components - 1, 0))).softmax(-1)
+        rates = nodes * pad(moment / mass, (self.components - 1, 0), value=1.0)
+        return rates / self.beta[..., None], self.tau2[..., None] * shares
