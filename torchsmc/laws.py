@@ -122,12 +122,33 @@ def log_density(law: Law, value: Tree, lead: int) -> Tensor:
 
 def log_observed(law: Law, y: Tensor, lead: int) -> Tensor:
     """The log density of the entries of `y` that are not NaN, with a finite gradient whatever is missing."""
-    law, seen = _components(law), ~y.isnan()
+    law = _components(law)
+    if not isinstance(law, MultivariateNormal) and known_finite(y):
+        return _total(_log_prob(law, y), lead)
+    seen = ~y.isnan()
     events = len(getattr(law, "event_shape", ()))
     if isinstance(law, MultivariateNormal):
         return _total(_log_marginal_normal(law, y, seen), lead)
     seen = seen.flatten(-events).all(-1) if events else seen
     return _total(torch.where(seen, _log_prob(law, y, seen), 0.0), lead)
+
+
+_may_look: ContextVar[bool] = ContextVar("may_look", default=False)
+
+
+@contextmanager
+def looking() -> Iterator[None]:
+    """Let `known_finite` read values inside the block, as it must not while code is being traced."""
+    token = _may_look.set(True)
+    try:
+        yield
+    finally:
+        _may_look.reset(token)
+
+
+def known_finite(tensor: Tensor) -> bool:
+    """Whether a look that makes no device wait shows every entry to be finite, so that masks can be skipped."""
+    return _may_look.get() and tensor.is_cpu and type(tensor) is Tensor and math.isfinite(tensor.detach().sum())
 
 
 def allows_partial_rows(law: Law) -> bool:
@@ -165,7 +186,10 @@ def _log_prob(law: Law, value: Tensor, seen: Tensor | None = None) -> Tensor:
         events = len(getattr(law, "event_shape", ()))
         value = torch.where(usable[(..., *[None] * events)], value, _point_in(support, value))
     if isinstance(law, Normal) and type(law).log_prob is Normal.log_prob:
-        half_square = 0.5 * ((value - law.loc) / law.scale).square()
+        z = (value - law.loc) / law.scale
+        if _may_look.get() and known_finite(terms := torch.addcmul(-LOG_SQRT_2PI - law.scale.log(), z, z, value=-0.5)):
+            return terms
+        half_square = 0.5 * z.square()
         # A scale that underflows to zero makes the value impossible, where torch computes inf - inf.
         return torch.where(half_square == math.inf, -math.inf, -half_square - (law.scale.log() + LOG_SQRT_2PI))
     terms = law.log_prob(value)

@@ -38,7 +38,8 @@ def run(job: Job) -> Outcome:
     recipe, device = job.recipe, job.device
     _check_size(job, 64 * job.runs * job.particles)
     streams = _streams(job)
-    with seeds.seeded(streams[0], device), laws.unvalidated(), recipe.given((now := first_now(job)).params):
+    now = first_now(job)
+    with seeds.seeded(streams[0], device), laws.unvalidated(), laws.looking(), recipe.given(now.params):
         particles, log_weights = job.cloud or (recipe.start(now), now.lane.new_zeros(now.lane.shape, dtype=job.dtype))
         record = _Record(job, particles, log_weights, now)
         normalised = _weigh(log_weights).normalised

@@ -164,6 +164,6 @@ def _any_entry(flags: Tensor) -> Tensor:
 
 def _unless_broken(density: Tensor, x: Tree) -> Tensor:
     for leaf in leaves(x):
-        if leaf.is_floating_point():
+        if leaf.is_floating_point() and not laws.known_finite(leaf):
             density = torch.where(_any_entry(leaf.isnan()), math.nan, density)
     return density
