@@ -15,13 +15,23 @@ from torchsmc.conjugate.checks import conjugacy
 from torchsmc.space import ParameterSpace
 from torchsmc.trees import leaves
 
-ARGUMENTS = {}
+ARGUMENTS = {
+    "HodrickPrescott": {"c0": 0.01},
+    "NelsonSiegel": {"maturities": (3, 24, 120)},
+    "LongMemory": {"components": 3},
+}
 CASES = {name: (name, ARGUMENTS.get(name, {})) for name in models.__all__} | {
     "SV-t": ("SV", {"df": 5}),
     "ConjugateSV-t": ("ConjugateSV", {"df": 5}),
     "MarkovSwitchingSV-3": ("MarkovSwitchingSV", {"regimes": 3}),
 }
 CONJUGATE = [name for name in models.__all__ if hasattr(getattr(models, name), "conjugate")]
+NOT_CONJUGATE = {
+    "DynamicBeta": ["phi"],
+    "MarkovSwitching": ["mu"],
+    "NelsonSiegel": ["decay", "mu", "phi"],
+    "SwitchingAR1Noise": ["alpha", "beta"],
+}
 STEPS = 10
 
 
@@ -77,7 +87,7 @@ def test_copies_keep_the_values_and_the_prior(case):
 
     def signature(each):
         own = ParameterSpace(each, space.params)
-        likelihood = torchsmc.BootstrapFilter(each, 20, engine="tensor").log_likelihood(y[:3], seed=0)
+        likelihood = sharpest(each, 20, "tensor").log_likelihood(y[:3], seed=0)
         return [float(likelihood), float(own.log_prior(own.current()))]
 
     wanted = signature(model)
@@ -108,7 +118,7 @@ def test_parameters_may_differ_across_a_batch(case):
 def test_conjugate_blocks_agree_with_the_densities_and_cover_the_parameters(name):
     model = build(name)
     left = conjugacy(model, make_batch(model, data_of(model))).others  # raises if a block disagrees
-    assert list(left) == {"DynamicBeta": ["phi"]}.get(name, [])
+    assert list(left) == NOT_CONJUGATE.get(name, [])
 
 
 @pytest.mark.slow

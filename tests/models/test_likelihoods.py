@@ -130,3 +130,8 @@ def test_multivariate_local_level(engine):
     result = torchsmc.AuxiliaryFilter(model, 300, engine=engine)(y, replicates=64, seed=0)
     assert_unbiased(result.log_likelihood, total, precision=0.05)
     assert_mean(result.mean[:, -1], states[-1, 0], slack=0.002)
+
+
+def test_leverage_sv_survives_a_start_whose_volatility_underflows(engine):
+    pf = torchsmc.BootstrapFilter(models.LeverageSV(beta1=10.0, phi=-0.995), 1000, engine=engine)
+    assert pf.log_likelihood([0.5], seed=0).isfinite()

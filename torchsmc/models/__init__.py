@@ -3,21 +3,33 @@
 A keyword given a number fixes that parameter; given a `Param`, replaces it.
 """
 
+from torchsmc.models.arma import ARMA, LongMemory
 from torchsmc.models.growth import NonlinearGrowth
 from torchsmc.models.linear import AR1Noise, LocalLevel
 from torchsmc.models.rates import DynamicBeta
 from torchsmc.models.realised import MultivariateLocalLevel
+from torchsmc.models.switching import MarkovSwitching, SwitchingAR1Noise
 from torchsmc.models.switching_volatility import MarkovSwitchingSV
+from torchsmc.models.trends import HodrickPrescott, LocalLinearTrend, StockWatson
 from torchsmc.models.volatility import SV, ConjugateSV, LeverageSV
+from torchsmc.models.yields import NelsonSiegel
 
 __all__ = [
+    "ARMA",
     "SV",
     "AR1Noise",
     "ConjugateSV",
     "DynamicBeta",
+    "HodrickPrescott",
     "LeverageSV",
     "LocalLevel",
+    "LocalLinearTrend",
+    "LongMemory",
+    "MarkovSwitching",
     "MarkovSwitchingSV",
     "MultivariateLocalLevel",
+    "NelsonSiegel",
     "NonlinearGrowth",
+    "StockWatson",
+    "SwitchingAR1Noise",
 ]

@@ -6,7 +6,7 @@ from torch.distributions import InverseGamma, Normal, constraints
 
 from torchsmc.conjugate import Regression, Variance
 from torchsmc.model import Model, Step
-from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
 
 
@@ -36,8 +36,8 @@ class NonlinearGrowth(Model):
         self.gamma = chosen(gamma, Param(8.0, Normal(8.0, 2**0.5)))
         self.tau2 = chosen(tau2, Param(1.0, InverseGamma(3.0, 2.0)))
         self.sigma2 = chosen(sigma2, Param(10.0, InverseGamma(3.0, 20.0)))
-        self.m0 = chosen(m0, Param(0.0, fixed=True))
-        self.c0 = chosen(c0, Param(5.0, constraint=constraints.positive, fixed=True))
+        self.m0 = chosen(m0, fixed(0.0))
+        self.c0 = chosen(c0, fixed(5.0, constraints.positive))
 
     def initial(self) -> Normal:
         """The law of x_0."""

@@ -41,6 +41,11 @@ def chosen(given: Keyword, default: Param) -> Param:
     return Param(value, param.prior, constraint, fixed=param.fixed)
 
 
+def fixed(value: Any, constraint: constraints.Constraint = constraints.real) -> Param:
+    """A default that nothing moves unless the user replaces it."""
+    return Param(value, constraint=constraint, fixed=True)
+
+
 def _closed(constraint: Any) -> Any:
     """A fixed variance may be zero."""
     if isinstance(constraint, constraints.independent):

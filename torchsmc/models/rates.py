@@ -15,7 +15,7 @@ from torch.distributions import (
 
 from torchsmc.conjugate import Variance
 from torchsmc.model import Model, Step
-from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
 from torchsmc.resampling.schemes import wide_dtype
 
@@ -34,8 +34,8 @@ class DynamicBeta(Model):
         super().__init__()
         self.phi = chosen(phi, Param(15000.0, InverseGamma(2.1, 46500.0)))
         self.tau2 = chosen(tau2, Param(0.05, InverseGamma(2.1, 0.155)))
-        self.m0 = chosen(m0, Param(0.0, fixed=True))
-        self.c0 = chosen(c0, Param(1.0, constraint=constraints.positive, fixed=True))
+        self.m0 = chosen(m0, fixed(0.0))
+        self.c0 = chosen(c0, fixed(1.0, constraints.positive))
 
     def initial(self) -> Normal:
         """The law of x_0."""

@@ -8,7 +8,7 @@ from torchsmc.conjugate import Covariance, InverseWishart, Variance
 from torchsmc.errors import check_count
 from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.model import Step
-from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
 
 
@@ -29,8 +29,8 @@ class MultivariateLocalLevel(LinearGaussianModel):
         prior = InverseWishart(17.0 + series, 2.2 * torch.eye(series, dtype=torch.float64))
         self.covariance = chosen(covariance, Param(prior.mean, prior))
         self.tau2 = chosen(tau2, Param(0.06, InverseGamma(10.0, 0.55)))
-        self.m0 = chosen(m0, Param(0.0, fixed=True))
-        self.c0 = chosen(c0, Param(10.0, constraint=constraints.positive, fixed=True))
+        self.m0 = chosen(m0, fixed(0.0))
+        self.c0 = chosen(c0, fixed(10.0, constraints.positive))
 
     def initial_moments(self) -> tuple[Tensor, Tensor]:
         """Of x_0."""

@@ -10,7 +10,7 @@ from torchsmc.conjugate import Regression, Transitions
 from torchsmc.errors import check_count
 from torchsmc.laws import take
 from torchsmc.model import Step
-from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.models.returns import ReturnsModel
 from torchsmc.params import Param
 
@@ -55,8 +55,8 @@ class MarkovSwitchingSV(ReturnsModel):
         self.beta = chosen(beta, Param(0.7, Normal(0.5, 1.0), constraints.interval(-1.0, 1.0)))
         self.tau2 = chosen(tau2, Param(0.1, InverseGamma(2.5, 0.25)))
         self.matrix = chosen(matrix, Param(counts / 20, Dirichlet(counts)))
-        self.m0 = chosen(m0, Param(0.0, fixed=True))
-        self.c0 = chosen(c0, Param(10.0, constraint=constraints.positive, fixed=True))
+        self.m0 = chosen(m0, fixed(0.0))
+        self.c0 = chosen(c0, fixed(10.0, constraints.positive))
 
     def initial(self) -> SwitchingVariance:
         """A law that the parameters do not touch, which keeps them conjugate."""

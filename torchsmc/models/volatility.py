@@ -16,7 +16,7 @@ from torch.distributions import (
 
 from torchsmc.conjugate import Regression
 from torchsmc.model import Model, Step
-from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.models.log_chi_square import MixtureReturn
 from torchsmc.models.returns import ReturnsModel, degrees_of_freedom, errors
 from torchsmc.params import Param
@@ -51,7 +51,8 @@ class LeverageSV(ReturnsModel):
     def transition(self, x: Tensor, step: Step) -> Normal:
         """Given the previous return's shock, where there is one."""
         rho = self.rho * step.has_y_prev
-        shock = (step.y_prev - self.mu) / self.volatility(x)
+        # At the start no observation has weeded out the states whose volatility underflows, and 0 * inf is NaN.
+        shock = torch.where(step.has_y_prev, (step.y_prev - self.mu) / self.volatility(x), 0.0)
         return Normal(self.phi * x + rho * shock, (1 - rho**2).sqrt())
 
     def observation(self, x: Tensor, step: Step) -> Normal:
@@ -123,8 +124,8 @@ class ConjugateSV(ReturnsModel):
         self.tau2 = chosen(tau2, Param(0.03, InverseGamma(1.5, 0.015)))
         self.alpha = chosen(alpha, Param(0.0, _intercept_prior, constraints.real))
         self.beta = chosen(beta, Param(0.95, _slope_prior, constraints.real))
-        self.m0 = chosen(m0, Param(0.0, fixed=True))
-        self.c0 = chosen(c0, Param(10.0, constraint=constraints.positive, fixed=True))
+        self.m0 = chosen(m0, fixed(0.0))
+        self.c0 = chosen(c0, fixed(10.0, constraints.positive))
         self.df = degrees_of_freedom(df)
 
     def initial(self) -> Normal:

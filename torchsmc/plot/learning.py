@@ -36,6 +36,7 @@ def parameters(
         pick: selects one run from a batch, as in `lambda x: x[0]`.
     """
     import matplotlib.pyplot as plt
+    from matplotlib import dates
 
     if not isinstance(result, LearningResult):
         raise TypeError(f"parameters needs the result of an online learner or SMC2, not a {type(result).__name__}.")
@@ -64,6 +65,9 @@ def parameters(
             ax.axhline(shown[-1][0], color="k", linestyle="--", linewidth=1, label="truth")
         _zoom(ax, np.concatenate(shown))
         _finished(ax, times, plain(label)).get_legend().remove()
+        if times.dtype.kind == "M":  # a narrow panel has room for fewer dates
+            ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     entries = {line.get_label(): line for ax in figure.axes for line in ax.get_legend_handles_labels()[0]}
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, fontsize="small")
     return figure
