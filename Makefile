@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint format benchmark
+.PHONY: demo test test-slow lint format api benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/pmcmc LeverageSV --seed 0 --overwrite
@@ -22,6 +22,9 @@ lint: $(VENV)/.dev
 format: $(VENV)/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+api: $(VENV)/.dev
+	$(BIN)/pdoc --docformat google --output-directory docs/api torchsmc pmcmc
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

@@ -135,7 +135,7 @@ class Program:
         check_memory(size + groups * self.bytes[0] * count, "This filter", fix)
         if count >= 2**31 - BLOCK:
             raise ValueError(f"The fused engine takes fewer than 2**31 particles, not {count:,}.")
-        return {name: torch.empty(shape, dtype=dtype, device="cpu") for name, (shape, dtype) in wanted.items()}
+        return {name: _empty(shape, dtype) for name, (shape, dtype) in wanted.items()}
 
     def _outcome(self, job: Job, outputs: dict[str, Tensor]) -> Outcome:
         outcome = Outcome(
@@ -185,6 +185,11 @@ def _pack(tensors: list[Tensor], middle: tuple[int, ...]) -> np.ndarray:
         packed[..., start : start + width] = array.reshape(len(array), *middle, width)
         start += width
     return packed
+
+
+def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """From NumPy, which asks for huge pages: a long history would otherwise spend its time in page faults."""
+    return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
 
 
 def _stored(dtype: torch.dtype) -> torch.dtype:
