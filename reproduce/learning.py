@@ -1,12 +1,14 @@
 """The papers' simulation studies of online parameter learning."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import torch
 from matplotlib import pyplot as plt
 from torch.distributions import InverseGamma
 
-from torchsmc import KalmanFilter, LiuWestFilter, Param, ParticleLearning, StorvikFilter, models
+from torchsmc import KalmanFilter, LiuWestFilter, Param, ParticleLearning, SMCWarning, StorvikFilter, models
 
 LEVELS = (0.025, 0.5, 0.975)
 
@@ -62,12 +64,16 @@ def liu_west_variants(context):
         sd = (mass.softmax(0) @ (logs.exp() - mean).square().double()).sqrt()
         for discount in (0.75, 0.95):
             for label, options in variants.items():
-                result = LiuWestFilter(model, 2000, discount=discount, **options)(y, replicates=replicates, seed=1)
+                with warnings.catch_warnings(record=True) as raised:  # a collapse is one of the findings
+                    warnings.simplefilter("always", SMCWarning)
+                    result = LiuWestFilter(model, 2000, discount=discount, **options)(y, replicates=replicates, seed=1)
                 errors = (result.param_mean["sigma2"][:, -1] - mean) / sd
                 spread = result.param_variance["sigma2"][:, -1].sqrt().mean() / sd
                 row = {"bias": errors.mean().item(), **_root_mean_square("error", errors), "sd_ratio": spread.item()}
-                rows[tau2, discount, label] = row
-    table = pd.DataFrame(rows).T.rename_axis(["tau2", "discount", "filter"])
+                rows[tau2, discount, label] = row | {
+                    "some_collapsed": any("collapsed" in str(w.message) for w in raised)
+                }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["tau2", "discount", "filter"])
     context.table("final_mean_in_posterior_sds", table)
 
 

@@ -226,6 +226,7 @@ SLIPS = {
     ),
     "sd proportional": (lambda: autoregression(Param(0.5, lambda s: Normal(0.9, s.tau2))), "prior of beta depends"),
     "hierarchy": (lambda: noisy(right, mu=Param(0.0, lambda s: Normal(0.0, s.v))), "prior of mu depends on v"),
+    "no noise": (lambda: torchsmc.models.AR1Noise(0.0, Param(0.5, Normal(0.0, 1.0)), 0.0), "disagrees"),
     "start without density": (lambda: noisy(right, initial=lambda s: s.v * 1), "has no density"),
 }
 
@@ -242,3 +243,13 @@ def test_a_prior_of_another_family_is_left_to_other_methods():
     assert found.names == ("tau2",)
     assert "its prior is Uniform" in found.others["beta"]
     assert verified(torchsmc.models.LeverageSV()).names == ()
+
+
+def test_an_observation_that_cannot_be_sampled_is_still_checked():
+    class DensityOnly(Normal):
+        def rsample(self, shape=()):
+            raise NotImplementedError
+
+    assert verified(noisy(right, observation=lambda s, x, step: DensityOnly(x, s.v.sqrt()))).names == ("v",)
+    with pytest.raises(ModelError, match="disagrees"):
+        verified(noisy(right, observation=lambda s, x, step: DensityOnly(x, s.v)))

@@ -67,17 +67,23 @@ class _Audit:
 
     def _simulate(self) -> None:
         model, layout = self.model, self.batch.layout
-        inputs = self.batch.rows.input.flatten(0, 1).to(model.dtype)
-        inputs = inputs if len(inputs) else inputs.new_zeros((1, *inputs.shape[1:]))
-        inputs = inputs[torch.randint(len(inputs), _LEAD, device=model.device)]
+        inputs = self._some_rows(self.batch.rows.input)
         t = torch.randint(max(self.batch.steps, 2), _LEAD, device=model.device)
         y = inputs.new_full((*_LEAD, *layout.observation), torch.nan)
         self.first = x = laws.draw(model.initial(), layout.states(_LEAD))
         for _ in range(2):  # the second step has a previous observation
             x_prev, step = x, Step.after(y, t, inputs)
             x = laws.draw(model.transition(x_prev, step), x_prev)
-            y = laws.draw(model.observation(x, step), y)
+            try:
+                y = laws.draw(model.observation(x, step), y)
+            except NotImplementedError:  # an observation needs only a density, so borrow the data
+                y = self._some_rows(self.batch.rows.y).nan_to_num(0.0)
         self.data = x_prev, x, y, step
+
+    def _some_rows(self, series: Tensor) -> Tensor:
+        rows = series.flatten(0, 1).to(self.model.dtype)
+        rows = rows if len(rows) else rows.new_zeros((1, *rows.shape[1:]))
+        return rows[torch.randint(len(rows), _LEAD, device=rows.device)]
 
     def _guarded(self, call: Callable[[], Any]) -> Any:
         try:
@@ -183,7 +189,8 @@ class _Audit:
         if (densities := self._log_densities(name)) is None:
             return
         change, rounding = densities
-        if ((new - old - change).abs() > 1e-3 * change.abs() + rounding).any():
+        miss = (new - old - change).abs()
+        if (miss > 1e-3 * change.abs() + rounding).any() or not miss.isfinite().any():
             raise ModelError(
                 f"{block} disagrees with {self.name}'s transition and observation about {name}. Check the block's "
                 f"data, that a variance is not used as a standard deviation, and that {name} enters nowhere else."
