@@ -91,6 +91,8 @@ def test_second_derivatives():
     same_on_both_engines(KalmanFilter, Awkward().double(), objective, tolerance=1e-8)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_torch_func_and_forward_mode():
     kalman, beta = KalmanFilter(AR1Noise(), "fused"), leaf(0.5)
 

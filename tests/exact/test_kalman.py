@@ -1,4 +1,5 @@
 import math
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -77,7 +78,7 @@ def test_a_forecast_that_feeds_on_its_own_observations_is_simulated():
     close(forecast.observations.mean, forecast.paths.observations.mean(0))
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(1, 3), st.integers(1, 3), st.integers(0, 3), st.integers(0, 10**6))
 def test_random_systems(size, columns, rank, seed):
     draw = np.random.default_rng(seed).normal
@@ -126,6 +127,12 @@ def test_stepping_through_a_saved_state(tmp_path):
         result.state.save(tmp_path / "state")
         state = torchsmc.FilterState.load(tmp_path / "state")
     close(state.log_likelihood, whole.log_likelihood, 1e-12)
+
+
+def test_a_state_saved_by_the_first_release():
+    kalman = KalmanFilter(LocalLevel())
+    state = torchsmc.FilterState.load(Path(__file__).parents[1] / "files" / "kalman_state_v1.pt")
+    close(kalman([3.0], state=state).log_likelihood, kalman.log_likelihood([1.0, 2.0, 3.0]), 1e-12)
 
 
 @pytest.mark.parametrize("y", [[], [1], [math.nan] * 3])

@@ -1,5 +1,6 @@
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -90,7 +91,7 @@ def test_the_bootstrap_filter_runs_the_same_model_with_more_noise(case, engine):
     )
 
 
-@pytest.mark.parametrize("method", ["metropolis", "exact", "genealogy"])
+@pytest.mark.parametrize("method", ["metropolis", pytest.param("exact", marks=pytest.mark.slow), "genealogy"])
 @pytest.mark.parametrize("case", CASES)
 def test_smoothing_paths(case, method):
     model, (_, chances, means, squares) = CASES[case]
@@ -108,6 +109,28 @@ def test_a_continuous_auxiliary_state_against_quadrature(engine):
     exact = np.log(weights @ stats.norm.pdf(4.0, 0, variance**0.5) @ weights / (2 * np.pi))
     pf = RaoBlackwellisedFilter(StockWatson(0.25, c0=0.5), 100, engine=engine)
     assert_unbiased(pf.log_likelihood([4.0], replicates=500, seed=0), exact, precision=0.02)
+
+
+class Pair(NamedTuple):
+    kink: torch.Tensor
+    unused: torch.Tensor
+
+
+@pytest.mark.slow
+def test_a_named_tuple_as_the_auxiliary_state():
+    class Both(Kinks):
+        def initial_auxiliary(self):
+            return Pair(super().initial_auxiliary(), Normal(0.0, 1.0))
+
+        def auxiliary_transition(self, u, step):
+            return Pair(super().auxiliary_transition(u.kink, step), lambda kink: Normal(kink, 1.0))
+
+        def dynamics(self, u, step):
+            return super().dynamics(u.kink, step)
+
+    (total, chances, *_), pf = CASES["kinks"][1], RaoBlackwellisedFilter(Both(), 300, engine="fused")
+    assert_unbiased(pf.log_likelihood(Y, replicates=64, seed=0), total)
+    assert_mean(pf.smooth(Y, replicates=64, seed=0, paths=16).mean.auxiliary.unused, chances @ PATHS)
 
 
 def test_stepping_and_the_other_calls(engine):

@@ -1,7 +1,7 @@
 """The EM algorithm, with a numerical M-step so that it suits any observation law and any parameterisation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ Expectation = Callable[[], tuple[float, Callable[[], Tensor]]]
 
 def maximise(model: Model, expect: Expectation, iterations: int, tolerance: float) -> Tensor:
     """Run EM in place, and return the log-likelihoods on the way. After an error the model is as it was."""
-    free = [value for value in model.parameters() if value.requires_grad]
+    free: list[Tensor] = [value for value in model.parameters() if value.requires_grad]
     if not free:
         raise ModelError(f"{type(model).__name__} has no parameter to learn. Declare one as Param(value).")
     original, totals = _read(free), []
@@ -60,7 +60,7 @@ def _m_step(free: list[Tensor], expected: Callable[[], Tensor]) -> None:
     _write(free, place)
 
 
-def _read(tensors: "list[Tensor] | tuple[Tensor, ...]") -> np.ndarray:
+def _read(tensors: Sequence[Tensor]) -> np.ndarray:
     return np.concatenate([tensor.numpy(force=True).ravel() for tensor in tensors], dtype=np.float64)
 
 

@@ -106,7 +106,7 @@ def true_log(logs: Tensor) -> Tensor:
 class _Mixture(Distribution):
     """The observation's law when the state has the log probabilities `logs`."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, model: FiniteStateModel, logs: Tensor, step: Step) -> None:
         self.model, self.logs, self.step = model, logs, step

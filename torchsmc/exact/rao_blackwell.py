@@ -22,7 +22,7 @@ from torchsmc.filters import failures, moves
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.filters.result import FilterResult
 from torchsmc.filters.state import FilterState
-from torchsmc.model import Model
+from torchsmc.model import Model, Step
 from torchsmc.probe import Layout
 from torchsmc.resampling.schemes import invert, uniforms, wide_dtype
 from torchsmc.trees import Tree, leaves, tree_map
@@ -194,7 +194,7 @@ def _backwards(model: ConditionallyLinearModel, job: Job, outcome: Outcome, path
             candidates, prior = torch.cat([chosen[..., None], others], -1), weights.new_zeros(())
         if (size := candidates.shape[-1]) > 1:
             after = tree_map(lambda leaf, n=size: leaf.repeat_interleave(n, 1), (u, x))
-            logits = _log_link(model, tensor.gather(particles, candidates.flatten(1)), *after, step)
+            logits = _log_link(model, tensor.gather(particles, candidates.flatten(1)), after, step)
             logits = (logits.view(candidates.shape) + prior).nan_to_num(-math.inf, math.inf, -math.inf)
             chances = logits.softmax(-1).nan_to_num(1.0)
             picked = candidates.gather(-1, invert(chances, uniforms(chances, 1)))[..., 0]
@@ -206,8 +206,9 @@ def _backwards(model: ConditionallyLinearModel, job: Job, outcome: Outcome, path
     return tree_map(lambda *steps: torch.stack(steps[::-1], 2), *path)
 
 
-def _log_link(model: ConditionallyLinearModel, previous: Component, u: Tree, x: Tensor, step: Any) -> Tensor:
+def _log_link(model: ConditionallyLinearModel, previous: Component, after: Tree, step: Step) -> Tensor:
     """The density of the next states given a particle, its linear state integrated out."""
+    u, x = after
     advice = "Backward sampling needs one: let auxiliary_transition return a distribution, or pass method='genealogy'."
     moved = moves.log_transition(model, model.auxiliary_transition(previous.auxiliary, step), u, advice)
     ahead = gaussian.predict(previous.moments, model._dynamics(step, u))

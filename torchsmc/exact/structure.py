@@ -33,6 +33,8 @@ def replaced(model: Model | type, base: type, *methods: str) -> list[str]:
 class Derived(Model):
     """A model whose laws are derived from its structure, which a subclass may undo by replacing one of them."""
 
+    fully_adapted = False
+    proposal_takes_gaps = False
     _adapted_through: tuple[str, ...] = ()
     """The derived methods that `fully_adapted` vouches for."""
 
@@ -40,7 +42,7 @@ class Derived(Model):
         super().__init_subclass__(**options)
         base = next(each for each in cls.__mro__ if "_adapted_through" in vars(each))
         if "fully_adapted" not in vars(cls) and replaced(cls, base, *cls._adapted_through):
-            cls.fully_adapted = cls.proposal_takes_gaps = False  # type: ignore[assignment]
+            cls.fully_adapted = cls.proposal_takes_gaps = False
 
 
 class Structured(Derived):

@@ -12,7 +12,6 @@ from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.model import Step
 from torchsmc.models import stationarity
 from torchsmc.models.keywords import Keyword, chosen
-from torchsmc.models.linear import sized
 from torchsmc.params import Param
 
 
@@ -47,7 +46,7 @@ class ARMA(LinearGaussianModel):
         for name, given, order, sign in (("ar", ar, p, 1.0), ("ma", ma, q, -1.0)):
             if order:
                 default = Param([0.3] + [0.0] * (order - 1), stationarity.uniform_partials(order, sign))
-                param = sized(name, given, default)
+                param = chosen(given, default)
                 param.constraint = stationarity.Stable(sign)  # whatever prior was given is truncated to it
                 setattr(self, name, param)
             elif given is not None:
@@ -123,7 +122,7 @@ class LongMemory(LinearGaussianModel):
         return Linear([1.0] * self.components, self.sigma2, self.mu)
 
     def _rates_and_variances(self) -> tuple[Tensor, Tensor]:
-        """The trapezoidal rule in the log rate. The slowest component also stands for all beyond it, at their mean rate."""
+        """The trapezoidal rule in the log rate. The last component stands for all slower ones, at their mean rate."""
         alpha = self.alpha[..., None]
         nodes = 3 * 0.25 ** torch.arange(self.components, dtype=alpha.dtype, device=alpha.device)
         mass, moment = -1 / (-alpha * math.log(4)).expm1(), 1 / (1 - 0.25 ** (alpha + 1))  # two geometric series

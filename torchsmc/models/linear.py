@@ -1,6 +1,5 @@
 """Linear Gaussian models of one series. `sigma2` is the variance of the observation's noise."""
 
-import copy
 from typing import Any
 
 from torch import Tensor
@@ -16,16 +15,6 @@ from torchsmc.params import Param
 def fixed(value: Any, constraint: constraints.Constraint = constraints.real) -> Param:
     """A parameter that nothing moves unless the user replaces it."""
     return Param(value, constraint=constraint, fixed=True)
-
-
-def sized(name: str, given: Keyword, default: Param) -> Param:
-    """`chosen` for a parameter with several entries. One number serves for them all."""
-    param, shape = copy.copy(chosen(given, default)), default.value.shape
-    if param.value.ndim == 0 and (param.fixed or shape.numel() == 1):
-        param.value = param.value.expand(shape).clone()
-    if param.value.shape != shape:
-        raise ValueError(f"{name} must have shape {list(shape)}, not {list(param.value.shape)}.")
-    return param
 
 
 class LocalLevel(LinearGaussianModel):

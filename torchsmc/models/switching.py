@@ -15,7 +15,7 @@ from torchsmc.exact.linear import Linear
 from torchsmc.laws import take
 from torchsmc.model import Step
 from torchsmc.models.keywords import Keyword, chosen
-from torchsmc.models.linear import fixed, sized
+from torchsmc.models.linear import fixed
 from torchsmc.params import Param
 
 
@@ -40,10 +40,10 @@ class MarkovSwitching(FiniteStateModel):
     ) -> None:
         super().__init__()
         centres = torch.linspace(-1, 1, check_count("regimes", regimes, minimum=2))
-        self.mu = sized("mu", mu, Param(centres, Normal(centres, 2.0)))
-        self.sigma2 = sized("sigma2", sigma2, Param([1.0] * regimes, InverseGamma(2.0, 1.0)))
-        self.matrix = sized("matrix", matrix, _sticky(regimes))
-        self.p0 = None if p0 is None else sized("p0", p0, _even(regimes))
+        self.mu = chosen(mu, Param(centres, Normal(centres, 2.0)))
+        self.sigma2 = chosen(sigma2, Param([1.0] * regimes, InverseGamma(2.0, 1.0)))
+        self.matrix = chosen(matrix, _sticky(regimes))
+        self.p0 = None if p0 is None else chosen(p0, _even(regimes))
 
     def initial_probabilities(self) -> Tensor:
         """The stationary law, or `p0`."""
@@ -90,12 +90,12 @@ class SwitchingAR1Noise(ConditionallyLinearModel):
     ) -> None:
         super().__init__()
         scales = torch.logspace(-1, 1, check_count("regimes", regimes, minimum=2), base=2)
-        self.alpha = sized("alpha", alpha, Param([0.0] * regimes, Normal(0.0, 1.0)))
-        self.beta = sized("beta", beta, Param([0.9] * regimes, Normal(0.9, 0.5)))
-        self.tau2 = sized("tau2", tau2, Param(scales / 2, InverseGamma(5.0, 2.5 * scales)))
-        self.sigma2 = sized("sigma2", sigma2, Param(scales, InverseGamma(5.0, 5 * scales)))
-        self.matrix = sized("matrix", matrix, _sticky(regimes))
-        self.p0 = None if p0 is None else sized("p0", p0, _even(regimes))
+        self.alpha = chosen(alpha, Param([0.0] * regimes, Normal(0.0, 1.0)))
+        self.beta = chosen(beta, Param([0.9] * regimes, Normal(0.9, 0.5)))
+        self.tau2 = chosen(tau2, Param(scales / 2, InverseGamma(5.0, 2.5 * scales)))
+        self.sigma2 = chosen(sigma2, Param(scales, InverseGamma(5.0, 5 * scales)))
+        self.matrix = chosen(matrix, _sticky(regimes))
+        self.p0 = None if p0 is None else chosen(p0, _even(regimes))
         self.m0 = chosen(m0, fixed(0.0))
         self.c0 = chosen(c0, fixed(10.0, constraints.positive))
 

@@ -11,7 +11,7 @@ from torchsmc.exact.conditional import ConditionallyLinearModel, ConditionalStat
 from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.model import Step
 from torchsmc.models.keywords import Keyword, chosen
-from torchsmc.models.linear import fixed, sized
+from torchsmc.models.linear import fixed
 from torchsmc.params import Param
 
 
@@ -36,8 +36,8 @@ class LocalLinearTrend(LinearGaussianModel):
         self.sigma2 = chosen(sigma2, Param(1.0, InverseGamma(5.0, 4.0)))
         self.tau2 = chosen(tau2, Param(0.1, InverseGamma(5.0, 0.4)))
         self.omega2 = chosen(omega2, Param(0.01, InverseGamma(5.0, 0.04)))
-        self.m0 = sized("m0", m0, fixed((0.0, 0.0)))
-        self.c0 = sized("c0", c0, fixed((10.0, 1.0), constraints.positive))
+        self.m0 = chosen(m0, fixed((0.0, 0.0)))
+        self.c0 = chosen(c0, fixed((10.0, 1.0), constraints.positive))
 
     def initial_moments(self) -> tuple[Tensor, Tensor]:
         """Of the first level and slope."""
@@ -111,8 +111,8 @@ class StockWatson(ConditionallyLinearModel):
         c0: Keyword = 25.0,
     ) -> None:
         super().__init__()
-        self.omega2 = sized("omega2", omega2, Param((0.04, 0.04), InverseGamma(5.0, 0.16)))
-        self.h0 = sized("h0", h0, fixed((0.0, -1.0)))
+        self.omega2 = chosen(omega2, Param((0.04, 0.04), InverseGamma(5.0, 0.16)))
+        self.h0 = chosen(h0, fixed((0.0, -1.0)))
         self.v0 = chosen(v0, fixed(1.0, constraints.positive))
         self.m0 = chosen(m0, fixed(0.0))
         self.c0 = chosen(c0, fixed(25.0, constraints.positive))

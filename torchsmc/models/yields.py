@@ -19,7 +19,6 @@ from torchsmc.conjugate import Variance
 from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.model import Step
 from torchsmc.models.keywords import Keyword, chosen
-from torchsmc.models.linear import sized
 from torchsmc.params import Param
 
 
@@ -50,10 +49,10 @@ class NelsonSiegel(LinearGaussianModel):
         self.maturities = tuple(months.tolist())
         persistence = TransformedDistribution(Beta(20.0, 1.5), AffineTransform(-1.0, 2.0))
         self.decay = chosen(decay, Param(0.0609, LogNormal(-2.7985, 1.0)))
-        self.mu = sized("mu", mu, Param((6.0, -2.0, 0.0), Normal(torch.tensor([6.0, -2.0, 0.0]), 3.0)))
-        self.phi = sized("phi", phi, Param((0.98, 0.95, 0.9), persistence, constraints.interval(-1.0, 1.0)))
-        self.tau2 = sized("tau2", tau2, Param((0.1, 0.2, 0.5), InverseGamma(2.0, 0.2)))
-        self.sigma2 = sized("sigma2", sigma2, Param([0.01] * len(months), InverseGamma(2.0, 0.01)))
+        self.mu = chosen(mu, Param((6.0, -2.0, 0.0), Normal(torch.tensor([6.0, -2.0, 0.0]), 3.0)))
+        self.phi = chosen(phi, Param((0.98, 0.95, 0.9), persistence, constraints.interval(-1.0, 1.0)))
+        self.tau2 = chosen(tau2, Param((0.1, 0.2, 0.5), InverseGamma(2.0, 0.2)))
+        self.sigma2 = chosen(sigma2, Param([0.01] * len(months), InverseGamma(2.0, 0.01)))
 
     def initial_moments(self) -> tuple[Tensor, Tensor]:
         """The stationary law."""
