@@ -15,7 +15,7 @@ from pmcmc.runner import run_chains
 from pmcmc.target import check_filter
 from torchsmc import parallel, seeds, storage
 from torchsmc.batch import Batch
-from torchsmc.errors import check_count, warn
+from torchsmc.errors import ModelError, check_count, warn
 from torchsmc.filters.base import Filter
 from torchsmc.filters.bootstrap import BootstrapFilter
 from torchsmc.model import Model
@@ -103,9 +103,12 @@ class Sampler:
         if draws < plan.draws:
             advice = f" The same call resumes from {checkpoint}." if file else ""
             warn(f"Interrupted: the posterior has {draws:,} of the {plan.draws:,} draws of each chain.{advice}")
-        else:
+            return posterior
+        try:
             diagnostics.check_chains(posterior)
             self.check(posterior, kernel, generator_for(seed, chains, 0))
+        except (KeyboardInterrupt, ModelError) as error:  # neither should cost a finished run
+            warn(f"The draws are complete, but the checks on them are not. {error}")
         return posterior
 
     def _checkpoint(self, path: storage.PathLike, batch: Batch, warmup: int, chains: int) -> Checkpoint:
@@ -118,7 +121,7 @@ def _collect(kernel: Kernel, chains: list[Chain], draws: int, batch: Batch, **so
     """The first `draws` of each chain."""
     columns = [chain.columns() for chain in chains]
     fields = {name: np.stack([each[name][:draws] for each in columns]) for name in columns[0]}
-    if kept := [draw for draw in chains[0].paths if draw < draws]:
+    if kept := [draw for draw in chains[0].paths if draw < draws and all(draw in chain.paths for chain in chains)]:
         leaves = [
             torch.from_numpy(np.array([[chain.paths[draw][leaf] for draw in kept] for chain in chains]))
             for leaf in range(len(chains[0].paths[kept[0]]))

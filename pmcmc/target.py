@@ -96,7 +96,10 @@ class Target:
             settings |= {"sort": True, "ess_threshold": 1.0}
         self.likelihood = Likelihood(filter, self.space, y, inputs, **settings)
         if gradient and not self.exact:
-            self._scorer = Scorer(self.likelihood.job, filter.engine, list(self.space.params))
+            try:
+                self._scorer = Scorer(self.likelihood.job, filter.engine, list(self.space.params))
+            except ModelError as error:
+                raise ModelError(f"Langevin moves need the score, so leave them out here. ({error})") from None
         self.key_count = max(self.likelihood.job.steps, 1) if correlated else 1
         self.prior = Prior(self.space)
 

@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch.distributions import Gamma, Normal
 
 import torchsmc
@@ -181,6 +183,14 @@ def test_paths_are_thinned_alike_in_an_extended_run(path):
     assert longer.path_draws.tolist() == [0, 8, 16, 24]
     assert isinstance(longer.paths, Mixed)
     assert torch.equal(longer.paths.regime, (3 + longer.path_draws)[:, None].expand(2, 4, len(Y)))
+
+
+@given(st.integers(1, 300), st.integers(0, 300), st.integers(1, 40))
+def test_a_longer_run_needs_no_path_that_a_shorter_one_dropped(draws, more, paths):
+    shorter, longer = (chains.Plan(count, 0, 1, 0, paths) for count in (draws, draws + more))
+    kept = set(filter(shorter.keeps_path, range(draws)))
+    assert min(draws, paths) / 2 < len(kept) <= paths
+    assert set(filter(longer.keeps_path, range(draws))) <= kept
 
 
 def test_a_version_1_checkpoint_is_extended(path, monkeypatch):

@@ -40,8 +40,7 @@ def test_the_posterior_is_exact(variant, engine):
 @pytest.mark.parametrize("variant", ["plain", "both"])
 def test_local_moves_alone_keep_the_posterior(variant):
     """With no warm-up there is no independence move to hide behind."""
-    kernel, kept = sampler(particles=8, **VARIANTS[variant]).kernel(Y, None, 0), []
-    generator = generator_for(0, 0, 0)
+    kernel, generator = sampler(particles=8, **VARIANTS[variant]).kernel(Y, None, 0), generator_for(0, 0, 0)
     state = kernel.start(generator)
     state["proposal"]["root"], state["share"] = np.diag([0.35, 0.9]), 0.4
     kept = np.array([kernel.step(state, iteration, generator)["values"] for iteration in range(4000)])
@@ -85,14 +84,12 @@ def test_shared_keys_cancel_most_of_the_noise(engine):
 
 def test_the_share_of_keys_refreshed_falls_as_the_noise_grows():
     def share(repeats):
-        kernel, generator = sampler(particles=16, correlated=True).kernel(np.tile(Y, repeats), None, 400), rng()
+        kernel = sampler(particles=16, correlated=True).kernel(np.tile(Y, repeats), None, 400)
+        generator = np.random.default_rng(0)
         state = kernel.start(generator)
         for iteration in range(400):
             kernel.step(state, iteration, generator)
         return state["share"]
-
-    def rng():
-        return np.random.default_rng(0)
 
     assert share(40) < share(2) / 4
 
@@ -145,6 +142,29 @@ def test_nan_names_the_method_and_the_values(engine):
     model = located(observation=lambda self, x, step: Normal(x, (self.level + 0.5).sqrt()))
     with pytest.raises(torchsmc.ModelError, match=r"observation gave NaN.*level=-"):
         short(sampler(model, engine=engine), [0.0, 1.0])
+
+
+def test_no_chain_starts_far_worse_than_the_models_own_values():
+    target = Target(sampler(located(), particles=1).filter, np.zeros(20000), None)
+    starts = [target.dispersed_start(generator_for(0, chain, -1)).position[0] for chain in range(20)]
+    assert np.abs(starts).max() < 0.1
+    assert np.std(starts) > 2 / 20000**0.5
+
+
+def test_a_failed_check_does_not_cost_the_draws(monkeypatch):
+    def fail(*_):
+        raise torchsmc.ModelError("NaN at the mean")
+
+    monkeypatch.setattr(Target, "noise", fail)
+    with pytest.warns(torchsmc.SMCWarning, match="draws are complete.*NaN at the mean"):
+        assert short()["phi"].shape == (2, 60)
+
+
+def test_langevin_moves_need_a_transition_density():
+    model = model_of(transition=lambda self, x, step: self.a * x + torch.randn_like(x), a=Param(0.5, Normal(0.0, 1.0)))
+    assert short(sampler(model))["a"].std() > 0
+    with pytest.raises(torchsmc.ModelError, match="Langevin moves need the score"):
+        short(sampler(model, langevin=True))
 
 
 def test_a_noisy_likelihood_is_reported():
