@@ -84,8 +84,8 @@ class Checkpoint:
         names = [name for name in old if name in new and old[name] != new[name]]  # a later release may add settings
         changes = [f"{name} ({old[name]} then, {new[name]} now)" for name in names]
         if "model" not in names:
-            old, new = stored["digests"], self.digests
-            changes += [name for name in old | new if old.get(name) != new.get(name)]
+            then, now = stored["digests"], self.digests
+            changes += [name for name in then | now if then.get(name) != now.get(name)]
         if changes:
             advice = "Restore them to resume it, or name another checkpoint file."
             if stored["python"] != _PYTHON:

@@ -96,7 +96,7 @@ class _Walk:
         if isinstance(item, functools.partial):
             return [item.func, item.args, item.keywords]
         if (callable(item) and hasattr(item, "__wrapped__")) or isinstance(item, classmethod):
-            return [item.__wrapped__]  # type: ignore[union-attr]
+            return [item.__wrapped__]
         if isinstance(item, types.ModuleType | types.BuiltinFunctionType | np.ufunc):
             return [item.__name__]
         if type(item).__module__.partition(".")[0] in sys.stdlib_module_names - {"types", "argparse", "__main__"}:

@@ -43,7 +43,7 @@ def test_local_moves_alone_keep_the_posterior(variant):
     kernel, generator = sampler(particles=8, **VARIANTS[variant]).kernel(Y, None, 0), generator_for(0, 0, 0)
     state = kernel.start(generator)
     state["proposal"]["root"], state["share"] = np.diag([0.35, 0.9]), 0.4
-    kept = np.array([kernel.step(state, iteration, generator)["values"] for iteration in range(4000)])
+    kept = np.array([kernel.step(state, iteration, generator)["values"] for iteration in range(10000)])
     assert_posterior(pmcmc.Posterior.from_flat(kernel.space, kept[None], {}), *exact_posterior())
 
 
