@@ -64,11 +64,12 @@ def parameters(
             shown.append(np.atleast_1d(float(marks[name].expand(known[name].shape[lead:])[place])))
             ax.axhline(shown[-1][0], color="k", linestyle="--", linewidth=1, label="truth")
         _zoom(ax, np.concatenate(shown))
-        _finished(ax, times, plain(label)).get_legend().remove()
+        if legend := _finished(ax, times, plain(label)).get_legend():
+            legend.remove()
         if times.dtype.kind == "M":  # a narrow panel has room for fewer dates
             ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    entries = {line.get_label(): line for ax in figure.axes for line in ax.get_legend_handles_labels()[0]}
+    entries = {str(line.get_label()): line for ax in figure.axes for line in ax.get_legend_handles_labels()[0]}
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, fontsize="small")
     return figure
 
