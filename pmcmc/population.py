@@ -22,14 +22,6 @@ from torchsmc.trees import tree_map
 _SUSPECT_SHARE = 0.25  # of the weight; overflow in a prior's tail explains less NaN than this
 
 
-def check_filter(user: str, filter: Any) -> None:
-    """Refuse all but a filter that takes its parameters as given."""
-    if not isinstance(filter, Filter):
-        raise TypeError(f"{user} takes a filter, as in {user}(BootstrapFilter(model)), not a {type(filter).__name__}.")
-    if getattr(filter, "learns_parameters", False):
-        raise TypeError(f"A {type(filter).__name__} learns the parameters itself. Give {user} a BootstrapFilter.")
-
-
 class Members(NamedTuple):
     """Values of the parameters, a row each."""
 

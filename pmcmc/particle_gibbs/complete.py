@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Independent
 
 from pmcmc.particle_gibbs.conditional import ADVICE, prepared
 from pmcmc.target import new_keys
@@ -145,6 +146,28 @@ class ConjugateUpdate:
         rows = [leaf.sum(0, keepdim=True) for leaf in totals], tree_map(lambda leaf: leaf[:1, :1], path)
         outcome = self.run(replace(self.job, rows=rows, params=params, keys=new_keys(generator)[:, None]))
         return {name: value[:, 0] for name, value in outcome.cloud.particles.items()}
+
+
+def refuse_singular(model: Model, batch: Batch) -> None:
+    """A law with no noise in some direction ties the path to the parameters, so that neither can move alone."""
+    if not batch.steps:
+        return
+    step, x = tree_map(lambda leaf: leaf[:1, :1], batch.rows).step(), batch.layout.states((1, 1))
+    with seeds.seeded(0, model.device), laws.unvalidated():
+        transition = model.transition(laws.draw(model.initial(), x), step)
+        x = laws.draw(transition, x)
+        for method, law in {"transition": transition, "observation": model.observation(x, step)}.items():
+            if _is_singular(law, x):
+                raise ModelError(
+                    f"{type(model).__name__}.{method} has no noise in some direction, so particle Gibbs would be "
+                    "stuck. Use PMMH, and then the posterior's sample_paths."
+                )
+
+
+def _is_singular(law: laws.Law, x: Tree) -> bool:
+    if isinstance(law, tuple):
+        return any(_is_singular(laws.given_earlier(field, law, x[:i]), x[i]) for i, field in enumerate(law))
+    return _is_singular(law.base_dist, x) if isinstance(law, Independent) else getattr(law, "is_singular", False)
 
 
 def _has_initial_density(space: ParameterSpace, batch: Batch) -> bool:

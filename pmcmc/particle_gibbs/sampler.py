@@ -9,19 +9,20 @@ from torch import Tensor
 
 from pmcmc.chains import Draw, Kernel, State
 from pmcmc.metropolis import Metropolis, dispersed
-from pmcmc.particle_gibbs.complete import CompleteDensity, ConjugateUpdate
+from pmcmc.particle_gibbs.complete import CompleteDensity, ConjugateUpdate, refuse_singular
 from pmcmc.particle_gibbs.conditional import ConditionalSMC
-from pmcmc.population import check_filter
 from pmcmc.posterior import Posterior
 from pmcmc.sampler import Sampler
-from pmcmc.target import Prior
+from pmcmc.target import Prior, check_filter
 from torchsmc import engines
-from torchsmc.batch import make_batch
+from torchsmc.batch import Batch, make_batch
 from torchsmc.conjugate.checks import conjugacy
+from torchsmc.conjugate.conjugacy import Conjugacy
 from torchsmc.errors import ModelError, warn
 from torchsmc.filters.base import Filter
 from torchsmc.filters.bootstrap import BootstrapFilter
 from torchsmc.filters.particle import ParticleFilter
+from torchsmc.model import Model
 from torchsmc.space import ParameterSpace
 from torchsmc.trees import Tree, leaves, rebuild
 
@@ -33,6 +34,7 @@ class _Kernel:
         self.model = model = filter.model
         self.batch = batch = make_batch(model, y, None, inputs)
         self.space = space = ParameterSpace(model)
+        refuse_singular(model, batch)
         self.prior, engine = Prior(space), filter.engine
         particles = filter.particles if isinstance(filter, ParticleFilter) else _PARTICLES_FOR_EXACT
         guided = hasattr(model, "proposal") and not isinstance(filter, BootstrapFilter)
@@ -43,10 +45,9 @@ class _Kernel:
         self.places = dict(zip(batch.params, np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True))
         self.sampled = np.concatenate([self.places[name] for name in space.params])
 
-        blocks = conjugacy(model, batch)
-        # The blocks allow for a single x_0.
-        drawn = () if blocks.in_initial and batch.runs > 1 else blocks.names
-        self.conjugate = ConjugateUpdate(blocks, batch, engine) if drawn else None
+        blocks = _usable_blocks(model, batch)
+        drawn = blocks.names if blocks else ()
+        self.conjugate = ConjugateUpdate(blocks, batch, engine) if blocks else None
         self.metropolis = None
         coordinates = space._split(torch.arange(space.size))
         if moving := [part.flatten() for name, part in coordinates.items() if name not in drawn]:
@@ -115,6 +116,17 @@ class _Kernel:
             name: torch.from_numpy(flat[self.places[name]].reshape(old.shape)).to(old)
             for name, old in self.batch.params.items()
         }
+
+
+def _usable_blocks(model: Model, batch: Batch) -> Conjugacy | None:
+    """The model's conjugate blocks, if they draw anything here. Metropolis steps can always take their place."""
+    try:
+        blocks = conjugacy(model, batch)
+    except ModelError as error:
+        warn(f"ParticleGibbs takes Metropolis steps, as it cannot use the model's conjugate method. {error}")
+        return None
+    several_starts = blocks.in_initial and batch.runs > 1  # the blocks allow for one x_0
+    return blocks if blocks.names and not several_starts else None
 
 
 def _arrays(path: Tree) -> list[np.ndarray]:

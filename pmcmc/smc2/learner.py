@@ -11,9 +11,10 @@ from torch import Tensor
 
 from pmcmc.chains import generator_for
 from pmcmc.paths import Mixture, Values, joint_cloud, paths_at
-from pmcmc.population import Population, check_filter, resample
+from pmcmc.population import Population, resample
 from pmcmc.smc2.rejuvenation import Rejuvenation, Swarm
 from pmcmc.smc2.sequence import Sequence, Settings
+from pmcmc.target import check_filter
 from torchsmc.batch import Batch, Row
 from torchsmc.engines import Cloud, Job, Outcome
 from torchsmc.errors import ModelError, check_count

@@ -25,7 +25,7 @@ EXACT = ["mixture", "independence", "random-walk"]
         (cases.ar1, "ffbs"),
         (cases.ar1, "single-move"),
         (lambda: cases.ar1("independent"), "ffbs"),
-        (lambda: cases.ar1("mixed"), "ffbs"),
+        pytest.param(lambda: cases.ar1("mixed"), "ffbs", marks=pytest.mark.slow),
     ],
 )
 def test_linear_posterior(case, method):
@@ -49,6 +49,13 @@ def test_the_correction_makes_even_a_poor_mixture_exact_in_short_stretches(monke
     monkeypatch.setattr("pmcmc.classical.volatility._Kernel._single_moves", lambda *_: 0.0)
     case = cases.conjugate_sv()
     case.check(case.sample(SVGibbs(case.model, paths=400), draws=8000))
+
+
+def test_the_mixture_is_close_enough_to_be_accepted_on_a_long_series():
+    model = models.ConjugateSV(0.0, 0.95, Param(0.05, dist.InverseGamma(50.0, 2.5)), c0=0.5)
+    y = model.simulate(3000, seed=0).observations
+    y[::50] = 0
+    assert briefly(SVGibbs(model), y).stats["accepted"].mean() > 0.6
 
 
 def test_the_normal_approximation_is_the_linear_model_of_log_squares():

@@ -4,7 +4,7 @@ import torch
 from torch import distributions as dist
 
 import torchsmc
-from pmcmc.particle_gibbs import ParticleGibbs
+from pmcmc import ParticleGibbs
 from pmcmc.particle_gibbs.complete import CompleteDensity
 from tests.checks import assert_posterior
 from tests.oracles import log_normal
@@ -14,6 +14,7 @@ from tests.user_models import Regimes, Rotation, model_of
 from torchsmc import BootstrapFilter, GuidedFilter, ModelError, Param, SMCWarning, models
 from torchsmc.batch import make_batch
 from torchsmc.conjugate import Mean
+from torchsmc.models.arma import ARMA
 from torchsmc.space import ParameterSpace
 
 slow_on_tensors = pytest.mark.parametrize("engine", ["fused", pytest.param("tensor", marks=pytest.mark.slow)])
@@ -26,7 +27,7 @@ def test_feedback_from_the_previous_count_with_inputs_gaps_and_three_particles(e
 
 
 @slow_on_tensors
-@pytest.mark.parametrize("kind", ["conjugate", "mixed"])
+@pytest.mark.parametrize("kind", [pytest.param("conjugate", marks=pytest.mark.slow), "mixed"])
 def test_conjugate_blocks_alone_and_beside_metropolis_steps(kind, engine):
     case = cases.ar1(kind)
     case.check(case.sample(ParticleGibbs(GuidedFilter(case.model, 4, engine=engine), paths=250), draws=1500))
@@ -45,7 +46,7 @@ def test_a_named_tuple_state_and_a_matrix_parameter():
     np.testing.assert_allclose(posterior.paths.regime.double().mean((0, 1)), case.path_mean, atol=0.15)
 
 
-@pytest.mark.parametrize("series", [1, 2])
+@pytest.mark.parametrize("series", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_conjugate_parameter_in_the_law_of_x0_with_one_series_and_two(series):
     model = model_of(
         lambda self: dist.Normal(self.level, 0.5),
@@ -88,6 +89,13 @@ def test_vector_states_with_partly_missing_rows_and_equal_sizes(engine):
     posterior = briefly(ParticleGibbs(BootstrapFilter(model, 2, engine=engine)), y, draws=2, warmup=2, chains=2)
     assert posterior.paths.shape == (2, 2, 2, 2, 2)
     assert posterior.paths.isfinite().all()
+
+
+def test_a_prior_that_spoils_the_blocks_leaves_metropolis_steps():
+    model = models.AR1Noise(beta=Param(0.5, lambda model: dist.Normal(model.alpha, 1.0)))
+    with pytest.warns(SMCWarning, match=r"takes Metropolis steps.*prior of beta depends on alpha"):
+        posterior = briefly(ParticleGibbs(BootstrapFilter(model, 4, engine="tensor")), [0.3], draws=5, warmup=0)
+    assert all(len(draws.unique()) > 1 for draws in posterior.values())
 
 
 def test_an_exact_filter_stands_for_a_guided_one():
@@ -137,6 +145,9 @@ def sharp(self, x, step):
 
 
 def test_bad_filters_are_refused():
+    for model, method in [(ARMA(), "transition"), (models.LocalLevel(sigma2=0.0), "observation")]:
+        with pytest.raises(ModelError, match=rf"{method} has no noise.*PMMH"):
+            briefly(ParticleGibbs(torchsmc.KalmanFilter(model)), cases.LEVELS)
     with pytest.raises(ValueError, match="at least 2 particles"):
         ParticleGibbs(BootstrapFilter(models.SV(), 1))
     with pytest.raises(TypeError, match="takes a filter"):

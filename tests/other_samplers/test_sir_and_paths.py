@@ -4,8 +4,7 @@ import pytest
 import torch
 from torch import distributions as dist
 
-from pmcmc import paths
-from pmcmc.sir import SIR
+from pmcmc import SIR, paths
 from tests import oracles
 from tests.checks import assert_posterior
 from tests.other_samplers import cases

@@ -8,7 +8,7 @@ from scipy import special
 from torch import distributions as dist
 
 import torchsmc
-from pmcmc.smc2 import SMC2
+from pmcmc import SMC2
 from tests.checks import assert_mean
 from tests.oracles import log_normal
 from tests.other_samplers import cases
@@ -38,6 +38,7 @@ def test_evidence_and_posterior_while_the_filters_grow(engine, monkeypatch):
     check(case, result)
 
 
+@pytest.mark.slow
 def test_with_an_exact_filter():
     case = cases.ar1()
     result = SMC2(KalmanFilter(case.model), 300, ess_threshold=0.8)(case.y, replicates=64, seed=0)
