@@ -8,13 +8,8 @@ from torch.distributions import InverseGamma, Normal, constraints
 from torchsmc.conjugate import Regression, Variance
 from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.model import Step
-from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
-
-
-def fixed(value: Any, constraint: constraints.Constraint = constraints.real) -> Param:
-    """A parameter that nothing moves unless the user replaces it."""
-    return Param(value, constraint=constraint, fixed=True)
 
 
 class LocalLevel(LinearGaussianModel):

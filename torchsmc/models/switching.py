@@ -14,8 +14,7 @@ from torchsmc.exact.finite import FiniteStateModel, safe_log
 from torchsmc.exact.linear import Linear
 from torchsmc.laws import take
 from torchsmc.model import Step
-from torchsmc.models.keywords import Keyword, chosen
-from torchsmc.models.linear import fixed
+from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
 
 

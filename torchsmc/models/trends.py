@@ -10,8 +10,7 @@ from torchsmc.conjugate import Variance
 from torchsmc.exact.conditional import ConditionallyLinearModel, ConditionalState
 from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.model import Step
-from torchsmc.models.keywords import Keyword, chosen
-from torchsmc.models.linear import fixed
+from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
 
 
