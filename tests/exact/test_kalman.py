@@ -232,3 +232,22 @@ def test_what_it_cannot_do_is_refused():
         KalmanFilter(LocalLevel()).sample_paths([1.0] * 100, 10**11)
     with pytest.raises(ValueError, match="durbin-koopman"):
         KalmanFilter(LocalLevel()).sample_paths([1.0], method="durbin")
+
+
+def test_a_tensor_from_outside_the_model_gets_its_gradient():
+    outside = torch.tensor([0.7, 1.3], dtype=torch.float64, requires_grad=True)
+
+    class Closed(torchsmc.LinearGaussianModel):
+        def initial_moments(self):
+            return 0.0, 1.0
+
+        def dynamics(self, step):
+            return torchsmc.Linear(outside[0], 1.0)
+
+        def measurement(self, step):
+            return torchsmc.Linear(1.0, outside[1])
+
+    filters = (torchsmc.KalmanFilter(Closed().double(), engine=engine) for engine in ("fused", "tensor"))
+    fused, tensor = (torch.autograd.grad(each.log_likelihood([0.3, -1.0, 2.0]), outside)[0] for each in filters)
+    assert (tensor != 0).all()
+    torch.testing.assert_close(fused, tensor)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsmc import engines, laws
 from torchsmc.engines import Cloud, Job, Keep, Now, Outcome, Recipe, tensor
@@ -20,20 +20,21 @@ from torchsmc.model import Model
 from torchsmc.trees import Tree, leaves, rebuild, tree_map
 
 
-def run(job: Job, engine: str, module: nn.Module | None = None) -> tuple[Outcome, str]:
-    """`engines.run`, differentiable in the job's tensors and in those that the recipe reads from `module`."""
+def run(job: Job, engine: str) -> tuple[Outcome, str]:
+    """`engines.run`, differentiable in the job's tensors and in any others that the recipe reads."""
     if transformed():
         return tensor.run(job), "tensor"
     if not torch.is_grad_enabled() or engine == "tensor":
         return engines.run(job, engine)
-    given = leaves((dict(job.params), job.rows, job.cloud))
-    held = [] if module is None else _held_by(module)
-    if not held and not any(leaf.requires_grad for leaf in given):
-        return engines.run(job, engine)
     recorded = replace(job, keep=job.keep._replace(history=True)) if job.keep.cloud else job
     program = engines.compile_for(recorded, engines.settle(engine, job), engines.fused.Program, engine == "fused")
-    if program is None or job.steps == 0:
-        return tensor.run(job), "tensor" if program is None else "fused"
+    if program is None:
+        return tensor.run(job), "tensor"
+    given, held = leaves((dict(job.params), job.rows, job.cloud)), [x for x in program.sources if x.requires_grad]
+    if not held and not any(leaf.requires_grad for leaf in given):
+        return program.run(recorded), "fused"
+    if job.steps == 0 or (len(held) > 1 and not all(x.is_leaf for x in held)):  # one may derive from another
+        return tensor.run(job), "fused"
     outcome = program.run(recorded)
     results = outcome.log_likelihood, outcome.log_predictive, outcome.particles
     attached = _Attach.apply((job, engine, results, len(given)), *given, *held)
@@ -220,15 +221,3 @@ def _pull(outputs: Tree, slopes: Any, inputs: Any, graph: bool = False) -> list[
 
 def _flip(tree: Tree) -> Tree:
     return tree_map(lambda leaf: leaf.flip(1), tree)
-
-
-def _held_by(module: nn.Module) -> list[Tensor]:
-    """The module's tensors that need a gradient, except the `Param`s, which reach a recipe as `Job.params`."""
-    found = {}
-    for part in module.modules():
-        declared = vars(part).get("_declared", ())
-        for table in (part._parameters, part._buffers, vars(part)):
-            for name, value in table.items():
-                if type(value) in (Tensor, nn.Parameter) and value.requires_grad:  # type: ignore[union-attr]
-                    found[id(value)] = None if name.removesuffix("_unconstrained") in declared else value
-    return [value for value in found.values() if value is not None]

@@ -199,7 +199,7 @@ class ExactFilter(Filter):
         return nullcontext()
 
     def _execute(self, job: Job, engine: str) -> tuple[Outcome, str]:
-        return adjoint.run(job, engine, self.model)
+        return adjoint.run(job, engine)
 
     def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
         """Constraining the parameters with a graph costs more than filtering, so it waits for a backward pass."""

@@ -40,6 +40,7 @@ class Program:
         self.captured, self.slots, self.call = tracer.captured, list(driver.slots), jit.function(driver.code)
         self.bytes = [arena.bytes_per_entry for arena in (driver.shared, driver.by_block, driver.private)]
         self.kind, self.first_kind = driver.kind, driver.kinds[0]
+        self.sources = tracer.sources
         self.cost = 1 + size / 200
 
     def run(self, job: Job) -> Outcome:

@@ -35,6 +35,8 @@ class Tracer(TorchDispatchMode):
         self.graph = Graph()
         self.captured: list[Tensor] = []
         """Flat views of the storages that the code brought along, in the order of their offsets."""
+        self.sources: list[Tensor] = []
+        """The tensors that own those storages, as autograd knows them."""
         self.sizes: dict[str, int] = {}
         self._shadows: dict[int, tuple[np.ndarray, Tensor, bool]] = {}
 
@@ -81,6 +83,7 @@ class Tracer(TorchDispatchMode):
         if key not in self._shadows:
             if tensor.device.type != "cpu" or tensor.layout != torch.strided:
                 raise NotFusableError(f"it reads a {tensor.layout} tensor on {tensor.device}")
+            self.sources.append(tensor if tensor._base is None else tensor._base)
             self.captured.append(tensor.detach().as_strided((_capacity(tensor),), (1,), 0))
             self._add_region(FIXED, Level.RUN, self.captured[-1])
         shadow, owner, _ = self._shadows[key]
