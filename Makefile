@@ -24,7 +24,7 @@ format: $(VENV)/.dev
 	$(BIN)/ruff check --fix .
 
 api: $(VENV)/.dev
-	$(BIN)/pdoc --docformat google --output-directory docs/api torchsmc pmcmc
+	$(BIN)/python docs/build_api.py docs/api
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

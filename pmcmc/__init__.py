@@ -30,7 +30,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'pmcmc' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"pmcmc.{_HOMES[name]}"), name)
+    globals()[name] = found = getattr(importlib.import_module(f"pmcmc.{_HOMES[name]}"), name)
+    return found
 
 
 def __dir__() -> list[str]:

@@ -23,8 +23,8 @@ _PARAM_FIX = (
     "and build vectors with torch.stack(torch.broadcast_tensors(...), -1)."
 )
 _STEP_FIX = (
-    "The fields of step have leading dimensions too: write step.input[..., 0] for one column, and "
-    "step.t[..., None] against a vector."
+    "The fields of step have leading dimensions too: write step.input[..., 0] for one column, .sum(-1) over "
+    "columns, and step.t[..., None] against a vector."
 )
 
 
