@@ -35,9 +35,9 @@ def vague(mean):
 def gibbs_schemes(context):
     """Single-move against FFBS Gibbs sampling of the local level model.
 
-    The tutorial averages over 100 simulated series, and this over 8.
+    The tutorial averages over 100 simulated series, and this over 6.
     """
-    draws, replications = (200, 2) if context.quick else (20_000, 8)
+    draws, replications = (200, 2) if context.quick else (20_000, 6)
     rows = {}
     for (tau2, steps), published in PUBLISHED.items():
         model = models.LocalLevel(vague(1.0), vague(tau2))
@@ -106,12 +106,12 @@ def pound_samplers(context):
     y = context.series("gbpusd_daily_returns_1981_1985")["log_return_pct"]
     model, share = models.SV(), 0.01 if context.quick else 1
     samplers = {
-        "mixture": (pmcmc.SVGibbs(model), 40_000),
-        "particle Gibbs": (pmcmc.ParticleGibbs(BootstrapFilter(model, 16)), 15_000),
-        "PMMH": (pmcmc.PMMH(BootstrapFilter(model, 300)), 15_000),
-        "normal": (pmcmc.SVGibbs(model, "normal"), 40_000),
+        "mixture": (pmcmc.SVGibbs(model), 75_000),
+        "particle Gibbs": (pmcmc.ParticleGibbs(BootstrapFilter(model, 16)), 12_000),
+        "PMMH": (pmcmc.PMMH(BootstrapFilter(model, 300)), 8000),
+        "normal": (pmcmc.SVGibbs(model, "normal"), 20_000),
     }
-    runs = {name: timed(sampler, y - y.mean(), int(share * draws)) for name, (sampler, draws) in samplers.items()}
+    runs = {name: timed(sampler, y - y.mean(), int(share * draws), 1) for name, (sampler, draws) in samplers.items()}
     context.table("pound_samplers", compared(runs))
 
 
