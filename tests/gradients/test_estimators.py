@@ -226,6 +226,18 @@ def test_a_failed_run_spares_the_others(gradient):
     assert model.phi_unconstrained.grad.isfinite()
 
 
+@pytest.mark.parametrize("gradient", ALL[1:], ids=str)
+def test_runaway_particles_do_not_poison_the_gradient(gradient):
+    model = model_of(
+        initial=lambda self: Normal(0.0, 0.7),
+        transition=lambda self, x, step: Normal(self.a * x**3, 0.1),
+        observation=lambda self, x, step: Normal(self.a * x, 1.0),
+        a=Param(1.0),
+    )
+    pf = BootstrapFilter(model, 50, ess_threshold=0.2, gradient=gradient)
+    assert scores(pf, np.zeros(10), {"a": 1.0}, runs=4).isfinite().all()
+
+
 def test_score_with_particles_that_die(engine):
     model = model_of(
         transition=lambda self, x, step: Normal(self.shift + 0 * x, 1.0),

@@ -191,7 +191,7 @@ def test_leverage_sv_on_the_sp500():
     y = torchsmc.data.sp500_returns("1995", "2007")
     result = fit(BootstrapFilter(torchsmc.models.LeverageSV()), y)
     reached = oracles.leverage_sv(y, *result.summary()["estimate"], points=120).log_likelihood
-    assert reached > -4350.99 - 0.5
+    assert reached > -4350.985 - 0.5  # the maximum of that quadrature, by Newton's method
 
 
 def test_a_surface_is_the_likelihood_at_each_point():

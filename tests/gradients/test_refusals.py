@@ -11,6 +11,7 @@ from tests.gradients.support import COUNTS, Neural, assert_score, scores
 from tests.user_models import Counts, Regimes, model_of
 from torchsmc import BootstrapFilter, ModelError, Param
 from torchsmc.gradients import Score, Soft, StopGradient, Transport
+from torchsmc.models import AR1Noise
 
 
 def differentiate(model, gradient, **options):
@@ -84,6 +85,11 @@ def test_an_observation_whose_support_moves(gradient):
     model = model_of(observation=lambda self, x, step: Uniform(x - self.a, x + self.a), a=Param(2.0))
     with pytest.raises(ModelError, match="support of its observation"):
         differentiate(model, gradient)
+
+
+def test_a_singular_transition_has_no_score():
+    with pytest.raises(ModelError, match="transition law is singular"):
+        BootstrapFilter(AR1Noise(tau2=0.0), 10, gradient="score").log_likelihood([0.5])
 
 
 def test_transport_refuses_discrete_states():

@@ -16,8 +16,9 @@ from torch import Tensor
 
 from torchsmc import laws, seeds
 from torchsmc.engines.recipe import NEGLIGIBLE, Cloud, Evaluator, Job, Now, Outcome
+from torchsmc.engines.transfers import without_waiting
 from torchsmc.errors import check_memory
-from torchsmc.resampling.differentiable import gather
+from torchsmc.resampling.differentiable import gather, stop_gradient
 from torchsmc.resampling.schemes import SCHEMES, wide_dtype
 from torchsmc.trees import Tree, leaves, rebuild, tree_map
 
@@ -39,13 +40,21 @@ def run(job: Job) -> Outcome:
     _check_size(job, 64 * job.runs * job.particles)
     streams = _streams(job)
     now = first_now(job)
-    with seeds.seeded(streams[0], device), laws.unvalidated(), laws.looking(), recipe.given(now.params):
+    with (
+        seeds.seeded(streams[0], device),
+        laws.unvalidated(),
+        laws.looking(),
+        without_waiting(device),
+        recipe.given(now.params),
+    ):
         particles, log_weights = job.cloud or (recipe.start(now), now.lane.new_zeros(now.lane.shape, dtype=job.dtype))
         record = _Record(job, particles, log_weights, now)
         normalised = _weigh(log_weights).normalised
         for stream, row in zip(streams[1:], _each_row(job), strict=True):
             seeds.reseed(stream, device)
             now = Now(now.lane, now.params, row)
+            if normalised.requires_grad or job.resampler is not stop_gradient:
+                particles, normalised = _retire(job, particles, normalised, now)
             if (pooled := recipe.pool(particles, now)) is not None:
                 now = now._replace(pooled=_average(normalised.exp(), pooled)[:, None])
             particles, normalised, ancestors = _select(job, particles, normalised, now)
@@ -98,6 +107,19 @@ def _streams(job: Job) -> list[int]:
     return [(keys[max(t, 0) % len(keys)] + (job.first + t) * seeds.GOLDEN) % 2**64 for t in range(-1, job.steps)]
 
 
+def _retire(job: Job, particles: Tree, log_weights: Tensor, now: Now) -> tuple[Tree, Tensor]:
+    """Give particles of negligible weight none at all, and the best one's state.
+
+    Left alone they can run off until the model overflows, and zero times infinity is NaN in everyone's gradient.
+    """
+    floor = NEGLIGIBLE * (1 if job.ess_threshold else 100)  # without resampling, weights spread further and recover
+    if _on_host(log_weights) and float(log_weights.detach().amin()) >= floor:
+        return particles, log_weights
+    gone = log_weights < floor
+    stand_ins = torch.where(gone, log_weights.argmax(-1, keepdim=True), now.lane)
+    return gather(particles, stand_ins), log_weights.masked_fill(gone, -math.inf)
+
+
 def _select(job: Job, particles: Tree, log_weights: Tensor, now: Now) -> tuple[Tree, Tensor, Tensor]:
     """Resample the runs whose weights are too uneven. The weights returned keep the likelihood unbiased."""
     if job.ess_threshold == 0 or job.particles == 1:
@@ -141,7 +163,7 @@ def _weigh(before: Tensor, earned: Tensor | None = None) -> _Weights:
     """Add to the log weights. A failed run goes on with equal ones, so that it cannot poison a batch's gradient."""
     logs = usable = before if earned is None else before + earned.to(before.dtype)
     top, best = logs.max(-1, keepdim=True)
-    if not (sound := _on_host(top) and math.isfinite(top.detach().sum())):
+    if not (sound := laws.known_finite(top)):
         logs = logs if earned is None else logs.masked_fill(logs.isnan() & (before < NEGLIGIBLE), -math.inf)
         top, best = logs.max(-1, keepdim=True)
         usable = torch.where(top.isfinite(), logs, 0.0)
