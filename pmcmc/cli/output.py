@@ -47,7 +47,7 @@ def write(
     filter: Filter,
     y: pd.Series | pd.DataFrame,
     seed: int,
-    overwrite: bool = True,
+    overwrite: bool,
 ) -> Path:
     """Write each file whole or not at all, the costly posterior first, and return the folder that holds them."""
     if not overwrite and _earlier(folder):

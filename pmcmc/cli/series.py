@@ -73,7 +73,10 @@ def load(options: argparse.Namespace, model: "Model") -> "pd.Series | pd.DataFra
         raise ValueError(f"There is no file {options.file}.") from None
     if y.empty:
         raise ValueError(f"{options.file} has one price only, and a return needs two.")
-    print(f"Transformation: {transform} ({TRANSFORMS[transform]})")
+    meaning = TRANSFORMS[transform]
+    if transform == "none" and options.transform is None and _wants_returns(model):
+        meaning += ", taken to be percent returns; --transform simple-percent turns simple ones into log returns"
+    print(f"Transformation: {transform} ({meaning})")
     y.attrs = values.attrs | {"transform": transform}
     return y
 
@@ -96,18 +99,22 @@ def _origin(values: "pd.Series | pd.DataFrame") -> str:
     if used["date_column"]:
         written = f"{_DATE_ORDERS[used['date_order']]}, " if used["date_order"] else ""
         when = f"{label(values.index[0])} to {label(values.index[-1])}, from column {used['date_column']!r}"
-        when += f" (written {written}{used['row_order']})"
+        when += f" (in the file: {written}{used['row_order']})"
     return (
         f"Data: column {used['column']!r} of {used['file']}{sheet}, lines {used['lines'][0]} to {used['lines'][1]} "
         f"({values.size - gaps:,} values, {gaps:,} missing, decimal mark {used['decimal']!r})\nDates: {when}"
     )
 
 
+def _wants_returns(model: "Model") -> bool:
+    return callable(getattr(model, "volatility", None))
+
+
 def _usual_transform(values: "pd.Series | pd.DataFrame", model: "Model") -> str:
     """A volatility model wants percent returns. Any other takes the values as they are."""
     from torchsmc.data.problems import ReadError
 
-    if not callable(getattr(model, "volatility", None)):
+    if not _wants_returns(model):
         return "none"
     found = {_to_returns(column.dropna()) for _, column in (values.to_frame() if values.ndim == 1 else values).items()}
     if len(found) > 1:

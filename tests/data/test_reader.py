@@ -357,6 +357,8 @@ def test_limits(file, monkeypatch):
         read_series(path)
     with pytest.raises(ValueError, match="5,000,000 rows"):
         read_series(file("1\n" * 5_000_001))
+    with pytest.raises(ValueError, match="20,000 columns"):
+        read_series(file("1," * 20_001))
     monkeypatch.setattr(decoding, "MAX_BYTES", 10_000)
     for content in (gzip.compress(b"1\n" * 10_000), workbook(A=[[1]] * 400)):
         assert len(content) < 10_000

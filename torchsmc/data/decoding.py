@@ -15,6 +15,7 @@ from torchsmc.data.problems import ReadError, listed, quoted
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 5_000_000
+MAX_COLUMNS = 20_000
 MAX_CELLS = 30_000_000
 
 Rows = list[list[str]]
@@ -29,9 +30,10 @@ _MARKS = (
 _FORMATS = "Save the table as CSV, Excel or Parquet."
 
 
-def check_size(size: int = 0, rows: int = 0, cells: int = 0) -> None:
+def check_size(size: int = 0, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
     """Refuse a file that is past a limit."""
-    for count, limit, unit in ((size, MAX_BYTES, "bytes"), (rows, MAX_ROWS, "rows"), (cells, MAX_CELLS, "cells")):
+    limits = {"bytes": MAX_BYTES, "rows": MAX_ROWS, "columns": MAX_COLUMNS, "cells": MAX_CELLS}
+    for count, (unit, limit) in zip((size, rows, columns, cells), limits.items(), strict=True):
         if count > limit:
             raise ReadError(f"It is over the limit of {limit:,} {unit}. Cut it down, or read it with pandas.")
 
@@ -120,7 +122,7 @@ def _parquet(data: bytes) -> Iterator[Iterable[Any]]:
     file = parquet.ParquetFile(io.BytesIO(data))
     about = file.metadata
     size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
-    check_size(size, about.num_rows, about.num_rows * about.num_columns)
+    check_size(size, about.num_rows, about.num_columns, about.num_rows * about.num_columns)
     frame = file.read().to_pandas()
     frame.columns = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":

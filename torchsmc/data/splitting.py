@@ -7,7 +7,7 @@ from itertools import pairwise, takewhile
 from typing import TypeVar
 
 from torchsmc.data.dates import is_clock, is_date
-from torchsmc.data.decoding import Rows, check_size
+from torchsmc.data.decoding import MAX_COLUMNS, Rows, check_size
 from torchsmc.data.numerals import is_number
 from torchsmc.data.problems import ReadError
 
@@ -51,6 +51,8 @@ def _rows(lines: list[str], separator: str) -> Iterator[list[str]]:
     done = 0
     try:
         for row in reader:
+            if len(row) > MAX_COLUMNS:
+                check_size(columns=len(row))
             if reader.line_num > done + 1 and _swallows(lines[done + 1 : reader.line_num], separator):
                 raise csv.Error
             yield [_bare(cell) for cell in row]
