@@ -1,8 +1,13 @@
+import math
+from typing import NamedTuple
+
+import numpy as np
 import pytest
 import torch
-from torch.distributions import Bernoulli, Normal
+from torch.distributions import Bernoulli, Binomial, Categorical, MixtureSameFamily, Normal
 
 import torchsmc
+from tests.checks import assert_mean
 from tests.user_models import model_of
 from torchsmc import BootstrapFilter, ModelError, Param
 
@@ -34,6 +39,16 @@ MISTAKES = {
     "transition gives every particle the same random numbers": lambda: model_of(
         transition=lambda self, x, step: x + torch.randn(())
     ),
+    "transition gives every particle the same": lambda: model_of(
+        transition=lambda self, x, step: Normal(x + 3 * Bernoulli(0.5).sample(), 1.0)
+    ),
+    "transition.*changes when others stand beside it": lambda: vector_model(
+        lambda self, x, step: x / x.norm() + torch.randn_like(x)
+    ),
+    "observation.*others stand beside it": lambda: model_of(
+        lambda self: torch.zeros(2), observation=lambda self, x, step: Normal(x.sum(), 1.0)
+    ),
+    "register_buffer": lambda: vector_model(lambda self, x, step: Normal(x @ torch.eye(3), 1.0)).double(),
     "initial gives every particle the same random numbers": lambda: model_of(lambda self: torch.randn(())),
     "transition failed on a single state: it returned None": lambda: model_of(transition=lambda self, x, step: None),
     "observation must return one distribution": lambda: model_of(observation=lambda self, x, step: x),
@@ -63,3 +78,27 @@ def test_forgetting_super_init_is_named():
 
     with pytest.raises(ModelError, match=r"must call super\(\).__init__\(\)"):
         Forgetful()
+
+
+class Epidemic(NamedTuple):
+    susceptible: torch.Tensor
+    infected: torch.Tensor
+
+
+def spread_disease(self, x, step):
+    caught = Binomial(x.susceptible, 1 - torch.exp(-3e-4 * x.infected)).sample()
+    return Epidemic(x.susceptible - caught, x.infected + caught - Binomial(x.infected, 0.1).sample())
+
+
+def test_rare_events_from_a_known_start_are_no_mistake(engine):
+    model = model_of(lambda self: Epidemic(990.0, 1.0), spread_disease, lambda self, x, step: Normal(x.infected, 1.0))
+    result = BootstrapFilter(model, 200, engine=engine)([torch.nan], replicates=64, seed=0)
+    assert_mean(result.mean.infected, 0.9 + 990 * -math.expm1(-3e-4))
+
+
+def test_a_mixture_may_share_its_weights(engine):
+    def transition(self, x, step):
+        return MixtureSameFamily(Categorical(self.chances), Normal(x[..., None] + self.jumps, self.sd))
+
+    model = model_of(None, transition, chances=Param([0.8, 0.2]), jumps=Param([0.0, 5.0]), sd=np.float32(0.5))
+    assert_mean(BootstrapFilter(model, 200, engine=engine)([torch.nan], replicates=64, seed=0).mean, 1.0)

@@ -5,6 +5,7 @@ attribute, a method, or a global or closure variable that a method reads. Tensor
 and not by value, because kernels read their values on every call.
 """
 
+import dis
 import enum
 import functools
 import sys
@@ -74,8 +75,9 @@ class _Walk:
             raise _OpaqueError
         self.marks.append(id(item) if isinstance(item, _BY_IDENTITY) else "object")
         if isinstance(item, torch.Tensor):
-            storage = item.untyped_storage()._cdata if item.layout == torch.strided else None
-            self.marks.append((item.dtype, item.shape, storage, item.requires_grad))
+            self.marks.append((item.dtype, item.shape, item.requires_grad))
+            if item.layout == torch.strided:
+                self.marks.append((item.untyped_storage()._cdata, item.storage_offset(), item.stride()))
         elif isinstance(item, np.ndarray) and item.dtype != object:
             self.marks.append((item.dtype, item.shape, hash(item.tobytes())))
         elif isinstance(item, type):
@@ -125,8 +127,12 @@ class _Walk:
             except ValueError:  # a variable that is not bound yet
                 self.marks.append(None)
         if not _in_library(function.__globals__.get("__name__")):
-            for name in _names(function.__code__):
+            names, imports = _names(function.__code__)
+            self.visit(vars(function))
+            for name in names:
                 self.visit(function.__globals__.get(name))
+            for name in imports:
+                self.visit(sys.modules.get(name))
 
 
 def _in_library(module: str | None) -> bool:
@@ -134,9 +140,14 @@ def _in_library(module: str | None) -> bool:
 
 
 @functools.lru_cache(maxsize=1024)
-def _names(code: types.CodeType) -> tuple[str, ...]:
-    inner = (name for constant in code.co_consts if isinstance(constant, types.CodeType) for name in _names(constant))
-    return (*code.co_names, *inner)
+def _names(code: types.CodeType) -> tuple[list[str], list[str]]:
+    """The global variables that some code reads, and the modules that it imports."""
+    steps = list(dis.get_instructions(code))
+    names = [step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+    imports = [step.argval for step in steps if step.opname == "IMPORT_NAME"]
+    for inner in (_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)):
+        names, imports = names + inner[0], imports + inner[1]
+    return list(dict.fromkeys(names)), imports
 
 
 class Memo(Generic[T]):

@@ -1,6 +1,6 @@
 """Drawing from and evaluating what a model's methods return.
 
-A *law* is a distribution, a tensor (a draw already made, which has no density), or a named tuple of
+A *law* is a distribution, a tensor or number (a draw already made, which has no density), or a named tuple of
 laws. A field of a named tuple may also be a function of earlier fields, which it names as its arguments.
 Densities are summed over everything beyond the first `lead` dimensions, which index runs and particles.
 """
@@ -15,7 +15,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, constraints, transform_to
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Normal,
+    constraints,
+    transform_to,
+)
 from torch.distributions.transforms import Transform, _InverseTransform
 
 from torchsmc.errors import ModelError
@@ -54,10 +62,13 @@ def draw(law: Law, like: Tree) -> Tree:
         return _note(law, sample(law))
     if isinstance(law, Tensor):
         return law.to(like).expand_as(like)
+    if isinstance(law, int | float):
+        return torch.full_like(like, law)
     if isinstance(law, Normal) and type(law).rsample is Normal.rsample:
         return torch.addcmul(law.loc.to(like), law.scale.to(like), torch.randn_like(like))
     missing: tuple[int, ...] = ()
-    if isinstance(law, Distribution) and shape_of(law) != like.shape:
+    # A mixture may have the right shape while its weights, which it draws from first, do not.
+    if isinstance(law, MixtureSameFamily) or (isinstance(law, Distribution) and shape_of(law) != like.shape):
         try:
             law = law.expand(like.shape[: like.ndim - len(law.event_shape)])
         except NotImplementedError:
@@ -78,8 +89,8 @@ def sample(law: Law, shape: tuple[int, ...] = ()) -> Tree:
         for field in law:
             drawn.append(sample(given_earlier(field, law, drawn), shape))
         return like_tuple(law, drawn)
-    if isinstance(law, Tensor):
-        return law
+    if isinstance(law, Tensor | int | float):
+        return torch.as_tensor(law)
     method = law.rsample if getattr(law, "has_rsample", False) else law.sample
     return method(torch.Size(shape)) if shape else method()
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, constraints
@@ -146,7 +147,7 @@ class Model(nn.Module):
         elif name in self.__dict__.get("_declared", ()):
             self._assign(name, value)
         else:
-            super().__setattr__(name, value)
+            super().__setattr__(name, value.item() if isinstance(value, np.generic) else value)  # torch refuses those
 
     def _declare(self, name: str, param: Param) -> None:
         self._owners()

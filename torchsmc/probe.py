@@ -1,5 +1,6 @@
 """Runs a model once with distinct sizes, to learn its shapes and to name broadcasting mistakes."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,19 +9,24 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, constraints
 
 from torchsmc import laws, seeds
+from torchsmc.dispatch import LightDispatchMode
 from torchsmc.errors import ModelError
 from torchsmc.fingerprint import Memo
 from torchsmc.model import Model, Step
 from torchsmc.trees import Tree, leaves, tree_map
 
+_FAILURES = (RuntimeError, ValueError, IndexError, TypeError)
+_MIXES = "one particle's law changes when others stand beside it"
 _STATE_FIX = (
     "Methods must work for any leading dimensions on the state: index from the end (x[..., 0], not x[0]), "
-    "stack and sum over dim=-1, and multiply by a matrix as (matrix @ x[..., None])[..., 0]."
+    "stack and sum over dim=-1, and multiply by a matrix as (matrix @ x[..., None])[..., 0]. Before torch.cat, "
+    "expand the step's fields: step.input.expand(*x.shape[:-1], -1)."
 )
 _PARAM_FIX = (
     "A parameter may vary by chain or by particle. Against a vector write self.{name}[..., None] * x, "
-    "index from the end (self.{name}[..., 0]), pick by regime with torchsmc.take(self.{name}, regime), "
-    "and build vectors with torch.stack(torch.broadcast_tensors(...), -1)."
+    "index from the end (self.{name}[..., 0]), pick by regime with torchsmc.take(self.{name}, regime) "
+    "(with dim=-2 for a matrix's row), write a dot product as (self.{name} * v).sum(-1), and build vectors with "
+    "torch.stack(torch.broadcast_tensors(...), -1)."
 )
 _STEP_FIX = (
     "The fields of step have leading dimensions too: write step.input[..., 0] for one column, .sum(-1) over "
@@ -48,6 +54,21 @@ _layouts: Memo[Layout] = Memo()
 def probe(model: Model, input: Tensor) -> Layout:
     """The model's layout, given one row of its inputs. Raises `ModelError` if it does not broadcast."""
     return _layouts.get(model, input.shape, lambda: _Probe(model, input).run())
+
+
+class _DrawSizes(LightDispatchMode):
+    """Notes how many numbers each random operation draws, except under another seed, as in finding a shape."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sizes: list[int] = []
+        self.seed = torch.initial_seed()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if torch.Tag.nondeterministic_seeded in func.tags and torch.initial_seed() == self.seed:
+            self.sizes.append(leaves(result)[0].numel())
+        return result
 
 
 class _Probe:
@@ -104,10 +125,16 @@ class _Probe:
         except ModelError:
             raise
         except Exception as error:
-            hint = "" if self.input.numel() else " If it reads step.input, pass inputs=."
-            raise ModelError(f"{self.name}.{method} failed on a single state: {error}.{hint}") from error
+            raise ModelError(f"{self.name}.{method} failed on a single state: {error}.{self._hint(error)}") from error
         anchor = self.model._anchor
         return tree_map(lambda leaf: leaf.to(anchor) if leaf.is_floating_point() else leaf.to(anchor.device), value)
+
+    def _hint(self, error: Exception) -> str:
+        if "used as indices" in str(error):
+            return " Inputs are floats: index with step.input.long()."
+        if any(word in str(error) for word in ("dtype", "scalar type", "device")):
+            return " Keep constant tensors in register_buffer, so that they follow the model's dtype and device."
+        return "" if self.input.numel() else " If it reads step.input, pass inputs=."
 
     def _check_broadcasting(self, x: Tree, y: Tensor, step: Step) -> None:
         values = self.model.param_values()
@@ -119,8 +146,10 @@ class _Probe:
 
         cloud = laws.draw(self.model.initial(), spread(x))
         if self.has_values:
-            self._refuse_shared_noise("initial", lambda: self.model.initial())
-            self._refuse_shared_noise("transition", lambda: self.model.transition(spread(x), step))
+            self._refuse_shared_noise("initial", lambda like: self.model.initial(), x, spread(x))
+            with contextlib.suppress(*_FAILURES):  # x_0 may be one point, at which the particles would all look alike
+                moved = laws.draw(self.model.transition(cloud, step), cloud)
+                cloud = moved if all(leaf.isfinite().all() for leaf in leaves(moved)) else cloud
         methods: dict[str, tuple[Callable[..., laws.Law], Tree]] = {
             "initial": (lambda x, y, step: self.model.initial(), x),
             "transition": (lambda x, y, step: self.model.transition(x, step), x),
@@ -149,17 +178,35 @@ class _Probe:
                     fault = self._fault(call, (cloud, spread(y, by_run), steps), spread(target), expected)
                 if fault:
                     raise ModelError(f"{self.name}.{name} does not broadcast over a batch of {what}: {fault}. {fix}")
+        if self.has_values:
+            self._refuse_shared_noise("transition", lambda like: self.model.transition(like, step), last, cloud)
+            self._refuse_mixing(cloud, step)
 
-    def _refuse_shared_noise(self, method: str, make_law: Callable[[], laws.Law]) -> None:
-        """A tensor that a method draws itself must differ between particles."""
-        for one, other in zip(leaves(make_law()), leaves(make_law()), strict=True):
-            if isinstance(one, Tensor) and one.is_floating_point() and (one - other).abs().nansum() > 0:
-                rows = one.flatten(0, 1) if one.ndim >= 2 and method == "transition" else one[None]
-                if (rows == rows[0]).all():
-                    raise ModelError(
-                        f"{self.name}.{method} gives every particle the same random numbers. Return a distribution, "
-                        "or in a transition draw with torch.randn_like(x)."
-                    )
+    def _refuse_shared_noise(self, method: str, make_law: Callable[[Tree], laws.Law], one: Tree, many: Tree) -> None:
+        """Every draw that a method makes must grow with the number of particles."""
+        sizes = []
+        for like in (one, many):
+            with seeds.seeded(1, self.model.device), _DrawSizes() as watch:
+                laws.draw(make_law(like), like)
+            sizes.append(watch.sizes)
+        if len(sizes[0]) == len(sizes[1]) and any(a == b > 0 for a, b in zip(*sizes, strict=True)):
+            raise ModelError(
+                f"{self.name}.{method} gives every particle the same random numbers. Return a distribution, or in a "
+                "transition draw in the state's shape: torch.randn_like(x), Poisson(self.rate.expand_as(x)).sample()."
+            )
+
+    def _refuse_mixing(self, cloud: Tree, step: Step) -> None:
+        """A transition with no density to compare: the first particle's draw must not depend on the others."""
+        draws, positions = [], []
+        for states in (cloud, tree_map(lambda leaf: leaf[:1, :1].expand_as(leaf), cloud)):
+            with seeds.seeded(1, self.model.device):
+                moved = laws.draw(self.model.transition(states, step), states)
+                draws.append(torch.cat([leaf[0, 0].flatten().cpu().double() for leaf in leaves(moved)]))
+                positions.append(seeds.position(self.model.device))
+        if positions[0] == positions[1] and not torch.allclose(*draws, rtol=1e-3, atol=1e-5, equal_nan=True):
+            raise ModelError(
+                f"{self.name}.transition does not broadcast over a batch of states: {_MIXES}. {_STATE_FIX}"
+            )
 
     def _fault(self, call: Callable[..., laws.Law], arguments: Any, target: Tree, expected: Tensor | None) -> str:
         """What is wrong with one batched call, if anything."""
@@ -170,12 +217,12 @@ class _Probe:
                 if not laws.fits(shape, template.shape):
                     return f"it gives shape {tuple(shape)} where {tuple(template.shape)} was expected"
             found = _density(law, target, 2)
-        except (RuntimeError, ValueError, IndexError, TypeError) as error:
+        except _FAILURES as error:
             return str(error).rstrip(".")
         if self.has_values and expected is not None and found is not None:
             corner = found.reshape(-1)[-1].to(expected)
             if not torch.isclose(corner, expected, rtol=1e-2, atol=1e-2, equal_nan=True):
-                return "one particle's law changes when others stand beside it"
+                return _MIXES
         return ""
 
 

@@ -125,3 +125,11 @@ def test_a_branch_on_a_tensor_falls_back_once_or_raises():
 def test_auto_compiles_only_where_it_pays():
     pf = BootstrapFilter(model_of(), 100)
     assert [pf(torch.zeros(steps)).engine for steps in (10, 1000)] == ["tensor", "fused"]
+
+
+def test_weights_moved_within_one_storage_are_followed():
+    draws = torch.tensor([[1.0], [2.0]])
+    model = still(lambda self, x, step: Normal(x, self.weight[0]), weight=torch.nn.Parameter(torch.ones(1)))
+    for draw in draws:
+        torch.nn.utils.vector_to_parameters(draw, model.parameters())
+        assert log_density_of_one(model) == expected(draw.item())

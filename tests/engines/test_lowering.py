@@ -15,6 +15,7 @@ torch.manual_seed(0)
 NETWORK = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 4), nn.GELU(), nn.LayerNorm(4), nn.Softplus()).double()
 CELL = nn.GRUCell(3, 3).double()
 TABLE = torch.randn(40, 2, dtype=torch.float64)
+EDGES = torch.tensor([-1.0, 0.0, 0.4], dtype=torch.float64)
 EYE = torch.eye(3, dtype=torch.float64)
 
 
@@ -60,6 +61,10 @@ FUNCTIONS = {
     "logs": lambda x: (
         functional.logsigmoid(x) + torch.logaddexp(x, -x) + torch.xlogy(x.relu(), x.abs()) + x.sigmoid().logit()
     ),
+    "probit": lambda x: torch.special.log_ndtr(20 * x) + torch.special.ndtri((40 * x).sigmoid() * 0.9),
+    "search": lambda x: torch.searchsorted(EDGES, x) + torch.searchsorted(EDGES, x.round(), right=True),
+    "constant mask": lambda x: x[..., torch.tensor([True, False, True])] + torch.full_like(x[..., 1:], TABLE[0, 0]),
+    "others": lambda x: x.hypot(x.flip(-1)).fmax(x.log()) + x.logcumsumexp(-1) + x.round().logical_or_(x.relu()),
     "small table": lambda x: TABLE[:3][place(x, 3)] + TABLE[:3][-1 - place(x, 3)],
     "large table": lambda x: TABLE[place(x, 40), (x[..., 1] > 0).long()],
     "take": lambda x: take(outer(x), place(x, 3), dim=-2),

@@ -13,6 +13,7 @@ REFERENCES = {
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "sqrt", "tanh", "sin", "cos", "floor")},
     "atan": np.arctan,
     "sigmoid": special.expit,
+    "ndtri": special.ndtri,
     "erf": special.erf,
     "erfinv": special.erfinv,
     "lgamma": lambda x: np.where(np.isinf(x), np.inf, special.gammaln(x)),
@@ -46,9 +47,11 @@ def test_function_matches_numpy_over_the_whole_range(name, dtype):
     x, limits = whole_range(dtype), np.finfo(dtype)
     if name in ("lgamma", "digamma"):  # SciPy loses digits beside the poles, and gives up among the subnormals
         x = x[~((np.abs(x) < limits.tiny) | (x < -100) | ((x < 0) & (np.abs(x - np.rint(np.nan_to_num(x))) < 0.2)))]
+    if name == "ndtri":
+        x = x[~((x > 0) & (x < limits.tiny))]
     with np.errstate(all="ignore"):
         expected = REFERENCES[name](x.astype(np.float64)).astype(dtype)
-    found = fused(getattr(torch, name), torch.from_numpy(x)).numpy()
+    found = fused(getattr(torch.special if name == "ndtri" else torch, name), torch.from_numpy(x)).numpy()
     near_roots = 100 * limits.eps if name in ("lgamma", "digamma") else 0
     floor = limits.tiny if name == "sigmoid" else 2 * limits.smallest_subnormal
     np.testing.assert_allclose(

@@ -188,3 +188,17 @@ def test_the_likelihoods_memory_is_the_particles_plus_the_data():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < 900 * 64 < peaks[1]
+
+
+FAULTS = {
+    "a short calendar": lambda self, x, step: Normal(x + torch.where(self.holiday[step.t], 1.0, 0.0), 1.0),
+    "a chance above one": lambda self, x, step: x + torch.bernoulli(0 * x + 0.4 * step.t),
+    "a negative rate": lambda self, x, step: x + torch.poisson(0 * x + 2.5 - step.t),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_what_torch_refuses_is_never_passed_over(fault):
+    model = model_of(transition=FAULTS[fault], holiday=torch.tensor([True, False, True]))
+    with pytest.raises(ModelError, match=r"Custom.transition gave NaN.* at t=3"):
+        BootstrapFilter(model, 20, engine="fused")(torch.zeros(5))

@@ -111,6 +111,6 @@ def raise_nan(job: Job, run: int, position: int, batch: Batch, engine: str) -> N
     name = type(recipe.model).__name__
     raise ModelError(
         f"{f'{name}.{method}' if method else f'A log density of {name}'} gave NaN or +inf at "
-        f"{batch.describe_time(position)}{batch.describe_run(run)}. Look for a scale that is not positive, a "
-        "logarithm or root of a negative number, or an index out of range, and constrain the parameters."
+        f"{batch.describe_time(position)}{batch.describe_run(run)}. Look for a scale, rate or probability outside "
+        "its range, a logarithm or root of a negative number, or an index out of range, and constrain the parameters."
     )

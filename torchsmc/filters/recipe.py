@@ -62,14 +62,18 @@ class ModelRecipe(Recipe):
         model, x, step = self.model, self.state(particle), now.row.step()
         if _has_nan(x):
             return "initial"
-        if _has_nan(moved := laws.draw(model.transition(x, step), x)):
-            return "transition"
-        if _has_nan(self.log_observed(moved, step, now)):
-            return "observation"
-        if hasattr(model, "proposal") and _has_nan(laws.draw(model.proposal(x, moves.filled(model, x, now), step), x)):
-            return "proposal"
-        if hasattr(model, "predictive") and _has_nan(laws.log_observed(model.predictive(x, step), now.row.y, LEAD)):
-            return "predictive"
+        methods: dict[str, Callable[[], Tree]] = {
+            "transition": lambda: laws.draw(model.transition(x, step), x),
+            "observation": lambda: self.log_observed(methods["transition"](), step, now),
+            "proposal": lambda: laws.draw(model.proposal(x, moves.filled(model, x, now), step), x),
+            "predictive": lambda: laws.log_observed(model.predictive(x, step), now.row.y, LEAD),
+        }
+        for name, method in methods.items():
+            try:
+                if hasattr(model, name) and _has_nan(method()):
+                    return name
+            except (RuntimeError, IndexError):  # eager torch raises where a kernel gives NaN
+                return name
         return None
 
 

@@ -121,6 +121,8 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Scalar] = []
         self.draws = 0
+        self.faults: list[Scalar] = []
+        """Booleans that are true where torch would raise an error."""
         self._known: dict[Any, Scalar] = {}
 
     def node(self, op: str, args: tuple[Scalar, ...], kind: str, level: Level, detail: Any = None) -> Scalar:

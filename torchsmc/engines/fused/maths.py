@@ -217,18 +217,30 @@ def trigamma(x: Value) -> Value:
     return _unless(wide < 0, result, reflected).to(x.kind)
 
 
-def erfinv(x: Value) -> Value:
-    """The inverse error function: Halley's method from the approximation of Winitzki (2008)."""
-    size = abs(x).to(F64)
-    logged = log1p(-size) + log1p(size)
+def _inverse_erf(size: Value, rest: Value) -> Value:
+    """Where erf is `size` and erfc is `rest`: Halley's method from the approximation of Winitzki (2008)."""
+    logged = (size < 0.5).where(log1p(-size), log(rest)) + log1p(size)
     centre = logged * 0.5 + 2 / (math.pi * 0.147)
     root = Variable(((centre * centre - logged / 0.147).intrinsic("sqrt") - centre).at_least(0).intrinsic("sqrt"))
-    with x.code.range(0, 3):
+    with size.code.range(0, 4):
         guess = root.get()
-        miss = (size < 0.5).where(from_library("erf")(guess) - size, (1 - size) - from_library("erfc")(guess))
+        miss = (size < 0.5).where(from_library("erf")(guess) - size, rest - from_library("erfc")(guess))
         step = miss * exp(guess * guess) * (math.sqrt(math.pi) / 2)
         root.set(guess - step / (1 + guess * step))
-    return size.eq(1).where(math.inf, root.get()).to(x.kind).intrinsic("copysign", x)
+    return rest.eq(0).where(math.inf, root.get())
+
+
+def erfinv(x: Value) -> Value:
+    """The inverse error function."""
+    size = abs(x).to(F64)
+    return _inverse_erf(size, 1 - size).to(x.kind).intrinsic("copysign", x)
+
+
+def ndtri(chance: Value) -> Value:
+    """The standard normal quantile."""
+    wide = chance.to(F64)
+    root = _inverse_erf(abs(wide * 2 - 1), wide.at_most(1 - wide) * 2)
+    return (root * math.sqrt(2)).intrinsic("copysign", wide - 0.5).to(chance.kind)
 
 
 def _safe_divisor(divisor: Value) -> Value:
@@ -254,9 +266,13 @@ _LIBRARY = (
     "atanh",
     "erf",
     "erfc",
+    "hypot",
 )
 FUNCTIONS: dict[str, Callable[..., Value]] = {
-    **{function.__name__: function for function in (exp, expm1, log, log1p, tanh, lgamma, digamma, trigamma, erfinv)},
+    **{
+        function.__name__: function
+        for function in (exp, expm1, log, log1p, tanh, lgamma, digamma, trigamma, erfinv, ndtri)
+    },
     **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "trunc", "rint")},
     **{name: from_library(name) for name in _LIBRARY},
     **{

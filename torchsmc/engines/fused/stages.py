@@ -1,5 +1,6 @@
 """Traces each method of a recipe, for one particle."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchsmc.engines.fused.graph import F64, Level, NotFusableError, Scalar
 from torchsmc.engines.fused.rules import kind_of
+from torchsmc.engines.fused.rules.reductions import total
 from torchsmc.engines.fused.trace import FIXED, Tracer, trace
 from torchsmc.engines.recipe import Job, Now
 from torchsmc.trees import Tree, leaves, tree_map
@@ -79,7 +81,11 @@ def _record(tracer: Tracer, job: Job) -> Stages:
         partner = tracer.declare("partner", Level.PARTICLE, example)
         odds = tracer.declare("odds", Level.PARTICLE, torch.zeros((1, 1), dtype=job.dtype))
         now = now._replace(partner=partner, partner_log_odds=odds)
+    tracer.graph.faults.clear()
     moved, earned = traced(recipe.move, particle, now)
+    (weight,) = as_weight(earned)
+    if faults := tracer.graph.faults:  # NaN is how a kernel raises
+        weight = total(faults).where(math.nan, weight)
     if [(leaf.shape, leaf.dtype) for leaf in leaves(moved)] != [(leaf.shape, leaf.dtype) for leaf in leaves(example)]:
         raise NotFusableError("a move changes the shape or dtype of a particle")
     now = now._replace(partner=None, partner_log_odds=None)
@@ -88,7 +94,7 @@ def _record(tracer: Tracer, job: Job) -> Stages:
         start=start,
         pool=[node.to(F64) for node in tracer.nodes(pool)],
         look_ahead=as_weight(look_ahead),
-        move=tracer.nodes(moved) + as_weight(earned),
+        move=[*tracer.nodes(moved), weight],
         report=[node.to(F64) for node in tracer.nodes(report)],
         particle_example=example,
         report_example=report,

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsmc import laws, seeds
+from torchsmc.dispatch import LightDispatchMode
 from torchsmc.engines.fused import rules
 from torchsmc.engines.fused.graph import MOST_NODES, Graph, Level, NotFusableError, Scalar, summary
 from torchsmc.errors import ModelError
@@ -27,7 +27,7 @@ _BRANCH = "it turns a tensor into a Python value (an `if` on a tensor, .item(), 
 _ESCAPES = ("tolist", "numpy", "__array__", "__dlpack__")
 
 
-class Tracer(TorchDispatchMode):
+class Tracer(LightDispatchMode):
     """Records the torch operations made inside `with tracer.recording()`."""
 
     def __init__(self) -> None:
@@ -39,10 +39,6 @@ class Tracer(TorchDispatchMode):
         """The tensors that own those storages, as autograd knows them."""
         self.sizes: dict[str, int] = {}
         self._shadows: dict[int, tuple[np.ndarray, Tensor, bool]] = {}
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # skipping would import torch._dynamo, which takes longer than compiling does
 
     @contextmanager
     def recording(self) -> Iterator[None]:
@@ -161,10 +157,12 @@ class _Escapes(TorchFunctionMode):
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
         if name in _ESCAPES and not self.tracer.is_constant(args[0]):
             raise NotFusableError(_BRANCH)
-        if name in ("tensor", "as_tensor", "new_tensor"):
-            lists = [arg for arg in args if isinstance(arg, list | tuple)]
+        if name in ("tensor", "as_tensor", "new_tensor", "asarray"):
+            lists = [arg for arg in (*args, *kwargs.values()) if isinstance(arg, list | tuple)]
             if any(isinstance(leaf, Tensor) and not self.tracer.is_constant(leaf) for leaf in leaves(lists)):
                 raise NotFusableError("it builds torch.tensor([...]) from tensors; use torch.stack")
+        if name == "full_like" and len(args) == 2 and isinstance(args[1], Tensor):
+            return torch.zeros_like(args[0], **kwargs).copy_(args[1])
         if name == "one_hot" and (classes := args[1] if len(args) > 1 else kwargs.get("num_classes", -1)) > 0:
             return (args[0][..., None] == torch.arange(classes)).long()
         return func(*args, **kwargs)

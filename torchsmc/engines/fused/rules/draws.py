@@ -46,7 +46,11 @@ def _integers(call: Call) -> Any:
 
 @rule("bernoulli")
 def _bernoulli(call: Call) -> Any:
-    return _noise(call, "uniform", lambda u, p: u < p, _or(call["p"], call["self"]))
+    def toss(u: Scalar, chance: Scalar) -> Scalar:
+        call.graph.faults.append(~((chance >= 0) & (chance <= 1)))
+        return u < chance
+
+    return _noise(call, "uniform", toss, _or(call["p"], call["self"]))
 
 
 @rule("exponential")
@@ -101,6 +105,7 @@ def _categorical(call: Call) -> Any:
 
     def pick(chances: Nodes) -> Nodes:
         sums = list(itertools.accumulate(chances))
+        call.graph.faults += [chance < 0 for chance in chances] + [~(sums[-1] > 0)]
         points = [call.graph.draw("uniform", sums[0].kind) * sums[-1] for _ in range(call["num_samples"])]
         passed = [[((end <= point) & (end < sums[-1])).to(I64) for end in sums] for point in points]
         return [total(flags) for flags in passed]

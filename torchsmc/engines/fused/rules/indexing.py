@@ -35,13 +35,14 @@ def _rearrange(call: Call) -> Any:
 
 
 def choose(candidates: Sequence[Scalar], index: Any) -> Scalar:
-    """`candidates[index]`. Where torch would raise an IndexError, a float is NaN."""
+    """`candidates[index]`. Where torch would raise an IndexError, that is a fault, and a float is NaN."""
     first, count = candidates[0], len(candidates)
     if index.op == "constant":
         return candidates[int(index.detail)]
     index = index.to(I64)
     index = (index < 0).where(index + count, index)
     inside = (index >= 0) & (index < count)
+    first.graph.faults.append(~inside)
     if count > _LONGEST_CHAIN and (stride := _stride(candidates)) is not None:
         place = inside.where(index, 0) * stride + first.detail[1]
         chosen = first.graph.node("lookup", (place,), first.kind, max(index.level, Level.RUN), first.detail[0])
@@ -73,12 +74,24 @@ def _choose_rows(values: np.ndarray, indices: Sequence[np.ndarray]) -> np.ndarra
     return result
 
 
+def _is_varying_mask(index: np.ndarray | None) -> bool:
+    return index is not None and any(node.kind == BOOL and node.op != "constant" for node in index.ravel())
+
+
+def _as_integers(call: Call, index: np.ndarray | None) -> list[Any]:
+    """An index as it is, or a constant mask as the places where it holds."""
+    if _is_varying_mask(index):
+        raise NotFusableError("it indexes by a boolean mask; use torch.where")
+    if index is None or not index.size or index.ravel()[0].kind != BOOL:
+        return [index]
+    return [call.cast(places, I64) for places in each(lambda node: node.detail, index).astype(bool).nonzero()]
+
+
 @rule("index", "_unsafe_index")
 def _index(call: Call) -> Any:
-    dims = [dim for dim, index in enumerate(call["indices"]) if index is not None]
-    indices = [call["indices"][dim] for dim in dims]
-    if any(node.kind == BOOL for index in indices for node in index.ravel()):
-        raise NotFusableError("it selects by a boolean mask; use torch.where")
+    given = [part for index in call["indices"] for part in _as_integers(call, index)]
+    dims = [dim for dim, index in enumerate(given) if index is not None]
+    indices = [given[dim] for dim in dims]
     result = _choose_rows(np.moveaxis(call["self"], dims, range(len(dims))), indices)
     rank = max(index.ndim for index in indices)
     adjacent = dims == list(range(dims[0], dims[-1] + 1))
@@ -126,11 +139,8 @@ def _scatter(call: Call) -> Any:
 @rule("index_put", "_index_put_impl", "_unsafe_index_put")
 def _index_put(call: Call) -> Any:
     result, values, indices = call["self"].copy(), call.cast(call["values"]), call["indices"]
-    masks = [index for index in indices if index is not None and index.size and index.ravel()[0].kind == BOOL]
-    if masks:
-        if len(indices) > 1 or values.size > 1 or call["accumulate"]:
-            raise NotFusableError("it assigns through a boolean mask; use torch.where")
-        return each(Scalar.where, masks[0][(..., *[None] * (result.ndim - masks[0].ndim))], values.ravel()[0], result)
+    if len(indices) == 1 and _is_varying_mask(mask := indices[0]) and values.size == 1 and not call["accumulate"]:
+        return each(Scalar.where, mask[(..., *[None] * (result.ndim - mask.ndim))], values.ravel()[0], result)
     numbers = call.cast(np.arange(result.size).reshape(result.shape), I64)
     targets = _index(Call(call.graph, call.func, call.real, {"self": numbers, "indices": indices}, call.result))
     flat = result.reshape(-1)

@@ -58,6 +58,14 @@ def _log_add_exp(a: Scalar, b: Scalar) -> Scalar:
     return maximum(a, b) + (-gap).call("exp").call("log1p")
 
 
+def _log_normal_cdf(x: Scalar) -> Scalar:
+    z = x.to(F64)
+    tail, inverse = (z.call("abs") / math.sqrt(2)).call("erfc") * 0.5, 1 / (z * z)
+    series = inverse * (-1 + inverse * (3 + inverse * (-15 + inverse * (105 - inverse * 945))))
+    far = series.call("log1p") - z * z * 0.5 - (-z * math.sqrt(2 * math.pi)).call("log")  # where erfc underflows
+    return (z > 0).where((-tail).call("log1p"), (z < -35).where(far, tail.call("log")))
+
+
 def _primitive(op: str) -> Callable[[Scalar], Scalar]:
     return lambda x: x.call(op)
 
@@ -98,6 +106,11 @@ _IN_RESULT_KIND: dict[str, Callable[..., Scalar]] = {
     "minimum": minimum,
     "clamp_min": maximum,
     "clamp_max": minimum,
+    "fmax": lambda a, b: ((a > b) | is_nan(b)).where(a, b),
+    "fmin": lambda a, b: ((a < b) | is_nan(b)).where(a, b),
+    "hypot": lambda a, b: a.call("hypot", b),
+    "special_ndtri": lambda p: p.call("ndtri"),
+    "special_log_ndtr": _log_normal_cdf,
     "logaddexp": _log_add_exp,
     "xlogy": lambda x, y: _times_log(x, y.call("log")),
     "special_xlog1py": lambda x, y: _times_log(x, y.call("log1p")),
@@ -109,11 +122,14 @@ _IN_RESULT_KIND: dict[str, Callable[..., Scalar]] = {
     "tanh_backward": lambda grad, y: grad * (1 - y * y),
     "threshold_backward": lambda grad, x, threshold: (x <= threshold).where(0, grad),
     "softplus_backward": lambda grad, x, beta, limit: (x * beta > limit).where(grad, grad * _sigmoid(x * beta)),
-    "logical_not": lambda x: ~x,
+    "logical_not": lambda x: ~x.to(BOOL),
     "bitwise_not": lambda x: ~x,
-    **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: a & b),
-    **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: a | b),
-    **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda a, b: a.call("xor", b)),
+    "bitwise_and": lambda a, b: a & b,
+    "logical_and": lambda a, b: a.to(BOOL).call("and", b),
+    "bitwise_or": lambda a, b: a | b,
+    "logical_or": lambda a, b: a.to(BOOL).call("or", b),
+    "bitwise_xor": lambda a, b: a.call("xor", b),
+    "logical_xor": lambda a, b: a.to(BOOL).call("xor", b),
 }
 _COMPARISONS: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
     "lt": lambda a, b: a < b,

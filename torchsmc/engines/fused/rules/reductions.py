@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsmc.engines.fused.graph import BOOL, I64, NotFusableError, Scalar
+from torchsmc.engines.fused.graph import BOOL, F64, I64, NotFusableError, Scalar
 from torchsmc.engines.fused.rules.base import RULES, Call, each, rule
 from torchsmc.engines.fused.rules.pointwise import is_nan, maximum, minimum
 
@@ -82,6 +82,7 @@ _REDUCTIONS: dict[str, Callable[[Nodes], Any]] = {
 _ALONG: dict[str, Callable[[Nodes], Nodes]] = {
     "cumsum": lambda nodes: list(itertools.accumulate(nodes)),
     "cumprod": lambda nodes: list(itertools.accumulate(nodes, operator.mul)),
+    "logcumsumexp": lambda nodes: list(itertools.accumulate(nodes, lambda a, b: _log_sum_exp([a, b]))),
     "_softmax": _softmax,
     "_log_softmax": _log_softmax,
 }
@@ -100,7 +101,9 @@ def _extreme(call: Call) -> Any:
 @rule("linalg_vector_norm")
 def _norm(call: Call) -> Any:
     order = call["ord"]
-    if not 0 < order < math.inf:
+    if order == math.inf:
+        return _reduce(call, call.cast(call["self"]), lambda nodes: _largest([x.call("abs") for x in nodes]))
+    if order <= 0:
         raise NotFusableError(f"it takes a norm of order {order}")
     powers = each(lambda x: x.call("abs").call("pow", order), call.cast(call["self"]))
     return _reduce(call, powers, lambda nodes: total(nodes).call("pow", 1 / order))
@@ -131,3 +134,16 @@ def _sort(call: Call) -> Any:
         return [item[part] for item in items]
 
     return tuple(along(call["self"], call["dim"], functools.partial(sort, part=part)) for part in (0, 1))
+
+
+@rule("searchsorted")
+def _search(call: Call) -> Any:
+    edges, right = call["sorted_sequence"], call["right"] or call["side"] == "right"
+    if edges.ndim > 1 or call["sorter"] is not None:
+        raise NotFusableError("it searches a batch of sequences")
+
+    def place(value: Any) -> Any:
+        wide = [(edge.to(F64), call.graph.cast(value, F64)) for edge in edges]
+        return total([(~(edge > x if right else edge >= x)).to(I64) for edge, x in wide])
+
+    return each(place, call["self"])
