@@ -5,15 +5,18 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
-from torchsmc.errors import warn
+from torchsmc import seeds
+from torchsmc.errors import ModelError, warn
+from torchsmc.space import ParameterSpace
 
 if TYPE_CHECKING:
     from pmcmc.posterior import Posterior
 
 HIGH_R_HAT = 1.05
 IDEAL_NOISE, CORRELATED_NOISE = 1.0, 2.0  # the log-likelihood's sd at which PMMH does best, plain and correlated
-_FEWEST_DRAWS = 8
+_FEWEST_DRAWS, _PRIOR_DRAWS = 8, 20_000
 
 
 def arviz() -> Any:
@@ -53,6 +56,25 @@ def check_chains(posterior: "Posterior") -> None:
     if high := [f"{label} ({value:.2f})" for label, value in zip(labels, r_hat, strict=True) if value > HIGH_R_HAT]:
         warn(
             f"The chains disagree: R-hat is above {HIGH_R_HAT} for {', '.join(high)}. Take more warm-up and more draws."
+        )
+
+
+def check_prior(posterior: "Posterior", space: ParameterSpace) -> None:
+    """Warn of a posterior that lies beyond its prior's reach, as when the prior suits data on another scale."""
+    try:
+        with torch.no_grad(), seeds.seeded(0, space.model.device):
+            prior = space.flatten(space.sample_prior((_PRIOR_DRAWS,))).numpy(force=True)
+    except (ModelError, NotImplementedError):  # an improper prior cannot be sampled, and reaches everywhere
+        return
+    labels, draws = posterior.columns()
+    low, middle, high = np.quantile(draws, (0.05, 0.5, 0.95), axis=(0, 1))
+    if len(beyond := np.flatnonzero((low > prior.max(0)) | (high < prior.min(0)))):
+        found = ", ".join(
+            f"{labels[i]} (near {middle[i]:.3g}, from a prior near {np.median(prior[:, i]):.3g})" for i in beyond
+        )
+        warn(
+            f"The data push the posterior far outside the prior: {found}. The priors or the law of x_0 may suit data "
+            "on another scale. Rescale the data, or give the model other values and Params."
         )
 
 

@@ -106,6 +106,7 @@ class Sampler:
             return posterior
         try:
             diagnostics.check_chains(posterior)
+            diagnostics.check_prior(posterior, kernel.space)
             self.check(posterior, kernel, generator_for(seed, chains, 0))
         except (KeyboardInterrupt, ModelError) as error:  # neither should cost a finished run
             warn(f"The draws are complete, but the checks on them are not. {error}")

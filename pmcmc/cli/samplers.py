@@ -76,7 +76,9 @@ def _enough_particles(model: "Model", y: Any, noise: float, seed: int) -> int:
 
     filter = _particle_filter(model, 1000)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Chain|The chains|The log-likelihood is too noisy|Interrupted", SMCWarning)
+        warnings.filterwarnings(
+            "ignore", "Chain|The chains|The log-likelihood is too|The data push|Interrupted", SMCWarning
+        )
         pilot = pmcmc.PMMH(filter).sample(y, draws=100, warmup=400, chains=1, seed=seed, progress=False)
     if next(iter(pilot.values())).shape[1] < 100:
         raise KeyboardInterrupt

@@ -228,3 +228,10 @@ def test_the_progress_bar(capsys):
     assert capsys.readouterr().err == ""
     short(progress=True)
     assert "240/240" in capsys.readouterr().err
+
+
+def test_a_prior_on_the_wrong_scale_is_pointed_out():
+    y = 1000 + 100 * np.random.default_rng(0).normal(size=60)
+    sampler = pmcmc.PMMH(torchsmc.KalmanFilter(torchsmc.models.LocalLevel()))
+    with pytest.warns(torchsmc.SMCWarning, match="far outside the prior: .*tau2"):
+        sampler.sample(y, draws=1500, warmup=1000, chains=1, seed=0, progress=False)
