@@ -10,8 +10,8 @@ from pmcmc.chains import Draw, State
 from pmcmc.posterior import Posterior
 from pmcmc.proposal import COORDINATE, LANGEVIN, Proposal
 from pmcmc.sampler import Sampler
-from pmcmc.target import Point, Target, check_filter, is_exact, new_keys
-from torchsmc.filters.base import Filter
+from pmcmc.target import Point, Target, is_exact, new_keys
+from torchsmc.filters.base import Filter, check_filter
 
 _PATIENCE = 25  # in warm-up only, a lucky estimate that has held the chain this long is drawn again
 _FIRST_SHARE, _PROBE_EVERY, _KEYS_ACCEPTANCE = 0.1, 5, 0.65

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from pmcmc import archive, diagnostics
+from pmcmc.paths import forecast, sample_paths
 from torchsmc import storage
 from torchsmc.errors import check_choice
 from torchsmc.filters.base import Filter
+from torchsmc.filters.result import Forecast
 from torchsmc.space import ParameterSpace, entry_labels
 from torchsmc.trees import Tree
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from torchsmc.filters.result import Forecast
 
 _FORMAT, _VERSION = "pmcmc posterior", 1
 
@@ -92,17 +92,13 @@ class Posterior(Mapping[str, Tensor]):
 
     def sample_paths(self, paths: int = 100, *, seed: int | None = None) -> Tree:
         """Latent paths `[*batch, paths, T, *state]` given the data, each under another draw of the parameters."""
-        from pmcmc.paths import sample_paths
-
         return sample_paths(self._filter(), self._draws, self.y, self.inputs, paths, seed)
 
-    def forecast(self, steps: int, inputs: Any = None, seed: int | None = None, **options: Any) -> "Forecast":
+    def forecast(self, steps: int, inputs: Any = None, seed: int | None = None, **options: Any) -> Forecast:
         """The posterior predictive law of the `steps` steps after the data; `inputs` are those of these steps.
 
         `options` are those of a filter's `forecast`, and `parameter_draws`, the number of draws to average over.
         """
-        from pmcmc.paths import forecast
-
         return forecast(self._filter(), self._draws, self.y, self.inputs, steps, inputs, seed, **options)
 
     def _filter(self) -> Filter:

@@ -12,11 +12,10 @@ from pmcmc.chains import Chain, Kernel, Plan, generator_for
 from pmcmc.checkpoint import Checkpoint
 from pmcmc.posterior import Posterior
 from pmcmc.runner import run_chains
-from pmcmc.target import check_filter
 from torchsmc import parallel, seeds, storage
 from torchsmc.batch import Batch
 from torchsmc.errors import ModelError, check_count, warn
-from torchsmc.filters.base import Filter
+from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.bootstrap import BootstrapFilter
 from torchsmc.model import Model
 from torchsmc.trees import rebuild

@@ -10,10 +10,10 @@ from tqdm import tqdm
 from pmcmc.chains import generator_for
 from pmcmc.population import Population, effective_size, log_likelihoods, log_total, resample
 from pmcmc.posterior import Posterior
-from pmcmc.target import check_filter, new_keys
+from pmcmc.target import new_keys
 from torchsmc import seeds
 from torchsmc.errors import ModelError, check_count, check_memory, warn
-from torchsmc.filters.base import Filter
+from torchsmc.filters.base import Filter, check_filter
 from torchsmc.space import ParameterSpace
 
 _PARTICLES_A_CALL, _FEW_EFFECTIVE = 2**19, 100

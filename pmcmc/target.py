@@ -157,14 +157,6 @@ def _differences(function: Callable[[np.ndarray], Any], position: np.ndarray, nu
         return (np.array(changes).T / (2 * nudges)).T
 
 
-def check_filter(user: str, filter: Any) -> None:
-    """Refuse all but a filter that takes its parameters as given."""
-    if not isinstance(filter, Filter):
-        raise TypeError(f"{user} takes a filter, as in {user}(BootstrapFilter(model)), not a {type(filter).__name__}.")
-    if getattr(filter, "learns_parameters", False):
-        raise TypeError(f"A {type(filter).__name__} learns the parameters itself. Give {user} a BootstrapFilter.")
-
-
 def is_exact(filter: Filter) -> bool:
     """Whether the filter's likelihood has no Monte Carlo error."""
     return filter.particles == 1 and not isinstance(filter, ParticleFilter)

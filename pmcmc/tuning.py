@@ -8,10 +8,9 @@ from typing import Any
 import torch
 
 from pmcmc.diagnostics import IDEAL_NOISE, round_up
-from pmcmc.target import check_filter
 from torchsmc import seeds
 from torchsmc.errors import SMCWarning
-from torchsmc.filters.base import Filter
+from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.particle import ParticleFilter
 
 _FEWEST, _MOST, _REPLICATES = 16, 2**20, 100

@@ -26,9 +26,10 @@ from torchsmc.learning.particle_learning import ParticleLearning
 from torchsmc.learning.result import LearningResult
 from torchsmc.learning.storvik import StorvikFilter
 from torchsmc.learning.surface import Surface, likelihood_surface
-from torchsmc.model import Model, Step
+from torchsmc.model import Model
 from torchsmc.parallel import replicate
 from torchsmc.params import Param
+from torchsmc.step import Step
 
 __version__ = "0.1.0"
 

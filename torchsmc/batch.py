@@ -4,16 +4,20 @@ import math
 import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmc.errors import check_choice, check_count, check_memory, warn
-from torchsmc.model import Model, Step, describe
+from torchsmc.params import describe
 from torchsmc.probe import Layout, probe
+from torchsmc.step import Step
 from torchsmc.trees import Tree, tree_map
+
+if TYPE_CHECKING:
+    from torchsmc.model import Model
 
 _STEPS_INSPECTED = 200
 
@@ -100,7 +104,7 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device) -
 
 
 def make_batch(
-    model: Model,
+    model: "Model",
     y: Any,
     params: Mapping[str, Any] | None = None,
     inputs: Any = None,
@@ -202,7 +206,7 @@ def _read_inputs(inputs: Any, dtype: torch.dtype, device: torch.device) -> tuple
     return given, max(given.ndim - 2, 0)
 
 
-def _read_observations(model: Model, data: Any, layout: Layout, dtype: torch.dtype) -> Tensor:
+def _read_observations(model: "Model", data: Any, layout: Layout, dtype: torch.dtype) -> Tensor:
     y, event = as_tensor("y", data, dtype, model.device), layout.observation
     if _is_pandas(data) and data.index.dtype.kind == "M" and not data.index.is_monotonic_increasing:
         raise ValueError("The dates of y are not in increasing order. Pass y.sort_index().")
@@ -248,7 +252,7 @@ def _check_resolution(by_time: Tensor) -> None:
 
 
 def _read_params(
-    model: Model, params: Mapping[str, Any] | None, dtype: torch.dtype
+    model: "Model", params: Mapping[str, Any] | None, dtype: torch.dtype
 ) -> tuple[dict[str, Tensor], dict[str, int]]:
     values = _stored_values(model, dtype)
     leads: dict[str, int] = {}
@@ -274,7 +278,7 @@ def _read_params(
 _last_values: "weakref.WeakKeyDictionary[Model, tuple[Any, dict[str, Tensor]]]" = weakref.WeakKeyDictionary()
 
 
-def _stored_values(model: Model, dtype: torch.dtype) -> dict[str, Tensor]:
+def _stored_values(model: "Model", dtype: torch.dtype) -> dict[str, Tensor]:
     """`model.param_values`, which costs as much as a short filter, remembered while the stored bytes stay the same."""
     if torch.is_grad_enabled() or model.device.type != "cpu" or not has_values(model._anchor):
         return model.param_values(dtype)

@@ -128,12 +128,12 @@ def log_density(law: Law, value: Tree, lead: int) -> Tensor:
         raise NotImplementedError(f"a {type(law).__name__} has no density")
     if isinstance(value, tuple):
         return law.log_prob(value)
-    return _total(_log_prob(_components(law), value), lead)
+    return _total(_log_prob(components(law), value), lead)
 
 
 def log_observed(law: Law, y: Tensor, lead: int) -> Tensor:
     """The log density of the entries of `y` that are not NaN, with a finite gradient whatever is missing."""
-    law = _components(law)
+    law = components(law)
     if not isinstance(law, MultivariateNormal) and known_finite(y):
         return _total(_log_prob(law, y), lead)
     seen = ~y.isnan()
@@ -164,11 +164,12 @@ def known_finite(tensor: Tensor) -> bool:
 
 def allows_partial_rows(law: Law) -> bool:
     """Whether `log_observed` can integrate out part of a row."""
-    law = _components(law)
+    law = components(law)
     return isinstance(law, MultivariateNormal) or not getattr(law, "event_shape", ())
 
 
-def _components(law: Law) -> Law:
+def components(law: Law) -> Law:
+    """The law without its `Independent` wrappers."""
     while isinstance(law, Independent):
         law = law.base_dist
     return law
@@ -195,7 +196,7 @@ def _log_prob(law: Law, value: Tensor, seen: Tensor | None = None) -> Tensor:
     usable: Any = seen if support is None else support.check(value) if seen is None else support.check(value) & seen
     if usable is not None:  # a masked NaN would still poison the gradient, so evaluate at a harmless point
         events = len(getattr(law, "event_shape", ()))
-        value = torch.where(usable[(..., *[None] * events)], value, _point_in(support, value))
+        value = torch.where(usable[(..., *[None] * events)], value, point_in(support, value))
     if isinstance(law, Normal) and type(law).log_prob is Normal.log_prob:
         z = (value - law.loc) / law.scale
         if _may_look.get() and known_finite(terms := torch.addcmul(-LOG_SQRT_2PI - law.scale.log(), z, z, value=-0.5)):
@@ -207,7 +208,8 @@ def _log_prob(law: Law, value: Tensor, seen: Tensor | None = None) -> Tensor:
     return terms if support is None else torch.where(usable, terms, -math.inf)
 
 
-def _point_in(support: Any, like: Tensor) -> Any:
+def point_in(support: Any, like: Tensor) -> Any:
+    """Some value in the support, to stand in for a missing one."""
     if support is None:
         return 0
     if support.is_discrete:

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,32 +13,17 @@ from torch.distributions import Distribution, constraints
 
 from torchsmc import laws
 from torchsmc.errors import ModelError, check_choice
-from torchsmc.params import Param
+from torchsmc.params import Param, describe
+from torchsmc.simulation import Simulation, simulate
+from torchsmc.step import Step
 from torchsmc.trees import Tree
-
-if TYPE_CHECKING:
-    from torchsmc.simulation import Simulation
 
 _overrides: ContextVar[Mapping[tuple[int, str], Tensor] | None] = ContextVar("overrides", default=None)
 
 
-class Step(NamedTuple):
-    """What a model may know at one step besides the state. Each field broadcasts against the particles."""
-
-    t: Tensor
-    """The observation's index, from 0."""
-    y_prev: Tensor
-    """The previous observation, zero where there is none."""
-    has_y_prev: Tensor
-    """Boolean, shaped like `y_prev`: false at the start and after a missing value."""
-    input: Tensor
-    """This step's row of `inputs=`; it has no entries if none were given."""
-
-    @classmethod
-    def after(cls, previous: Tensor, t: Tensor, input: Tensor) -> "Step":
-        """The step that follows the observation `previous`, in which NaN means missing."""
-        present = ~previous.isnan()
-        return cls(t, torch.where(present, previous, 0.0), present, input)
+def inside_run() -> bool:
+    """Whether parameters are being read through `Model.using`, and so may vary by run or be traced."""
+    return _overrides.get() is not None
 
 
 class Model(nn.Module):
@@ -80,10 +65,8 @@ class Model(nn.Module):
         inputs: Any = None,
         replicates: int | None = None,
         seed: int | None = None,
-    ) -> "Simulation":
+    ) -> Simulation:
         """Draw `.states` `[*batch, steps, *state]` and `.observations` `[*batch, steps, *observation]`."""
-        from torchsmc.simulation import simulate
-
         return simulate(self, steps, params, inputs, replicates, seed)
 
     @property
@@ -222,13 +205,6 @@ class Model(nn.Module):
         if self.device.type == "meta":
             return ""
         return ", ".join(f"{name}={describe(self._natural(name))}" for name in self._declared)
-
-
-def describe(value: Tensor) -> str:
-    """A parameter's value in a few characters, for messages."""
-    if value.ndim == 0:
-        return f"{value.item():.6g}"
-    return f"[{', '.join(map(describe, value))}]" if value.numel() <= 9 else f"<shape {tuple(value.shape)}>"
 
 
 def _stored_form(name: str, param: Param, value: Tensor) -> Tensor:

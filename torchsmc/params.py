@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, biject_to, constraints
+from torch.distributions import Distribution, biject_to, constraints
 from torch.distributions.transforms import Transform
 
 from torchsmc import laws
@@ -73,7 +73,7 @@ class Param(Opaque, _ReadsAsTensor):
         constraint = laws.moved(self.constraint, value)
         tests = [value.isfinite(), constraint.check(value)]
         if strictly:
-            low, high = _bounds(constraint)
+            low, high = bounds_of(constraint)
             tests += [value > (0 if isinstance(constraint, type(constraints.simplex)) else low), value < high]
         tests = [test.flatten(lead).all(-1) if test.ndim > lead else test for test in tests]
         return torch.stack(tests).all(0)
@@ -93,10 +93,9 @@ class Param(Opaque, _ReadsAsTensor):
         return laws.log_density(law, value, value.ndim - self.value.ndim) - log_mass
 
     def _log_mass_inside(self, law: Distribution, value: Tensor) -> Tensor | float:
-        while isinstance(law, Independent):
-            law = law.base_dist
-        low, high = _bounds(self.constraint)
-        if _same_bounds(laws.support_of(law), low, high):
+        law = laws.components(law)
+        low, high = bounds_of(self.constraint)
+        if has_bounds(laws.support_of(law), low, high):
             return 0.0
         if law.event_shape:  # the missing constant matters only if it varies with other parameters
             if not isinstance(self.prior, Distribution):
@@ -109,23 +108,32 @@ class Param(Opaque, _ReadsAsTensor):
         return log_mass.flatten(-self.value.ndim).sum(-1) if self.value.ndim else log_mass
 
 
-def _bounds(constraint: Any) -> tuple[Any, Any]:
+def describe(value: Tensor) -> str:
+    """A parameter's value in a few characters, for messages."""
+    if value.ndim == 0:
+        return f"{value.item():.6g}"
+    return f"[{', '.join(map(describe, value))}]" if value.numel() <= 9 else f"<shape {tuple(value.shape)}>"
+
+
+def bounds_of(constraint: Any) -> tuple[Any, Any]:
+    """The lower and upper bound, infinite where there is none."""
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
 
 
-def _same_bounds(support: Any, low: Any, high: Any) -> bool:
+def has_bounds(support: Any, low: Any, high: Any) -> bool:
+    """Whether the support is known to end at exactly these numbers."""
     return all(
         not isinstance(ours, Tensor) and not isinstance(theirs, Tensor) and ours == theirs
-        for ours, theirs in zip((low, high), _bounds(support), strict=True)
+        for ours, theirs in zip((low, high), bounds_of(support), strict=True)
     )
 
 
 def _mass_between(law: Distribution, low: Any, high: Any, like: Tensor) -> Tensor:
     """P(low < X < high) for a univariate law: from its cdf if it has one, and by quadrature if not."""
     start, end = (torch.as_tensor(bound).to(like) if isinstance(bound, Tensor) else like.new_tensor(bound)
-                  for bound in _bounds(laws.support_of(law)))  # fmt: skip
+                  for bound in bounds_of(laws.support_of(law)))  # fmt: skip
     low, high = start.clamp(min=low), end.clamp(max=high)
     try:
         with laws.unvalidated():

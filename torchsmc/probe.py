@@ -2,18 +2,21 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, constraints
+from torch.distributions import Distribution, constraints
 
 from torchsmc import laws, seeds
 from torchsmc.dispatch import LightDispatchMode
 from torchsmc.errors import ModelError
 from torchsmc.fingerprint import Memo
-from torchsmc.model import Model, Step
+from torchsmc.step import Step
 from torchsmc.trees import Tree, leaves, tree_map
+
+if TYPE_CHECKING:
+    from torchsmc.model import Model
 
 _FAILURES = (RuntimeError, ValueError, IndexError, TypeError)
 _MIXES = "one particle's law changes when others stand beside it"
@@ -51,7 +54,7 @@ class Layout(NamedTuple):
 _layouts: Memo[Layout] = Memo()
 
 
-def probe(model: Model, input: Tensor) -> Layout:
+def probe(model: "Model", input: Tensor) -> Layout:
     """The model's layout, given one row of its inputs. Raises `ModelError` if it does not broadcast."""
     return _layouts.get(model, input.shape, lambda: _Probe(model, input).run())
 
@@ -72,7 +75,7 @@ class _DrawSizes(LightDispatchMode):
 
 
 class _Probe:
-    def __init__(self, model: Model, input: Tensor) -> None:
+    def __init__(self, model: "Model", input: Tensor) -> None:
         self.model, self.input, self.name = model, input, type(model).__name__
         self.has_values = model.device.type != "meta" and type(model._anchor) is Tensor
 
@@ -203,7 +206,7 @@ class _Probe:
                 moved = laws.draw(self.model.transition(states, step), states)
                 draws.append(torch.cat([leaf[0, 0].flatten().cpu().double() for leaf in leaves(moved)]))
                 positions.append(seeds.position(self.model.device))
-        if positions[0] == positions[1] and not torch.allclose(*draws, rtol=1e-3, atol=1e-5, equal_nan=True):
+        if positions[0] == positions[1] and not draws[0].allclose(draws[1], rtol=1e-3, atol=1e-5, equal_nan=True):
             raise ModelError(
                 f"{self.name}.transition does not broadcast over a batch of states: {_MIXES}. {_STATE_FIX}"
             )
@@ -228,9 +231,7 @@ class _Probe:
 
 def _check_arguments(law: laws.Law) -> None:
     """Torch's own checks are off while filtering, so make them once here. A scale of zero is allowed."""
-    for part in leaves(law):
-        while isinstance(part, Independent):
-            part = part.base_dist
+    for part in map(laws.components, leaves(law)):
         rules = getattr(type(part), "arg_constraints", None)
         for name, rule in rules.items() if isinstance(rules, dict) else ():
             value = vars(part).get(name)

@@ -1,7 +1,7 @@
 """Drawing states and observations from a model."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,8 +9,11 @@ from torch import Tensor
 from torchsmc import laws, seeds
 from torchsmc.batch import Batch, has_values, make_batch
 from torchsmc.errors import ModelError, check_count, check_memory
-from torchsmc.model import Model, Step
+from torchsmc.step import Step
 from torchsmc.trees import Tree, leaves, tree_map
+
+if TYPE_CHECKING:
+    from torchsmc.model import Model
 
 
 class Simulation(NamedTuple):
@@ -23,7 +26,7 @@ class Simulation(NamedTuple):
 
 
 def simulate(
-    model: Model, steps: int, params: Mapping[str, Any] | None, inputs: Any, replicates: int | None, seed: int | None
+    model: "Model", steps: int, params: Mapping[str, Any] | None, inputs: Any, replicates: int | None, seed: int | None
 ) -> Simulation:
     """The work behind `Model.simulate`."""
     with torch.no_grad():
@@ -33,7 +36,7 @@ def simulate(
 
 
 def continue_paths(
-    model: Model, batch: Batch, x: Tree, paths: int, key: int, params: Mapping[str, Tensor] | None = None
+    model: "Model", batch: Batch, x: Tree, paths: int, key: int, params: Mapping[str, Tensor] | None = None
 ) -> Simulation:
     """Simulate `[runs, paths, T, ...]` over the batch's steps, from states `x` `[runs, paths, ...]` or from x_0.
 
@@ -58,7 +61,7 @@ def continue_paths(
     return out
 
 
-def _refuse_nan(model: Model, batch: Batch, paths: Simulation) -> None:
+def _refuse_nan(model: "Model", batch: Batch, paths: Simulation) -> None:
     faults = [
         (int(place[2]), order, int(place[0]), method)
         for order, (method, tree) in enumerate((("transition", paths.states), ("observation", paths.observations)))

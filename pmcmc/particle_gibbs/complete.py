@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Independent
 
 from pmcmc.particle_gibbs.conditional import ADVICE, prepared
 from pmcmc.target import new_keys
@@ -167,7 +166,7 @@ def refuse_singular(model: Model, batch: Batch) -> None:
 def _is_singular(law: laws.Law, x: Tree) -> bool:
     if isinstance(law, tuple):
         return any(_is_singular(laws.given_earlier(field, law, x[:i]), x[i]) for i, field in enumerate(law))
-    return _is_singular(law.base_dist, x) if isinstance(law, Independent) else getattr(law, "is_singular", False)
+    return getattr(laws.components(law), "is_singular", False)
 
 
 def _has_initial_density(space: ParameterSpace, batch: Batch) -> bool:

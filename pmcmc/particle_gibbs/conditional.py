@@ -16,8 +16,9 @@ from torchsmc.batch import Batch, Row
 from torchsmc.engines import Job, Keep, Now, Outcome, backward, fused, tensor
 from torchsmc.filters import failures, moves
 from torchsmc.filters.recipe import ModelRecipe
-from torchsmc.model import Model, Step
+from torchsmc.model import Model
 from torchsmc.probe import Layout
+from torchsmc.step import Step
 from torchsmc.trees import Tree, leaves, rebuild, tree_map
 
 ADVICE = "Particle Gibbs needs that density, so return a distribution or use PMMH."

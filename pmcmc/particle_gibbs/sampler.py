@@ -13,13 +13,13 @@ from pmcmc.particle_gibbs.complete import CompleteDensity, ConjugateUpdate, refu
 from pmcmc.particle_gibbs.conditional import ConditionalSMC
 from pmcmc.posterior import Posterior
 from pmcmc.sampler import Sampler
-from pmcmc.target import Prior, check_filter
+from pmcmc.target import Prior
 from torchsmc import engines
 from torchsmc.batch import Batch, make_batch
 from torchsmc.conjugate.checks import conjugacy
 from torchsmc.conjugate.conjugacy import Conjugacy
 from torchsmc.errors import ModelError, warn
-from torchsmc.filters.base import Filter
+from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.bootstrap import BootstrapFilter
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.model import Model

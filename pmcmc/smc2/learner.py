@@ -14,11 +14,10 @@ from pmcmc.paths import Mixture, Values, joint_cloud, paths_at
 from pmcmc.population import Population, resample
 from pmcmc.smc2.rejuvenation import Rejuvenation, Swarm
 from pmcmc.smc2.sequence import Sequence, Settings
-from pmcmc.target import check_filter
 from torchsmc.batch import Batch, Row
 from torchsmc.engines import Cloud, Job, Outcome
 from torchsmc.errors import ModelError, check_count
-from torchsmc.filters.base import Filter, Functions, Params, _checked_functions
+from torchsmc.filters.base import Filter, Functions, Params, check_filter, check_functions
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.filters.recipe import along
 from torchsmc.filters.result import Summary, check_levels, summarise, summary_of
@@ -96,7 +95,7 @@ class SMC2(Mixture):
         state: FilterState | None = None,
     ) -> SMC2Result:
         """Learn from `y`. The arguments are those of every filter; each series of a batch has its own posterior."""
-        levels, functions = check_levels(quantiles), _checked_functions(functions)
+        levels, functions = check_levels(quantiles), check_functions(functions)
         if keep_particles:
             raise ValueError("SMC2's filters change in size, so it keeps no particles. Use quantiles= or functions=.")
         if params and isinstance(state, FilterState) and state.t:
@@ -167,7 +166,7 @@ class SMC2(Mixture):
         **options: Any,
     ) -> Summary:
         """The law of each state given all of `y`, from `sample_paths`; by default, one for each parameter particle."""
-        levels, functions = check_levels(quantiles), _checked_functions(functions)
+        levels, functions = check_levels(quantiles), check_functions(functions)
         if options.pop("lag", None) is not None:
             raise ValueError("SMC2 has no fixed-lag smoother. Leave out lag=.")
         paths = self.particles if paths is None else paths

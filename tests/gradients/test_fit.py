@@ -8,13 +8,13 @@ import torch
 from scipy import optimize, stats
 from torch import nn
 from torch.distributions import Normal, Uniform, constraints
+from torchsmc.plot.surface import surface as plot_surface
 
 import torchsmc
 from tests import oracles
 from tests.user_models import Counts, Regimes, model_of
 from torchsmc import BootstrapFilter, KalmanFilter, ModelError, Param, SMCWarning
 from torchsmc.models import AR1Noise, LocalLevel
-from torchsmc.plot.surface import surface as plot_surface
 
 NILE = sm.datasets.nile.load_pandas().data["volume"].to_numpy()
 
@@ -182,7 +182,7 @@ def test_what_cannot_be_fitted():
         fit(BootstrapFilter(model_of(a=Param(1.0))), [1.0], prior=True)
     with pytest.raises(ModelError, match="No estimator"):
         fit(BootstrapFilter(model_of(observation=lambda self, x, step: Uniform(x, x + self.a), a=Param(1.0))), [1.0])
-    with pytest.raises(TypeError, match="integrates the parameters out"):
+    with pytest.raises(TypeError, match="learns the parameters itself"):
         fit(torchsmc.LiuWestFilter(AR1Noise()), [1.0])
 
 

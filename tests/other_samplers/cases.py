@@ -186,7 +186,7 @@ def regimes():
 def briefly(sampler, y, draws=20, warmup=10, **options):
     """A run too short for its diagnostics to matter."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The chains disagree|Chain . was stuck|Too few", SMCWarning)
+        warnings.filterwarnings("ignore", "The chains disagree|Chain . was stuck|Too few|The data push", SMCWarning)
         return sampler.sample(y, draws=draws, warmup=warmup, **{"chains": 1, "seed": 0, "progress": False} | options)
 
 

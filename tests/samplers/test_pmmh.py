@@ -121,7 +121,8 @@ def test_with_no_data_the_posterior_is_the_prior(y):
 
 
 def test_a_batch_shares_the_parameters_even_with_one_particle_and_an_outlier():
-    posterior = sample(sampler(located(), particles=1), [[1.0, 2.0], [np.nan, 50.0]], draws=1000)
+    with pytest.warns(torchsmc.SMCWarning, match="far outside the prior"):
+        posterior = sample(sampler(located(), particles=1), [[1.0, 2.0], [np.nan, 50.0]], draws=1000)
     assert_posterior(posterior, {"level": 53 / 4}, {"level": 0.5})
 
 

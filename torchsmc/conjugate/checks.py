@@ -14,9 +14,10 @@ from torchsmc.conjugate.conjugacy import Conjugacy
 from torchsmc.conjugate.regression import Regression
 from torchsmc.errors import ModelError
 from torchsmc.fingerprint import Memo
-from torchsmc.model import Model, Step
-from torchsmc.params import _bounds, _same_bounds
+from torchsmc.model import Model
+from torchsmc.params import bounds_of, has_bounds
 from torchsmc.space import ParameterSpace
+from torchsmc.step import Step
 from torchsmc.trees import Tree, leaves, tree_map
 
 _LEAD = (3, 41)  # unlike each other and unlike the size of a state, so that a broadcasting slip shows
@@ -117,7 +118,7 @@ class _Audit:
             return f"its prior is {type(law).__name__}, and {block} needs {' or '.join(wanted)}"
         if wanted[0] in ("Dirichlet", "InverseWishart") and type(_plain(constraint)) is not type(law.support):
             return f"{block} cannot truncate its prior to {constraint}"
-        if wanted[0] == "InverseGamma" and (torch.as_tensor(_bounds(constraint)[0]) < 0).any():
+        if wanted[0] == "InverseGamma" and (torch.as_tensor(bounds_of(constraint)[0]) < 0).any():
             return f"its constraint, {constraint}, allows a negative variance"
         return None
 
@@ -144,8 +145,8 @@ class _Audit:
                 )
             found.scaled += (other,)
             if not isinstance(_plain(param.constraint), type(constraints.real)):
-                if isinstance(found.prior(other, {}), MultivariateNormal) or _same_bounds(
-                    None, *_bounds(param.constraint)
+                if isinstance(found.prior(other, {}), MultivariateNormal) or has_bounds(
+                    None, *bounds_of(param.constraint)
                 ):
                     raise ModelError(
                         f"The prior of {other} depends on {name}, so it can be truncated only entry by entry. "

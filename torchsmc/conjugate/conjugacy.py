@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent
 
 from torchsmc import laws
 from torchsmc.conjugate.block import Block, Group, Values
 from torchsmc.errors import ModelError
-from torchsmc.model import Model, Step
-from torchsmc.params import _bounds
+from torchsmc.model import Model
+from torchsmc.params import bounds_of
+from torchsmc.step import Step
 from torchsmc.trees import Tree
 
 
@@ -90,10 +90,7 @@ class Conjugacy:
         """A parameter's prior before truncation, where the parameters in `given` have those values."""
         owner, local = self.model._owners()[name]
         with self.model.using(given):
-            law = owner._declared[local].prior_law(owner)
-        while isinstance(law, Independent):
-            law = law.base_dist
-        return law
+            return laws.components(owner._declared[local].prior_law(owner))
 
     def values_of(self, block: Block) -> dict[str, Tensor]:
         """What the block's parameters read as now."""
@@ -138,7 +135,7 @@ def _chosen(accept: Tensor, proposed: Values, values: Values) -> dict[str, Tenso
 
 def _log_mass(law: Any, constraint: Any, like: Tensor, lead: int) -> Tensor:
     """The log probability that a normal prior gives to the constraint's bounds."""
-    low, high = (torch.as_tensor(bound).to(like) for bound in _bounds(constraint))
+    low, high = (torch.as_tensor(bound).to(like) for bound in bounds_of(constraint))
     below, above = (torch.erfc(gap / (law.scale * 2**0.5)) / 2 for gap in (law.loc - low, high - law.loc))
     terms = (1 - below - above).log().expand_as(like)
     return terms.flatten(lead).sum(-1) if terms.ndim > lead else terms

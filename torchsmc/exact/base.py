@@ -18,7 +18,7 @@ from torchsmc.batch import Batch
 from torchsmc.engines import Job, Keep, Outcome
 from torchsmc.errors import check_choice, check_count, check_memory
 from torchsmc.exact import adjoint
-from torchsmc.filters.base import Filter, Params, _checked_functions
+from torchsmc.filters.base import Filter, Params, check_functions
 from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, weighted_quantiles
 from torchsmc.filters.state import FilterState
 from torchsmc.resampling.schemes import wide_dtype
@@ -49,7 +49,7 @@ class ExactFilter(Filter):
         state: FilterState | None = None,
     ) -> Any:
         """Filter `y`. The arguments are those of every filter; `seed` changes nothing."""
-        levels, functions = check_levels(quantiles), _checked_functions(functions)
+        levels, functions = check_levels(quantiles), check_functions(functions)
         state = self._state_for_call(state, params, replicates, 0 if state is None and seed is None else seed)
         job, batch = self._resumed(state, y, inputs, Keep(steps=True, history=True, cloud=True))
         outcome, engine = self._run(job, batch, state.engine)
@@ -96,7 +96,7 @@ class ExactFilter(Filter):
 
         No paths are drawn, so `seed`, `paths` and `method` change nothing.
         """
-        levels, functions = check_levels(quantiles), _checked_functions(functions)
+        levels, functions = check_levels(quantiles), check_functions(functions)
         lag = None if lag is None else check_count("lag", lag, minimum=0)
         batch = self._batch(y, params, inputs, replicates)
         beliefs = self._smoothed(batch, self._history(batch), lag)

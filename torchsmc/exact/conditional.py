@@ -10,7 +10,7 @@ from torchsmc.errors import ModelError
 from torchsmc.exact import gaussian
 from torchsmc.exact.gaussian import Linear
 from torchsmc.exact.structure import Structured
-from torchsmc.model import Step
+from torchsmc.step import Step
 from torchsmc.trees import Tree
 
 

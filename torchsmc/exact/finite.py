@@ -11,7 +11,8 @@ from torchsmc import laws
 from torchsmc.batch import has_values
 from torchsmc.errors import ModelError
 from torchsmc.exact.structure import Derived
-from torchsmc.model import Step, _overrides
+from torchsmc.model import inside_run
+from torchsmc.step import Step
 
 
 class FiniteStateModel(Derived):
@@ -55,7 +56,7 @@ class FiniteStateModel(Derived):
 
     def _matrix(self, step: Step) -> Tensor:
         matrix = self._chances("transition_matrix", self.transition_matrix(step), step.y_prev.dtype, 2)
-        if _overrides.get() is None and matrix.shape[-2:] != (count := self._start(self.dtype).shape[-1], count):
+        if not inside_run() and matrix.shape[-2:] != (count := self._start(self.dtype).shape[-1], count):
             raise ModelError(
                 f"{type(self).__name__}.transition_matrix has shape {list(matrix.shape)}, but initial_probabilities "
                 f"has {count} states. Make it [{count}, {count}]."
@@ -81,7 +82,7 @@ class FiniteStateModel(Derived):
         value = torch.as_tensor(value, dtype=dtype, device=self.device)
         total = value.sum(-1, keepdim=True)
         valid = ((total - 1).abs() < 1e-4) & (value >= 0).all(-1, keepdim=True)
-        if value.ndim < rank or (_overrides.get() is None and has_values(value) and not valid.all()):
+        if value.ndim < rank or (not inside_run() and has_values(value) and not valid.all()):
             what = "a vector of probabilities that sums" if rank == 1 else "a matrix of probabilities whose rows sum"
             raise ModelError(f"{type(self).__name__}.{method} must give {what} to one, not {value.detach()}.")
         return value * torch.where(valid, 1 / total, math.nan)

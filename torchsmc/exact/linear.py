@@ -9,7 +9,7 @@ from torchsmc.errors import ModelError
 from torchsmc.exact import gaussian
 from torchsmc.exact.gaussian import Gaussian, Linear
 from torchsmc.exact.structure import Structured
-from torchsmc.model import Step
+from torchsmc.step import Step
 
 __all__ = ["Linear", "LinearGaussianModel"]
 

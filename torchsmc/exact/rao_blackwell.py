@@ -22,9 +22,10 @@ from torchsmc.filters import failures, moves
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.filters.result import FilterResult
 from torchsmc.filters.state import FilterState
-from torchsmc.model import Model, Step
+from torchsmc.model import Model
 from torchsmc.probe import Layout
 from torchsmc.resampling.schemes import invert, uniforms, wide_dtype
+from torchsmc.step import Step
 from torchsmc.trees import Tree, leaves, tree_map
 
 _MOST_ENUMERATED = 8
@@ -62,7 +63,7 @@ class MixtureKalman(WideRecipe):
             return self._enumerate(law, particle, now)
         u = laws.draw(law, particle.auxiliary)
         moments, earned = kalman.advance(self.model, particle.moments, now, u)
-        return Component(u, kalman.spread(moments, now.lane.shape)), moves._unless_broken(earned, u)
+        return Component(u, kalman.spread(moments, now.lane.shape)), moves.unless_broken(earned, u)
 
     def _enumerate(self, law: Categorical, particle: Component, now: Now) -> tuple[Component, Tensor]:
         lead = (law.param_shape[-1], *now.lane.shape)

@@ -11,7 +11,8 @@ from torchsmc.errors import ModelError
 from torchsmc.exact import gaussian
 from torchsmc.exact.gaussian import Gaussian, Linear, Uncorrelated
 from torchsmc.fingerprint import Opaque
-from torchsmc.model import Model, Step, _overrides
+from torchsmc.model import Model, inside_run
+from torchsmc.step import Step
 from torchsmc.trees import Tree, leaves, tree_map
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -111,7 +112,7 @@ class Structured(Derived):
         lead = 0 if step is None else step.t.ndim
         key = method, None if step is None else step.input.shape[lead:]
         # Only the probe and the user call outside a run, and the probe does so whenever the model has changed.
-        if key not in self._forms.shapes or (_overrides.get() is None and lead == 0):
+        if key not in self._forms.shapes or (not inside_run() and lead == 0):
             plain = () if step is None else (tree_map(lambda leaf: leaf[(0,) * lead], step),)
             with torch.no_grad(), self.using(self.param_values()):
                 fields = self._fields(method, self.dtype, *self._example_given(), *plain)

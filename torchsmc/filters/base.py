@@ -286,7 +286,7 @@ class Filter(nn.Module):
         place = {"first": state.t, "previous": state.previous, "at_least": state.shape, "steps": steps}
         batch = self._batch(y, state.params, inputs, state.replicates, **place)
         job = self._job(batch, state.seed, keep)
-        job.recipe.functions = _checked_functions(functions)  # type: ignore[attr-defined]
+        job.recipe.functions = check_functions(functions)  # type: ignore[attr-defined]
         return replace(job, first=state.t, cloud=self._cloud_of(state, job, batch)), batch
 
     def _state_for_call(
@@ -319,7 +319,16 @@ class Filter(nn.Module):
         return resuming.advanced(state, batch, outcome, engine)
 
 
-def _checked_functions(functions: Any) -> dict[str, Callable[[Tree], Tree]]:
+def check_filter(caller: str, filter: Any) -> None:
+    """Refuse all but a filter that takes its parameters as given."""
+    if not isinstance(filter, Filter):
+        raise TypeError(f"{caller} takes a filter, such as BootstrapFilter(model), not a {type(filter).__name__}.")
+    if getattr(filter, "learns_parameters", False):
+        raise TypeError(f"A {type(filter).__name__} learns the parameters itself. Give {caller} a BootstrapFilter.")
+
+
+def check_functions(functions: Any) -> dict[str, Callable[[Tree], Tree]]:
+    """The `functions=` of a call as a dict."""
     if functions is not None and not (isinstance(functions, Mapping) and all(map(callable, functions.values()))):
         raise TypeError("functions must map names to functions of the state, as in {'volatility': torch.exp}.")
     return dict(functions or {})

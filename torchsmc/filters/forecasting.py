@@ -14,9 +14,10 @@ from torchsmc.errors import check_memory
 from torchsmc.filters import failures
 from torchsmc.filters.recipe import LEAD, ModelRecipe, along
 from torchsmc.filters.result import Forecast, summarise
-from torchsmc.model import Model, Step
+from torchsmc.model import Model
 from torchsmc.resampling.schemes import invert, uniforms, wide_dtype
 from torchsmc.simulation import Simulation, continue_paths
+from torchsmc.step import Step
 from torchsmc.trees import tree_map
 
 

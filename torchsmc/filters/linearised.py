@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent, MultivariateNormal, Normal
+from torch.distributions import MultivariateNormal, Normal
 
 from torchsmc.engines import Now
 from torchsmc.errors import ModelError
@@ -77,8 +77,7 @@ def _fitted(model: Model, x_prev: Tensor, now: Now) -> tuple[Callable[[Vector], 
 
 def _standardised(model: Model, law: Any, like: Tensor) -> Callable[[Vector], Tensor]:
     """The map from z to the state."""
-    while isinstance(law, Independent):
-        law = law.base_dist
+    law = laws.components(law)
     if not isinstance(law, Normal | MultivariateNormal):
         raise ModelError(
             f"linearise=True needs a Normal or MultivariateNormal transition, and {type(model).__name__}.transition "

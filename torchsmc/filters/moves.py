@@ -9,12 +9,14 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Cauchy, Independent, Normal, StudentT
+from torch.distributions import Categorical, Cauchy, Normal, StudentT
 
 from torchsmc import laws
 from torchsmc.engines import Now
 from torchsmc.errors import ModelError
-from torchsmc.model import Model, Step
+from torchsmc.model import Model
+from torchsmc.resampling.schemes import wide_dtype
+from torchsmc.step import Step
 from torchsmc.trees import Tree, leaves, like_tuple, tree_map
 
 LEAD = 2
@@ -36,7 +38,7 @@ def is_fully_adapted(model: Model) -> bool:
 
 def log_observed(model: Model, x: Tree, step: Step, y: Tensor) -> Tensor:
     """The log density of `y` in the state `x`: zero if it is missing, and NaN if the state is."""
-    return _unless_broken(laws.log_observed(model.observation(x, step), y, LEAD), x)
+    return unless_broken(laws.log_observed(model.observation(x, step), y, LEAD), x)
 
 
 def log_transition(model: Model, law: laws.Law, x: Tree, advice: str) -> Tensor:
@@ -61,13 +63,13 @@ def guided(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[
     step, y = now.row.step(), now.row.y
     if is_fully_adapted(model) and getattr(model, "proposal_takes_gaps", False):
         x = pin(laws.draw(model.proposal(x_prev, y, step), x_prev))
-        return x, _unless_broken(log_predictive(model, x_prev, now), x)
+        return x, unless_broken(log_predictive(model, x_prev, now), x)
     whole = ~_any_entry(y.isnan())
     transition, proposal = model.transition(x_prev, step), model.proposal(x_prev, filled(model, x_prev, now), step)
     x = pin(_draw_either(whole, proposal, transition, x_prev))
     observed = log_observed(model, x, step, y)
     if is_fully_adapted(model):
-        return x, torch.where(whole, _unless_broken(log_predictive(model, x_prev, now), x), observed)
+        return x, torch.where(whole, unless_broken(log_predictive(model, x_prev, now), x), observed)
     advice = "A proposal's draws are weighed by that density, so return a distribution or use BootstrapFilter."
     prior = log_transition(model, transition, x, advice)
     try:
@@ -81,7 +83,7 @@ def guided(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[
 def filled(model: Model, x: Tree, now: Now) -> Tensor:
     """This step's observation, with a harmless value from its support wherever it is missing."""
     support, y = laws.support_of(model.observation(x, now.row.step())), now.row.y
-    return torch.where(y.isnan(), laws._point_in(support, y), y)
+    return torch.where(y.isnan(), laws.point_in(support, y), y)
 
 
 def log_predictive(model: Model, x_prev: Tree, now: Now) -> Tensor:
@@ -102,8 +104,7 @@ def look_ahead(model: Model, x_prev: Tree, now: Now) -> Tensor:
 
 def to_pool(guess: Tensor) -> Tensor:
     """The column `[runs, N, 1]` for `Recipe.pool` whose weighted mean `defended` needs."""
-    wide = torch.float32 if guess.device.type == "mps" else torch.float64
-    return torch.where(guess < math.inf, guess.detach(), -math.inf).to(wide).exp()[..., None]
+    return torch.where(guess < math.inf, guess.detach(), -math.inf).to(wide_dtype(guess.device)).exp()[..., None]
 
 
 def defended(guess: Tensor, average: Tensor, share: float = DEFENSIVE) -> Tensor:
@@ -129,7 +130,7 @@ def centre(law: laws.Law, like: Tree) -> Tree:
         for field, template in zip(law, like, strict=True):
             found.append(centre(laws.given_earlier(field, law, found), template))
         return like_tuple(law, found)
-    base = _base(law)
+    base = laws.components(law)
     if isinstance(base, Categorical):
         return base.logits.argmax(-1).to(like).expand_as(like)
     if isinstance(base, StudentT | Cauchy):  # which may have no mean
@@ -142,17 +143,13 @@ def centre(law: laws.Law, like: Tree) -> Tree:
     return laws.draw(law, like)
 
 
-def _base(law: laws.Law) -> laws.Law:
-    return _base(law.base_dist) if isinstance(law, Independent) else law
-
-
 def _draw_either(first: Tensor, one: laws.Law, other: laws.Law, like: Tree) -> Tree:
     """Draws from `one` where `first` `[runs, 1]` holds, and from `other` elsewhere."""
 
     def choose(a: Tensor, b: Tensor, template: Tensor) -> Tensor:
         return torch.where(first[(..., *[None] * (template.ndim - LEAD))], a, b)
 
-    a, b = _base(one), _base(other)
+    a, b = laws.components(one), laws.components(other)
     if all(isinstance(law, Normal) and type(law).rsample is Normal.rsample for law in (a, b)):  # one draw serves both
         return laws.draw(Normal(choose(a.loc, b.loc, like), choose(a.scale, b.scale, like)), like)
     return tree_map(choose, laws.draw(one, like), laws.draw(other, like), like)
@@ -162,7 +159,8 @@ def _any_entry(flags: Tensor) -> Tensor:
     return flags if flags.ndim == LEAD else flags.flatten(LEAD).any(-1)
 
 
-def _unless_broken(density: Tensor, x: Tree) -> Tensor:
+def unless_broken(density: Tensor, x: Tree) -> Tensor:
+    """The density, with NaN wherever the state `x` has any."""
     for leaf in leaves(x):
         if leaf.is_floating_point() and not laws.known_finite(leaf):
             density = torch.where(_any_entry(leaf.isnan()), math.nan, density)

@@ -47,7 +47,7 @@ class ParticleFilter(Filter):
         self.particles = check_count("particles", particles)
         self.resampling: str = check_choice("resampling scheme", resampling, PUBLIC_SCHEMES)
         self.ess_threshold: float = float(ess_threshold)
-        self.gradient = resolve(gradient)
+        self.gradient: Estimator | None = resolve(gradient)
         execution.check_engine(self.gradient, engine)
 
     def extra_repr(self) -> str:

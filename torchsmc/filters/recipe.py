@@ -10,8 +10,9 @@ from torchsmc import laws
 from torchsmc.engines import Now, Recipe
 from torchsmc.filters import moves
 from torchsmc.filters.moves import LEAD
-from torchsmc.model import Model, Step
+from torchsmc.model import Model
 from torchsmc.probe import Layout
+from torchsmc.step import Step
 from torchsmc.trees import Tree, leaves, tree_map
 
 

@@ -78,8 +78,7 @@ def _transform(recipe: Any, batch: Batch, cloud: Cloud, repeats: int) -> Tensor:
 
 def _cdfs(law: laws.Law, y: Tensor) -> tuple[Tensor, Tensor]:
     """P(Y < y) and P(Y <= y), entry by entry. Raises NotImplementedError if they are not known."""
-    while isinstance(law, dist.Independent):
-        law = law.base_dist
+    law = laws.components(law)
     if not isinstance(law, dist.Distribution):
         raise NotImplementedError
     law = laws.moved(law, y)

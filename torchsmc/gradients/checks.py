@@ -106,14 +106,14 @@ def _fields(law: laws.Law, value: Tree) -> Iterator[tuple[laws.Law, Tree]]:
 
 def _is_singular(law: laws.Law) -> bool:
     """Whether the law lives on a plane that may move with the parameters."""
-    law = laws._components(law)
+    law = laws.components(law)
     if not hasattr(type(law), "is_singular") or not has_values(law.mean):
         return False
     return bool(law.is_singular and (law.mean.requires_grad or law.variance.requires_grad))
 
 
 def _has_density(law: laws.Law) -> bool:
-    law = laws._components(law)
+    law = laws.components(law)
     inherited = getattr(type(law), "log_prob", None) is torch.distributions.Distribution.log_prob
     return hasattr(law, "log_prob") and not inherited and type(law).__name__ != "Delta"
 

@@ -133,7 +133,7 @@ class ScoredCloud(Cloud):
 
     scores: Scores | None = None
 
-    def _replace(self, **fields: Any) -> Any:  # type: ignore[override]
+    def _replace(self, **fields: Any) -> Any:
         return carry_over(self, super()._replace(**fields))
 
 

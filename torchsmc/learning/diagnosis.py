@@ -10,7 +10,7 @@ from torchsmc.engines import Cloud, Job, Outcome, tensor
 from torchsmc.engines.recipe import NEGLIGIBLE
 from torchsmc.errors import ModelError, warn
 from torchsmc.learning.recipe import FIRST_RELABELLING, Learning
-from torchsmc.model import describe
+from torchsmc.params import describe
 from torchsmc.space import ParameterSpace
 from torchsmc.trees import tree_map
 

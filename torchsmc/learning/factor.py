@@ -10,10 +10,10 @@ from torch import Tensor
 from torchsmc.batch import as_tensor
 from torchsmc.engines import Keep
 from torchsmc.errors import check_choice
-from torchsmc.filters.base import Filter
+from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.learning.descent import differentiable
-from torchsmc.learning.objective import check_filter, consistent_estimator
+from torchsmc.learning.objective import consistent_estimator
 
 
 def pyro_factor(
@@ -33,7 +33,7 @@ def pyro_factor(
     """
     import pyro
 
-    check_filter(filter, "pyro_factor")
+    check_filter("pyro_factor", filter)
     model, values, inside = filter.model, {}, torch.tensor(True, device=filter.model.device)
     declared = model.declared_params()
     for key, given in (params or {}).items():

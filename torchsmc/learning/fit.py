@@ -15,10 +15,10 @@ from torch import Tensor
 from torchsmc import seeds
 from torchsmc.engines import Keep
 from torchsmc.errors import ModelError, check_count, warn
-from torchsmc.filters.base import Filter
+from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.learning import descent, newton
-from torchsmc.learning.objective import Objective, check_filter, consistent_estimator
+from torchsmc.learning.objective import Objective, consistent_estimator
 from torchsmc.model import Model
 from torchsmc.space import ParameterSpace, entry_labels
 
@@ -78,7 +78,7 @@ def fit(
     import pandas as pd
     from tqdm.auto import tqdm
 
-    check_filter(filter, "fit")
+    check_filter("fit", filter)
     check_count("max_iterations", max_iterations)
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and float(tolerance) > 0):
         raise ValueError(f"tolerance must be a positive number of nats, not {tolerance!r}.")

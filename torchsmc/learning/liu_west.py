@@ -11,7 +11,7 @@ from torchsmc.learning.kernel import Kernel
 from torchsmc.learning.online import OnlineLearner
 from torchsmc.learning.recipe import Learning
 from torchsmc.model import Model
-from torchsmc.params import _bounds, _same_bounds
+from torchsmc.params import bounds_of, has_bounds
 from torchsmc.space import ParameterSpace
 
 
@@ -92,4 +92,4 @@ def _between(name: str, value: Any, low: float, written: str) -> float:
 
 def _is_variance(blocks: Conjugacy, name: str) -> bool:
     law, constraint = blocks.prior(name, {}), blocks.model.declared_params()[name].constraint
-    return is_one_of(law, ("InverseGamma",)) and _same_bounds(law.support, *_bounds(constraint))
+    return is_one_of(law, ("InverseGamma",)) and has_bounds(law.support, *bounds_of(constraint))

@@ -24,17 +24,6 @@ _NUMBERS_AT_ONCE = 2**22
 _CHECKPOINT, _FEWEST_FUSED = 100, 1000
 
 
-def check_filter(filter: Any, caller: str) -> None:
-    """Refuse what does not give a likelihood as a function of the parameters."""
-    if not isinstance(filter, Filter):
-        raise TypeError(f"{caller} takes a filter, such as BootstrapFilter(model), not a {type(filter).__name__}.")
-    if getattr(filter, "learns_parameters", False):
-        raise TypeError(
-            f"{type(filter).__name__} integrates the parameters out, so it has no likelihood for {caller}. "
-            "Use BootstrapFilter(model)."
-        )
-
-
 def consistent_estimator(job: Job) -> tuple[Score | StopGradient, checks.Findings]:
     """The quietest estimator whose gradient is right for the job's tensors that require one."""
     found, checkpoint = checks.examine(job), _CHECKPOINT if job.steps > 3 * _CHECKPOINT else None

@@ -14,8 +14,7 @@ from torchsmc.batch import as_tensor
 from torchsmc.engines import Keep
 from torchsmc.errors import check_choice, check_memory
 from torchsmc.filters import failures
-from torchsmc.filters.base import Filter
-from torchsmc.learning.objective import check_filter
+from torchsmc.filters.base import Filter, check_filter
 from torchsmc.space import entry_labels
 
 
@@ -54,7 +53,7 @@ def likelihood_surface(
         grid: the values for each parameter, or for one entry of it, such as `"mean[0]"`.
         params: one value for any other parameter; the rest keep the model's.
     """
-    check_filter(filter, "likelihood_surface")
+    check_filter("likelihood_surface", filter)
     if not isinstance(grid, Mapping) or not grid:
         raise TypeError("grid must map parameter names to their values, as in {'phi': [0.9, 0.95, 0.99]}.")
     axes = {label: as_tensor(f"grid[{label!r}]", v, torch.float64, torch.device("cpu")) for label, v in grid.items()}

@@ -9,10 +9,10 @@ from torch.nn.functional import pad
 
 from torchsmc.errors import check_count
 from torchsmc.exact.linear import Linear, LinearGaussianModel
-from torchsmc.model import Step
 from torchsmc.models import stationarity
 from torchsmc.models.keywords import Keyword, chosen
 from torchsmc.params import Param
+from torchsmc.step import Step
 
 
 class ARMA(LinearGaussianModel):

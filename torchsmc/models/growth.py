@@ -5,9 +5,10 @@ from torch import Tensor
 from torch.distributions import InverseGamma, Normal, constraints
 
 from torchsmc.conjugate import Regression, Variance
-from torchsmc.model import Model, Step
+from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
+from torchsmc.step import Step
 
 
 class NonlinearGrowth(Model):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchsmc import laws
-from torchsmc.params import Param, _bounds
+from torchsmc.params import Param, bounds_of
 
 Keyword = Param | float | Sequence[Any] | Tensor | None
 
@@ -59,7 +59,7 @@ def _within(allowed: Any, prior: Any) -> Any:
     """The part of the prior's support that the model allows; None leaves the support as it is."""
     if prior is None:
         return allowed
-    (low, high), (start, end) = _bounds(allowed), _bounds(laws.support_of(prior))
+    (low, high), (start, end) = bounds_of(allowed), bounds_of(laws.support_of(prior))
     if any(isinstance(bound, Tensor) and bound.ndim for bound in (low, high, start, end)):
         return None
     if low <= start and end <= high:

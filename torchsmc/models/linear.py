@@ -7,9 +7,9 @@ from torch.distributions import InverseGamma, Normal, constraints
 
 from torchsmc.conjugate import Regression, Variance
 from torchsmc.exact.linear import Linear, LinearGaussianModel
-from torchsmc.model import Step
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
+from torchsmc.step import Step
 
 
 class LocalLevel(LinearGaussianModel):

@@ -14,10 +14,11 @@ from torch.distributions import (
 )
 
 from torchsmc.conjugate import Variance
-from torchsmc.model import Model, Step
+from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
 from torchsmc.resampling.schemes import wide_dtype
+from torchsmc.step import Step
 
 
 class DynamicBeta(Model):

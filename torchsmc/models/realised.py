@@ -7,9 +7,9 @@ from torch.distributions import InverseGamma, constraints
 from torchsmc.conjugate import Covariance, InverseWishart, Variance
 from torchsmc.errors import check_count
 from torchsmc.exact.linear import Linear, LinearGaussianModel
-from torchsmc.model import Step
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
+from torchsmc.step import Step
 
 
 class MultivariateLocalLevel(LinearGaussianModel):

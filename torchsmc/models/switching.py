@@ -13,9 +13,9 @@ from torchsmc.exact.conditional import ConditionallyLinearModel, ConditionalStat
 from torchsmc.exact.finite import FiniteStateModel, safe_log
 from torchsmc.exact.linear import Linear
 from torchsmc.laws import take
-from torchsmc.model import Step
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
+from torchsmc.step import Step
 
 
 class MarkovSwitching(FiniteStateModel):

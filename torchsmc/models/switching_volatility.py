@@ -9,10 +9,10 @@ from torch.distributions import Categorical, Dirichlet, InverseGamma, Normal, co
 from torchsmc.conjugate import Regression, Transitions
 from torchsmc.errors import check_count
 from torchsmc.laws import take
-from torchsmc.model import Step
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.models.returns import ReturnsModel
 from torchsmc.params import Param
+from torchsmc.step import Step
 
 
 class SwitchingVariance(NamedTuple):

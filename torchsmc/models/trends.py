@@ -9,9 +9,9 @@ from torch.distributions import Independent, InverseGamma, LogNormal, Normal, co
 from torchsmc.conjugate import Variance
 from torchsmc.exact.conditional import ConditionallyLinearModel, ConditionalState
 from torchsmc.exact.linear import Linear, LinearGaussianModel
-from torchsmc.model import Step
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
+from torchsmc.step import Step
 
 
 class LocalLinearTrend(LinearGaussianModel):

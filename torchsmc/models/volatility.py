@@ -15,11 +15,12 @@ from torch.distributions import (
 )
 
 from torchsmc.conjugate import Regression
-from torchsmc.model import Model, Step
+from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.models.log_chi_square import MixtureReturn
 from torchsmc.models.returns import ReturnsModel, degrees_of_freedom, errors
 from torchsmc.params import Param
+from torchsmc.step import Step
 
 _UNIT = constraints.interval(-1.0, 1.0)
 

@@ -17,9 +17,9 @@ from torch.distributions import (
 
 from torchsmc.conjugate import Variance
 from torchsmc.exact.linear import Linear, LinearGaussianModel
-from torchsmc.model import Step
 from torchsmc.models.keywords import Keyword, chosen
 from torchsmc.params import Param
+from torchsmc.step import Step
 
 
 class NelsonSiegel(LinearGaussianModel):

@@ -1,7 +1,7 @@
 """Plots of results, on the data's own dates. Each returns what it drew on, for further styling."""
 
+from torchsmc.plot.contours import surface
 from torchsmc.plot.learning import averaged, bayes_factors, model_probabilities, parameters
 from torchsmc.plot.series import bands, ess, forecast
-from torchsmc.plot.surface import surface
 
 __all__ = ["averaged", "bands", "bayes_factors", "ess", "forecast", "model_probabilities", "parameters", "surface"]

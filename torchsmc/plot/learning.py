@@ -11,7 +11,8 @@ from torchsmc.errors import check_choice
 from torchsmc.filters.result import Summary
 from torchsmc.learning.comparison import Comparison
 from torchsmc.learning.result import LearningResult
-from torchsmc.plot.series import Pick, _axes, _draw, _finished, _series, _times, bands, plain
+from torchsmc.plot.drawing import Pick, axes_for, draw_summary, finish, one_series, plain, time_axis
+from torchsmc.plot.series import bands
 from torchsmc.space import entry_labels
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def parameters(
     known, lead = result.param_mean, result.log_predictive.ndim
     names = [check_choice("parameter", name, known) for name in ([names] if isinstance(names, str) else names or known)]
     marks = {check_choice("parameter", name, known): torch.as_tensor(value) for name, value in (truth or {}).items()}
-    steps = len(_series(result.log_predictive, pick))
+    steps = len(one_series(result.log_predictive, pick))
     panels = [
         (name, label, (..., *place))
         for name in names
@@ -52,19 +53,19 @@ def parameters(
         )
     ]
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    rows, times = math.ceil(len(panels) / columns), _times(result.index, steps)
+    rows, times = math.ceil(len(panels) / columns), time_axis(result.index, steps)
     figure = plt.figure(figsize=(max(4 * columns, 6), 0.5 + 2.4 * rows), layout="constrained")
     for number, (name, label, place) in enumerate(panels, 1):
         ax = figure.add_subplot(rows, columns, number)
         quantiles = {level: values[name][place] for level, values in result.param_quantiles.items()}
         entry = Summary(mean=known[name][place], variance=result.param_variance[name][place], quantiles=quantiles)
-        _draw(ax, times, entry, pick, "posterior")
+        draw_summary(ax, times, entry, pick, "posterior")
         shown = [curve[steps // 10 :] for curve in _envelope(entry, pick)]
         if name in marks:
             shown.append(np.atleast_1d(float(marks[name].expand(known[name].shape[lead:])[place])))
             ax.axhline(shown[-1][0], color="k", linestyle="--", linewidth=1, label="truth")
         _zoom(ax, np.concatenate(shown))
-        if legend := _finished(ax, times, plain(label)).get_legend():
+        if legend := finish(ax, times, plain(label)).get_legend():
             legend.remove()
         if times.dtype.kind == "M":  # a narrow panel has room for fewer dates
             ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
@@ -83,23 +84,23 @@ def bayes_factors(
         name: comparison.log_bayes_factor(name, against).numpy()
         for name in ([names] if isinstance(names, str) else names or others)
     }
-    ax, times = _axes(ax), _times(comparison.index, _steps(comparison))
+    ax, times = axes_for(ax), time_axis(comparison.index, _steps(comparison))
     ax.axhline(0, color="0.6", linewidth=0.8)
     for (name, factor), colour in zip(factors.items(), _colours(len(factors)), strict=True):
         runs = factor.reshape(math.prod(factor.shape[:-1]), len(times))
         lines = ax.plot(times, runs.T, color=colour, linewidth=1.1, alpha=max(len(runs) ** -0.3, 0.2))
         lines[0].set_label(plain(name))
-    return _with_names_beside(_finished(ax, times, f"log Bayes factor against {plain(against)}"))
+    return _with_names_beside(finish(ax, times, f"log Bayes factor against {plain(against)}"))
 
 
 def model_probabilities(comparison: Comparison, *, pick: Pick = None, ax: "Axes | None" = None) -> "Axes":
     """The posterior probabilities of the models at each time, stacked. `pick` selects one run from a batch."""
-    shares = {plain(name): _series(values, pick) for name, values in _checked(comparison).probabilities.items()}
-    ax, times = _axes(ax), _times(comparison.index, _steps(comparison))
+    shares = {plain(name): one_series(values, pick) for name, values in _checked(comparison).probabilities.items()}
+    ax, times = axes_for(ax), time_axis(comparison.index, _steps(comparison))
     ax.stackplot(times, *shares.values(), labels=shares, colors=_colours(len(shares)), edgecolor="w", linewidth=0.2)
     ax.set_ylim(0, 1)
     ax.margins(x=0)
-    return _with_names_beside(_finished(ax, times, "posterior probability"), reverse=True)
+    return _with_names_beside(finish(ax, times, "posterior probability"), reverse=True)
 
 
 def averaged(
@@ -123,8 +124,8 @@ def _steps(comparison: Comparison) -> int:
 
 
 def _envelope(entry: Summary, pick: Pick) -> list[np.ndarray]:
-    curves, mean = [_series(values, pick) for values in entry.quantiles.values()], _series(entry.mean, pick)
-    spread = 0 if len(curves) > 1 else 2 * np.sqrt(_series(entry.variance, pick))
+    curves, mean = [one_series(values, pick) for values in entry.quantiles.values()], one_series(entry.mean, pick)
+    spread = 0 if len(curves) > 1 else 2 * np.sqrt(one_series(entry.variance, pick))
     return [*curves, mean - spread, mean + spread]
 
 

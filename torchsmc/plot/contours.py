@@ -4,23 +4,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchsmc.learning.surface import Surface
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from torchsmc.learning.surface import Surface
 
 _DROPS = (3, 6, 10, 20, 50, 100, 200, 500, 1000)
 _FINE_DROPS = (0.5, 1, 2)
 
 
-def surface(surface: "Surface", *, ax: "Axes | None" = None) -> "Axes":
+def surface(surface: Surface, *, ax: "Axes | None" = None) -> "Axes":
     """The result of `likelihood_surface`: a curve over one parameter, or contours over two.
 
     Contours are in nats below the highest point. The one at 3 bounds an approximate 95% confidence region.
     """
     import matplotlib.pyplot as plt
 
-    if not hasattr(surface, "grid"):
+    if not isinstance(surface, Surface):
         raise TypeError(f"surface needs the result of torchsmc.likelihood_surface, not a {type(surface).__name__}.")
     names, values = list(surface.grid), surface.log_likelihood.numpy()
     if values.ndim > 2 or min(values.shape) < 2:
