@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal, Normal
 
+from torchsmc import laws
 from torchsmc.engines import Now
 from torchsmc.errors import ModelError
 from torchsmc.filters import moves
