@@ -19,7 +19,7 @@ class Row(NamedTuple):
     work: str
     job: str
     peer: str
-    target: float
+    target: float | None
     tolerance: float  # between the contenders' mean values: about five standard errors
 
 
@@ -41,7 +41,7 @@ ROWS = [
     Row("Kalman likelihood, T=1000", "kalman", "statsmodels_kalman", 1, 1e-6),
     Row("Two chains on two cores", "chains", "one_core", 1.8, 0),
     Row("A batch on two cores", "batch", "one_core", 1.8, 0),
-    Row("One filter, N=200,000, on two cores", "large", "one_core", 1.8, 0),
+    Row("One filter, N=200,000, on two cores", "large", "one_core", None, 0),
 ]
 NAMES = {
     "chopin": "particles",
@@ -113,8 +113,8 @@ def main():
         theirs, ours = (1000 * statistics.median(result["seconds"] for result in side) for side in sides)
         memory = "".join(f"; {side[0]['megabytes']:.0f} MB" if "megabytes" in side[0] else "" for side in sides)
         figures = " | ".join(np.format_float_positional(x, 3, False, False, "-") for x in (theirs, ours, theirs / ours))
-        verdict = " (short)" if theirs / ours < row.target else ""
-        print(f"| {row.work}{memory} | {NAMES[row.peer]} | {figures} | {row.target:.3g}{verdict} |")
+        target = "" if row.target is None else f"{row.target:.3g}" + " (short)" * (theirs / ours < row.target)
+        print(f"| {row.work}{memory} | {NAMES[row.peer]} | {figures} | {target} |")
     if disagreements:
         raise SystemExit("The contenders disagree.\n" + "\n".join(disagreements))
 

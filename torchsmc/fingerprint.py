@@ -38,6 +38,7 @@ class Opaque:
 
 
 _BY_IDENTITY = (torch.Tensor, Opaque, type, types.ModuleType, types.BuiltinFunctionType, np.ufunc)
+_BY_REPR, _COLLECTIONS = (np.generic, enum.Enum), (tuple, list, set, frozenset)
 _FIELD_DESCRIPTORS = ("_tuplegetter", "getset_descriptor")
 
 
@@ -50,14 +51,14 @@ class _Walk:
         kind, mark = type(item), self.marks.append
         if kind in _PLAIN:
             mark(item if kind is not bool else str(item))
-        elif kind is float or isinstance(item, np.generic | enum.Enum):
+        elif kind is float or isinstance(item, _BY_REPR):
             mark(repr(item))
         elif kind is dict or kind is OrderedDict:
             mark(len(item))
             for key, value in item.items():
                 self.visit(key)
                 self.visit(value)
-        elif isinstance(item, tuple | list | set | frozenset):
+        elif isinstance(item, _COLLECTIONS):
             mark((kind, len(item)))
             if hasattr(item, "_fields"):
                 self._visit_object(kind)
@@ -78,6 +79,8 @@ class _Walk:
             self.marks.append((item.dtype, item.shape, item.requires_grad))
             if item.layout == torch.strided:
                 self.marks.append((item.untyped_storage()._cdata, item.storage_offset(), item.stride()))
+        elif isinstance(item, (Opaque, types.BuiltinFunctionType, np.ufunc)):
+            pass
         elif isinstance(item, np.ndarray) and item.dtype != object:
             self.marks.append((item.dtype, item.shape, hash(item.tobytes())))
         elif isinstance(item, type):
@@ -92,8 +95,6 @@ class _Walk:
             self.visit(item.fget)
         elif isinstance(item, functools.partial):
             self.visit((item.func, item.args, item.keywords))
-        elif isinstance(item, Opaque | types.BuiltinFunctionType | np.ufunc):
-            pass
         elif isinstance(item, weakref.ref):
             self.visit(item())
         elif isinstance(item, types.ModuleType):
@@ -135,6 +136,7 @@ class _Walk:
                 self.visit(sys.modules.get(name))
 
 
+@functools.cache
 def _in_library(module: str | None) -> bool:
     return module is not None and module.partition(".")[0] in _LIBRARIES
 

@@ -201,9 +201,9 @@ def _log_prob(law: Law, value: Tensor, seen: Tensor | None = None) -> Tensor:
         z = (value - law.loc) / law.scale
         if _may_look.get() and known_finite(terms := torch.addcmul(-LOG_SQRT_2PI - law.scale.log(), z, z, value=-0.5)):
             return terms
-        half_square = 0.5 * z.square()
+        square = z.square()
         # A scale that underflows to zero makes the value impossible, where torch computes inf - inf.
-        return torch.where(half_square == math.inf, -math.inf, -half_square - (law.scale.log() + LOG_SQRT_2PI))
+        return torch.where(square == math.inf, -math.inf, -0.5 * square - (law.scale.log() + LOG_SQRT_2PI))
     terms = law.log_prob(value)
     return terms if support is None else torch.where(usable, terms, -math.inf)
 

@@ -12,7 +12,7 @@ def leaves(tree: Tree) -> list[Any]:
         return []
     if isinstance(tree, dict):
         tree = list(tree.values())
-    if isinstance(tree, tuple | list):
+    if isinstance(tree, (tuple, list)):
         return [leaf for branch in tree for leaf in leaves(branch)]
     return [tree]
 
@@ -23,7 +23,7 @@ def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
         return None
     if isinstance(tree, dict):
         return {key: tree_map(function, tree[key], *(other[key] for other in others)) for key in tree}
-    if isinstance(tree, tuple | list):
+    if isinstance(tree, (tuple, list)):
         branches = [tree_map(function, *group) for group in zip(tree, *others, strict=True)]
         return like_tuple(tree, branches)
     return function(tree, *others)

@@ -46,7 +46,8 @@ def whole_range(dtype):
 def test_function_matches_numpy_over_the_whole_range(name, dtype):
     x, limits = whole_range(dtype), np.finfo(dtype)
     if name in ("lgamma", "digamma"):  # SciPy loses digits beside the poles, and gives up among the subnormals
-        x = x[~((np.abs(x) < limits.tiny) | (x < -100) | ((x < 0) & (np.abs(x - np.rint(np.nan_to_num(x))) < 0.2)))]
+        with np.errstate(invalid="ignore"):
+            x = x[~((np.abs(x) < limits.tiny) | (x < -100) | ((x < 0) & (np.abs(x - np.rint(x)) < 0.2)))]
     if name == "ndtri":
         x = x[~((x > 0) & (x < limits.tiny))]
     with np.errstate(all="ignore"):

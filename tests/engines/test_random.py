@@ -33,6 +33,23 @@ def test_threefry_gives_the_published_vectors(counter, key, expected):
     assert words.tolist() == [expected[0]] * 16 + [expected[1]] * 16
 
 
+@pytest.mark.parametrize(
+    ("kind", "expected"),
+    [  # the output of the authors' reference code from the state 1, 2, 3, 4
+        (I32, [641, 1573767, 3222811527, 3517856514, 836907274, 4247214768, 3867114732, 1355841295]),
+        (I64, [41943041, 58720359, 3588806011781223, 3591011842654386, 9228616714210784205, 9973669472204895162]),
+    ],
+)
+def test_xoshiro_gives_the_published_vectors(kind, expected):
+    code = Code(POINTER)
+    out, state = Array(code.arguments[0], kind), [code.variable(word, kind, 16) for word in (1, 2, 3, 4)]
+    with code.range(0, 16 * len(expected), 16) as i:
+        out[i] = random.xoshiro(state)
+    words = np.zeros((len(expected), 16), np.uint32 if kind == I32 else np.uint64)
+    jit.function(code)(words.ctypes.data)
+    assert words.T.tolist() == [expected] * 16
+
+
 def draws(make_law, dtype=torch.float32, count=COUNT):
     return fused(lambda one: laws.sample(make_law(one)), torch.ones(count, dtype=dtype)).numpy()
 
@@ -125,5 +142,5 @@ def test_normal_numbers_have_their_tails_and_are_independent(dtype):
     z, other_seed = (fused(pair, torch.ones(2_000_000, dtype=dtype), seed=seed).numpy() for seed in (0, 1))
     for level in (1, 3, 4):
         assert_mean(np.abs(z) > level, 2 * stats.norm.sf(level))
-    for a, b in [z.T, (z[:, 0], other_seed[:, 0]), *((z[lag:, 0], z[:-lag, 0]) for lag in (1, 64, 128, 2048))]:
+    for a, b in [z.T, (z[:, 0], other_seed[:, 0]), *((z[lag:, 0], z[:-lag, 0]) for lag in (1, 16, 32, 64, 2048))]:
         assert_mean(np.stack([a * b, a**2 * b**2], 1), [0, 1])

@@ -183,6 +183,8 @@ class Graph:
             return a * (-b.args[0]).call("exp")
         if op == "div" and b.level < a.level == Level.PARTICLE:
             return a * (1 / b)
+        if op == a.op == "mul" and max(a.args[1].level, b.level) < a.level == Level.PARTICLE:
+            return a.args[0] * (a.args[1] * b)
         if op == "pow" and b.op == "constant":
             return _small_power(a, b.detail)
         return None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsmc.engines.fused import maths, random
+from torchsmc.engines.fused import jit, maths, random
 from torchsmc.engines.fused.graph import F32, F64, I32, I64, Level, Scalar, reachable
 from torchsmc.engines.fused.ir import BYTE, BYTES, POINTER, Array, Code, Value
 from torchsmc.engines.fused.weights import BLOCK, LANES, WIDE
@@ -22,6 +22,13 @@ def instructions(outputs: Sequence[Scalar], level: Level = Level.PARTICLE) -> in
     """Roughly how many instructions the outputs need at this level and above."""
     nodes = (node for node in reachable(outputs) if node.level >= level)
     return sum(1 if node.op in _CHEAP else 300 if node.op in random.SAMPLERS else 25 for node in nodes)
+
+
+def _width(size: int) -> int:
+    """Particles at a time: enough to hide each result's latency, and few enough for the registers and the compiler."""
+    if size < 120 and jit.has_avx512():
+        return 2 * WIDE
+    return WIDE if size < 250 else WIDE // 2 if size < 800 else LANES if size < 3000 else LANES // 2
 
 
 class Arena:
@@ -98,10 +105,7 @@ class Kernel:
         multiple of `LANES`, unless it is one and `single`.
         """
         code, nodes = self.code, reachable(outputs)
-        size = instructions(outputs) * (2 if any(node.kind == F64 for node in nodes) else 1)
-        wide = (
-            1 if single else WIDE if size < 250 else WIDE // 2 if size < 800 else LANES if size < 3000 else LANES // 2
-        )
+        wide = 1 if single else _width(instructions(outputs) * (2 if any(node.kind == F64 for node in nodes) else 1))
         with self.scope():
             self.hoist(outputs, Level.STEP)
             noise = self._fill_noise(nodes, start, count, key)

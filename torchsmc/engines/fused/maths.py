@@ -14,17 +14,34 @@ class _Format(NamedTuple):
     bias: int
     exp_range: tuple[float, float]
     ln2: tuple[float, float]  # split so that the first part times a small integer is exact
-    exp_terms: int
-    log_terms: int
-    sine_terms: int
+    exp: Sequence[float]  # on [-log(2) / 2, log(2) / 2]
+    log: Sequence[float]  # 2 atanh(x) / x; this and the next two are polynomials in the square of x
+    sine: Sequence[float]  # sin(x) / x, on [-pi / 2, pi / 2]
+    cosine: Sequence[float]
 
 
 _FORMATS = {
-    F32: _Format(23, 127, (-104.0, 89.0), (0.693359375, math.log(2) - 0.693359375), 7, 5, 6),
-    F64: _Format(52, 1023, (-746.0, 710.0), (0.6931471803691238, 1.9082149292705877e-10), 13, 11, 11),
+    F32: _Format(  # minimax fits, whose errors are at most about one rounding
+        23,
+        127,
+        (-104.0, 89.0),
+        (0.693359375, math.log(2) - 0.693359375),
+        (1, 1, 0.4999923179, 0.1666711446, 0.04189011328, 0.008312524946),
+        (2, 0.6666677638, 0.3997754157, 0.2987172791),
+        (1, -0.1666666046, 0.008333088167, -0.0001981111275, 2.608932655e-06),
+        (1, -0.4999993229, 0.04166398945, -0.001385592718, 2.319438631e-05),
+    ),
+    F64: _Format(  # Taylor series
+        52,
+        1023,
+        (-746.0, 710.0),
+        (0.6931471803691238, 1.9082149292705877e-10),
+        [1 / math.factorial(k) for k in range(14)],
+        [2 / (2 * k + 1) for k in range(11)],
+        [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)],
+        [(-1) ** k / math.factorial(2 * k) for k in range(11)],
+    ),
 }
-# Fitted by least squares at Chebyshev points; its relative error is below 1e-8.
-_EXP_FLOAT32 = (1, 1, 0.4999998853, 0.1666651787, 0.04166954428, 0.008368987231, 0.001375115027)
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _SHIFT = 8  # the asymptotic series of the gamma functions reach float64 accuracy from here on
 
@@ -38,13 +55,14 @@ def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
 
 
 def _expm1_over_x(x: Value) -> Value:
-    return polynomial(x, [1 / math.factorial(k + 1) for k in range(_FORMATS[x.kind].exp_terms)])
+    return polynomial(x, [1 / math.factorial(k + 1) for k in range(7 if x.kind == F32 else 13)])
 
 
 def _exp_near_zero(x: Value) -> Value:
-    """exp on [-log(2) / 2, log(2) / 2], with the even and odd terms side by side to halve the wait."""
-    series = _EXP_FLOAT32 if x.kind == F32 else [1 / math.factorial(k) for k in range(_FORMATS[F64].exp_terms + 1)]
-    square = x * x
+    series = _FORMATS[x.kind].exp
+    if x.kind == F32:
+        return polynomial(x, series)
+    square = x * x  # a long series goes as its even and odd terms side by side, to halve the wait
     return polynomial(square, series[1::2]) * x + polynomial(square, series[::2])
 
 
@@ -64,8 +82,12 @@ def _exp_in_range(x: Value, may_leave_normal_range: bool) -> Value:
     magic = x.code.constant(1.5 * 2**form.fraction_bits, x.kind)  # adding it rounds, and leaves the integer's bits
     shifted = x * math.log2(math.e) + magic
     whole = shifted - magic
-    factor = _exp_near_zero(x - whole * form.ln2[0] - whole * form.ln2[1])
-    if x.width * BYTES[x.kind] >= 64 and jit.has_avx512():
+    wide = x.width * BYTES[x.kind] >= 64 and jit.has_avx512()
+    if wide and x.kind == F32:  # log(2) is within 2e-9 of a float32, so one fused product is close enough
+        factor = _exp_near_zero(whole.intrinsic("fma", -math.log(2), x))
+    else:
+        factor = _exp_near_zero(x - whole * form.ln2[0] - whole * form.ln2[1])
+    if wide:
         return _times_two_to(factor, whole)
     power = shifted.bits() - magic.bits()
     parts = [half := power.halved(1), power - half] if may_leave_normal_range else [power]
@@ -86,14 +108,14 @@ def exp_of_negative(x: Value) -> Value:
     return (x < lowest).where(0, _exp_in_range(x.at_least(lowest), False))
 
 
-def log_of_normal(x: Value) -> Value:
-    """The logarithm of a positive, finite number that is not subnormal."""
+def log_of_normal(x: Value, times: float = 1) -> Value:
+    """A multiple of the logarithm of a positive, finite number that is not subnormal."""
     form = _FORMATS[x.kind]
     exponent = (x.bits() - x.code.constant(math.sqrt(0.5), x.kind).bits()).halved(form.fraction_bits)
     fraction = (x.bits() - (exponent << form.fraction_bits)).bits()
     ratio = (fraction - 1) / (fraction + 1)
-    series = polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(form.log_terms)])
-    return exponent.to(I32).to(x.kind) * math.log(2) + ratio * series
+    series = polynomial(ratio * ratio, [times * term for term in form.log])
+    return exponent.to(I32).to(x.kind) * (times * math.log(2)) + ratio * series
 
 
 def log(x: Value) -> Value:
@@ -132,13 +154,10 @@ def power(base: Value, exponent: Value) -> Value:
     return (exponent.eq(0) | base.eq(1) | (base.eq(-1) & abs(exponent).eq(math.inf))).where(1, result)
 
 
-def sine_cosine(half_angle: Value) -> tuple[Value, Value]:
-    """The sine and cosine of twice an angle that lies within a quarter turn of zero."""
-    square, terms = half_angle * half_angle, _FORMATS[half_angle.kind].sine_terms
-    sine = half_angle * polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(terms)])
-    cosine = polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in range(terms + 1)])
-    twice = sine + sine
-    return twice * cosine, 1 - twice * sine
+def sine_cosine(angle: Value) -> tuple[Value, Value]:
+    """The sine and cosine of an angle that lies within a quarter turn of zero."""
+    square, form = angle * angle, _FORMATS[angle.kind]
+    return angle * polynomial(square, form.sine), polynomial(square, form.cosine)
 
 
 def from_library(name: str) -> Callable[..., Value]:

@@ -1,7 +1,8 @@
-"""Random numbers for kernels, from Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw 2011).
+"""Random numbers for kernels.
 
-The generator is a keyed function of a counter and has no state. A key names a run and a step, and
-the counter a particle and a draw, so no number depends on how the work is split between threads.
+Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw 2011) is a keyed function of a counter and has no state. A key
+names a run and a step, and the counter a particle and a draw, so no number depends on how the work is split between
+threads. For a whole block of particles it only seeds xoshiro (Blackman and Vigna 2021), at a quarter of the cost.
 """
 
 import math
@@ -10,9 +11,10 @@ from dataclasses import dataclass
 
 from torchsmc.engines.fused import maths
 from torchsmc.engines.fused.graph import F32, F64, I32, I64
-from torchsmc.engines.fused.ir import POINTER, Array, Code, Value, Variable
+from torchsmc.engines.fused.ir import BYTES, POINTER, Array, Code, Value, Variable
+from torchsmc.engines.fused.weights import LANES
 
-BATCH = 128
+BATCH = 4 * LANES
 """`fill` writes this many numbers at a time: enough independent work to hide the generator's latency."""
 RESAMPLING_SLOT, PARTNER_SLOT = 2**20 - 1, 2**20 - 2  # a graph's draws count up from 1
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -26,11 +28,25 @@ def threefry(key: Value, first: Value, second: Value) -> tuple[Value, Value]:
     a, b = first + keys[0], second + keys[1]
     for turn in range(20):
         a = a + b
-        b = b.intrinsic("fshl", b, _ROTATIONS[turn % 8]) ^ a
+        b = _rotated(b, _ROTATIONS[turn % 8]) ^ a
         if turn % 4 == 3:
             injection = turn // 4 + 1
             a, b = a + keys[injection % 3], b + (keys[(injection + 1) % 3] + injection)
     return a, b
+
+
+def xoshiro(state: list[Variable]) -> Value:
+    """The next word of xoshiro128++ or xoshiro256++, whichever has words as wide as the four of `state`."""
+    a, b, c, d = (word.get() for word in state)
+    scramble, shift, rotation = (7, 9, 11) if a.kind == I32 else (23, 17, 45)
+    c, d_b = c ^ a, d ^ b
+    for word, value in zip(state, (a ^ d_b, b ^ c, c ^ (b << shift), _rotated(d_b, rotation)), strict=True):
+        word.set(value)
+    return _rotated(a + d, scramble) + a
+
+
+def _rotated(word: Value, distance: int) -> Value:
+    return word.intrinsic("fshl", word, distance)
 
 
 @dataclass
@@ -70,13 +86,14 @@ def _open_unit(word: Value) -> Value:
 
 
 def _box_muller(first: Value, second: Value) -> tuple[Value, Value]:
+    """The angle covers half the circle, and the radius takes its sign from a spare bit."""
     if first.kind == I32:  # 31 bits of the radius reach 6.66 standard deviations
-        uniform = (first >> 1).to(F32) * 2.0**-31 + 2.0**-32
-        half_angle = second.to(F32) * (math.pi * 2.0**-32)
+        uniform, angle = (first >> 1).to(F32) * 2.0**-31 + 2.0**-32, second.to(F32) * (math.pi * 2.0**-32)
     else:
-        uniform, half_angle = _open_unit(first), (_open_unit(second) - 0.5) * math.pi
-    radius = (maths.log_of_normal(uniform) * -2).intrinsic("sqrt")
-    sine, cosine = maths.sine_cosine(half_angle)
+        uniform, angle = _open_unit(first), (_open_unit(second) - 0.5) * math.pi
+    radius = maths.log_of_normal(uniform, times=-2).intrinsic("sqrt")
+    radius = (radius.bits() ^ (first << (8 * BYTES[first.kind] - 1))).bits()
+    sine, cosine = maths.sine_cosine(angle)
     return radius * sine, radius * cosine
 
 
@@ -84,14 +101,11 @@ def fill(law: str, kind: str) -> Code:
     """The routine `(out, key, slot, start, count)`: numbers for the particles from `start`, in whole batches."""
     code = Code(POINTER, I64, I32, I64, I64)
     pointer, key, slot, start, count = code.arguments
-    out, half = Array(pointer, kind), BATCH // 2
-    words = Array(pointer, I32 if kind == F32 else I64)
-    with code.range(0, count, BATCH) as i:  # two short loops overlap their iterations better than one long one
-        words[i], words[i + half] = Stream(key, code.lanes((start + i).to(I32), half), slot).words(kind)
-    width = half if kind == F32 else half // 2
-    with code.range(0, count, BATCH) as batch, code.range(batch, batch + half, width) as i:
-        pair = words.load(i, width), words.load(i + half, width)
-        out[i], out[i + half] = _box_muller(*pair) if law == "normal" else map(_open_unit, pair)
+    out, stream = Array(pointer, kind), Stream(key, code.lanes(start.to(I32), LANES), slot)
+    state = [Variable(word) for part in (0, 1) for word in stream.part(part).words(kind)]
+    with code.range(0, count, BATCH) as i:
+        pair = [xoshiro(state).shuffle(xoshiro(state), range(2 * LANES)) for _ in range(2)]
+        out[i], out[i + 2 * LANES] = _box_muller(*pair) if law == "normal" else map(_open_unit, pair)
     return code
 
 
