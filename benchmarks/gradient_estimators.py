@@ -38,13 +38,13 @@ def derivatives(pf, runs, seed):
 
 
 def milliseconds(pf):
-    """The best of three single runs, forward and backward, after one to warm up."""
+    """The median of three single runs, forward and backward, after one to warm up."""
     times = []
     for seed in range(4):
         start = time.perf_counter()
         derivatives(pf, 1, seed)
         times.append(1000 * (time.perf_counter() - start))
-    return min(times[1:])
+    return sorted(times[1:])[1]
 
 
 def main():

@@ -36,13 +36,13 @@ LEVEL = np.cumsum(np.random.default_rng(0).normal(size=1000)) + np.random.defaul
 
 
 def timed(run, repeats, warm_up=True):
-    """The best time of `run(seed)`, and the values that it returned."""
+    """The median time of `run(seed)`, and the values that it returned."""
     seconds, values = [], []
     for seed in range(repeats + warm_up):
         start = time.perf_counter()
         values.append(float(run(seed)))
         seconds.append(time.perf_counter() - start)
-    return {"seconds": min(seconds[warm_up:]), "values": values}
+    return {"seconds": float(np.median(seconds[warm_up:])), "values": values}
 
 
 def peak_megabytes():

@@ -82,16 +82,19 @@ static double log_likelihood(int steps) {
   return answer;
 }
 
+static int ascending(const void *a, const void *b) { return (*(double *)a > *(double *)b) - (*(double *)a < *(double *)b); }
+
 int main(void) {
   int steps = 0, seeds[4 * LANES];
-  double best = 1e9, mean = 0;
+  double seconds[REPEATS], mean = 0;
   while (steps < MAX_STEPS && scanf("%f", y + steps) == 1) steps++;
   for (int i = 0; i < 4 * LANES; i++) seeds[i] = mrand48();
   memcpy(rng, seeds, sizeof rng);
   for (int i = 0; i < REPEATS; i++) {
     clock_t start = clock();
     mean += log_likelihood(steps) / REPEATS;
-    best = fmin(best, (double)(clock() - start) / CLOCKS_PER_SEC);
+    seconds[i] = (double)(clock() - start) / CLOCKS_PER_SEC;
   }
-  printf("{\"likelihood\": {\"seconds\": %g, \"values\": [%.2f]}}\n", best * 2000 / N, mean);
+  qsort(seconds, REPEATS, sizeof *seconds, ascending);
+  printf("{\"likelihood\": {\"seconds\": %g, \"values\": [%.2f]}}\n", seconds[REPEATS / 2] * 2000 / N, mean);
 }

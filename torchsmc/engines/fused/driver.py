@@ -152,8 +152,8 @@ class Driver(Kernel):
             with self._each_block() as (start, count):
                 self._reset_weights(start, count)
                 for source, target in pairs:
-                    kind = (source.kind,)
-                    code.call_routine(weights.gather, kind, source, self.ancestors + start, target + start, count)
+                    form = source.kind, True
+                    code.call_routine(weights.gather, form, source, self.ancestors + start, target + start, count)
                 if self.stages.look_ahead:
                     with code.range(start, start + self._size(start)) as i:
                         self.weights.logs[i] = -ahead[self.ancestors[i]]

@@ -2,9 +2,9 @@
 
 import math
 
-from torchsmc.engines.fused import maths
-from torchsmc.engines.fused.graph import F32, F64, I32, I64
-from torchsmc.engines.fused.ir import POINTER, Array, Code, Value
+from torchsmc.engines.fused import jit, maths
+from torchsmc.engines.fused.graph import BOOL, F32, F64, I32, I64
+from torchsmc.engines.fused.ir import BYTES, POINTER, Array, Code, Value
 
 BLOCK = 2048
 """Particles are handled in blocks that stay in the processor's first cache. Threads share out whole blocks."""
@@ -64,15 +64,27 @@ def moments(kind: str, with_spread: bool) -> Code:
     return code
 
 
-def gather(kind: str) -> Code:
-    """The routine `(source, indices, target, count)`."""
+def gather(kind: str, padded: bool = False) -> Code:
+    """The routine `(source, indices, target, count)`. A `padded` source can be read two vectors beyond its end."""
     code = Code(POINTER, POINTER, POINTER, I64)
-    source, indices, target = (
-        Array(code.arguments[0], kind),
-        Array(code.arguments[1], I32),
-        Array(code.arguments[2], kind),
-    )
-    with code.range(0, code.arguments[3], 8) as i:
-        for k in range(8):
-            target[i + k] = source[indices[i + k].to(I64, unsigned=True)]
+    source, indices, target = map(Array, code.arguments[:3], (kind, I32, kind))
+    by_vector = padded and kind != BOOL and jit.has_avx512()
+    width = 64 // BYTES[kind] if by_vector else 8
+    with code.range(0, code.arguments[3], width) as i:
+        scattered = code.constant(True, BOOL)
+        if by_vector:  # ancestors are mostly sorted, so that two vectors hold a vector's worth
+            first = indices[i]
+            offsets, window = indices.load(i, width) - first, source + first
+            scattered = (offsets & -2 * width).ne(0).any()
+            with code.when(~scattered):
+                target[i] = _permuted(window.load(0, width), window.load(width, width), offsets)
+        with code.when(scattered):
+            for k in range(width):
+                target[i + k] = source[indices[i + k].to(I64, unsigned=True)]
     return code
+
+
+def _permuted(low: Value, high: Value, places: Value) -> Value:
+    """AVX-512's choice of lanes from two vectors."""
+    name = f"llvm.x86.avx512.vpermi2var.{ {F32: 'ps', F64: 'pd', I32: 'd', I64: 'q'}[low.kind] }.512"
+    return low.code.call(name, [low, places.to(I32 if low.width == 16 else I64), high], low.kind, low.width)
