@@ -38,7 +38,7 @@ class Population:
     def __init__(self, filter: Filter, space: ParameterSpace, batch: Batch, run: int, engine: str) -> None:
         rows, params = tree_map(lambda leaf: leaf[run % len(leaf), None], (batch.rows, batch.params))
         self.batch = replace(batch, shape=(), rows=rows, params=params)
-        self.filter, self.space, self.engine = filter, space, engines.LASTING if engine == "auto" else engine
+        self.filter, self.space, self.engine = filter, space, engines.lasting(engine)
         self.template, self.centre = filter._job(self.batch, 0, Keep()), space.current()
         self.known = {name: value[0].double() for name, value in params.items() if name not in space.params}
 

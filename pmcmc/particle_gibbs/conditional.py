@@ -76,7 +76,7 @@ class ConditionalSMC:
     """
 
     def __init__(self, model: Model, batch: Batch, particles: int, guided: bool, engine: str) -> None:
-        self.batch, self.engine = batch, engines.LASTING if engine == "auto" else engine
+        self.batch, self.engine = batch, engines.lasting(engine)
         self.blank = batch.layout.states((batch.runs, batch.steps + 1))
         recipe, keys = _Conditional(model, batch.layout, guided), np.zeros((batch.runs, 1), np.uint64)
         self.job = Job(recipe, None, {}, keys, particles, model.dtype, ess_threshold=1.0, keep=Keep(history=True))

@@ -114,7 +114,7 @@ def test_a_model_edited_after_compiling_is_never_served_stale(monkeypatch):
 
 def test_a_branch_on_a_tensor_falls_back_once_or_raises():
     model = model_of(transition=lambda self, x, step: Normal(x, 1.0 if step.t.max() < 3 else 2.0))
-    y, auto = torch.zeros(60), BootstrapFilter(model, 50)
+    y, auto = torch.zeros(200), BootstrapFilter(model, 50)
     with pytest.warns(SMCWarning, match="tensor engine because it turns a tensor into a Python value"):
         assert auto(y, seed=0).engine == "tensor"
     assert auto.log_likelihood(y, seed=0) == BootstrapFilter(model, 50, engine="tensor").log_likelihood(y, seed=0)
@@ -124,7 +124,7 @@ def test_a_branch_on_a_tensor_falls_back_once_or_raises():
 
 def test_auto_compiles_only_where_it_pays():
     pf = BootstrapFilter(model_of(), 100)
-    assert [pf(torch.zeros(steps)).engine for steps in (10, 1000)] == ["tensor", "fused"]
+    assert [pf(torch.zeros(steps)).engine for steps in (100, 1000)] == ["tensor", "fused"]
 
 
 def test_weights_moved_within_one_storage_are_followed():

@@ -8,13 +8,13 @@ import torch
 from scipy import optimize, stats
 from torch import nn
 from torch.distributions import Normal, Uniform, constraints
-from torchsmc.plot.surface import surface as plot_surface
 
 import torchsmc
 from tests import oracles
 from tests.user_models import Counts, Regimes, model_of
 from torchsmc import BootstrapFilter, KalmanFilter, ModelError, Param, SMCWarning
 from torchsmc.models import AR1Noise, LocalLevel
+from torchsmc.plot import surface as plot_surface
 
 NILE = sm.datasets.nile.load_pandas().data["volume"].to_numpy()
 

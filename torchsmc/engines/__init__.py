@@ -14,7 +14,7 @@ from torchsmc.errors import ModelError, warn
 T = TypeVar("T")
 ENGINES = ("auto", "fused", "tensor")
 LASTING = "fused if possible"
-"""What "auto" becomes for work that is long or has no known end."""
+_TRACING_SECONDS = 0.025
 _explained: set[str] = set()
 
 __all__ = ["Cloud", "Evaluator", "Job", "Keep", "Now", "Outcome", "Recipe", "as_function", "evaluator", "run"]
@@ -32,13 +32,19 @@ def evaluator(job: Job, engine: str) -> Evaluator:
     return tensor.evaluator(job) if program is None else program.evaluator(job)
 
 
+def lasting(engine: str) -> str:
+    """Resolve "auto" for work that is long or has no known end."""
+    return LASTING if engine == "auto" else engine
+
+
 def settle(engine: str, job: Job) -> str:
-    """Resolve "auto" to "tensor" for a job that is over before a compiler could start.
+    """Resolve "auto" to "tensor" for a job that is over before even a cached kernel could be traced and loaded.
 
     The rule reads the job's size and nothing else, not even the cache, so that a seed always gives the same numbers.
     """
-    eager_seconds = job.steps * (2e-4 + 2e-8 * job.runs * job.particles)
-    return engine if engine != "auto" else "tensor" if eager_seconds < 0.01 else LASTING
+    step_seconds = 5e-4 if job.particles == 1 else 2e-4  # an exact filter's step is many small matrix operations
+    eager_seconds = job.steps * (step_seconds + 2e-8 * job.runs * job.particles)
+    return "tensor" if engine == "auto" and eager_seconds < _TRACING_SECONDS else lasting(engine)
 
 
 def compile_for(job: Job, engine: str, build: Callable[[Job], T], strict: bool, details: Hashable = None) -> T | None:

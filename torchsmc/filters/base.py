@@ -100,7 +100,7 @@ class Filter(nn.Module):
     ) -> FilterState:
         """The state before any observation, for `step`."""
         state = self._state_for_call(None, params, replicates, seed)
-        return replace(state, engine=engines.LASTING if self.engine == "auto" else self.engine)
+        return replace(state, engine=engines.lasting(self.engine))
 
     def step(self, state: FilterState, y: Any, input: Any = None, **options: Any) -> FilterResult:
         """Filter one more observation `[*batch, *observation]`; the result has T = 1, and the next `.state`.

@@ -56,6 +56,6 @@ class Likelihood:
     def _total(self, totals: np.ndarray, stopped: np.ndarray, values: np.ndarray, keys: np.ndarray) -> float:
         if math.isnan(total := float(totals.sum())):
             job, run = self._job_at(values, keys), int(np.isnan(totals).argmax())
-            engine = engines.LASTING if self.engine == "auto" else self.engine
+            engine = engines.lasting(self.engine)
             failures.raise_nan(job, run, int(stopped[run]), replace(self.batch, params=dict(job.params)), engine)
         return total

@@ -1,5 +1,6 @@
 """A filter's likelihood as one term of a Pyro model."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmc import engines
 from torchsmc.batch import as_tensor
 from torchsmc.engines import Keep
 from torchsmc.errors import check_choice
@@ -43,6 +45,8 @@ def pyro_factor(
             allowed = param.allows(value.detach(), strictly=not param.fixed)
             values[key] = torch.where(allowed[(..., *[None] * param.value.ndim)], value, param.value.to(value))
             inside = inside & allowed
+    filter = copy.copy(filter)
+    filter.engine = engines.lasting(filter.engine)  # Pyro will call this many times
     if isinstance(filter, ParticleFilter) and filter.gradient is None and torch.is_grad_enabled():
         job = filter._job(filter._batch(y, values, inputs, None), 0, Keep())
         filter = differentiable(filter, consistent_estimator(job)[0])

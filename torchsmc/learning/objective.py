@@ -61,7 +61,7 @@ class Objective:
         self.seed, self.calls, self.particles = seed, 0, filter.particles
         with torch.no_grad():
             self.job = filter._job(filter._batch(y, None, inputs, None), seed, Keep())
-        self.engine = engines.LASTING if filter.engine == "auto" else filter.engine
+        self.engine = engines.lasting(filter.engine)
         self.random, self.scorer = isinstance(filter, ParticleFilter), None
         if self.random:
             params = {k: v.detach().requires_grad_(k in self.space.params) for k, v in self.job.params.items()}
