@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -14,6 +15,11 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 os.environ.setdefault("TORCHSMC_CACHE_DIR", str(Path(tempfile.gettempdir()) / f"torchsmc-tests-{os.getuid()}"))
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the tests' own processes, since the workers fill the cores
+
+
+def pytest_collection_finish():
+    gc.freeze()  # tracing makes much garbage, and each collection would search all the imported libraries again
 
 
 @pytest.fixture(params=["fused", "tensor"])

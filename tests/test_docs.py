@@ -2,11 +2,15 @@
 
 import inspect
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import pyro
 import pytest
+import torch
 
 import pmcmc
 import torchsmc
@@ -22,11 +26,19 @@ EXAMPLES = {
 
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    (tmp_path / "example.py").write_text(EXAMPLES[page])
-    done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "SMCWarning" not in done.stderr
+    """An exception or an `SMCWarning` fails it. Only a page that starts processes needs one of its own."""
+    monkeypatch.chdir(tmp_path)
+    Path("example.py").write_text(EXAMPLES[page])
+    if "__main__" in EXAMPLES[page]:
+        done = subprocess.run([sys.executable, "example.py"], capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert "SMCWarning" not in done.stderr
+    else:
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            runpy.run_path("example.py", run_name="__main__")
+        plt.close("all")
+        pyro.clear_param_store()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -6,8 +6,7 @@ import pandas as pd
 import pytest
 
 import torchsmc
-from torchsmc import models
-from torchsmc.plot import learning as plot
+from torchsmc import models, plot
 
 Y = pd.Series([0.3, -1.2, np.nan, 2.0, 0.1, -0.6], pd.date_range("2001-01-01", periods=6, freq="MS"))
 
