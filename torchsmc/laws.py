@@ -17,10 +17,13 @@ import torch
 from torch import Tensor
 from torch.distributions import (
     Distribution,
+    Exponential,
+    Gamma,
     Independent,
     MixtureSameFamily,
     MultivariateNormal,
     Normal,
+    Poisson,
     constraints,
     transform_to,
 )
@@ -205,6 +208,8 @@ def _log_prob(law: Law, value: Tensor, seen: Tensor | None = None) -> Tensor:
         # A scale that underflows to zero makes the value impossible, where torch computes inf - inf.
         return torch.where(square == math.inf, -math.inf, -0.5 * square - (law.scale.log() + LOG_SQRT_2PI))
     terms = law.log_prob(value)
+    if isinstance(law, Poisson | Exponential | Gamma):  # a rate that overflows makes it impossible too
+        terms = torch.where(law.rate == math.inf, -math.inf, terms)
     return terms if support is None else torch.where(usable, terms, -math.inf)
 
 

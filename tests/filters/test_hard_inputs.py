@@ -135,6 +135,13 @@ def test_an_observation_impossible_for_some_particles(engine):
     assert (result.mean - torch.tensor(y)).abs().max() < 1
 
 
+@pytest.mark.parametrize("law", [Poisson, Exponential])
+def test_a_rate_that_overflows_is_impossible_and_no_error(law, engine):
+    model = model_of(observation=lambda self, x, step: law(1 + torch.exp(torch.where(x > 3 * step.t - 3, 0, 1000.0))))
+    estimates = BootstrapFilter(model, 100, engine=engine).log_likelihood([NAN, 1.0], replicates=64, seed=0)
+    assert_unbiased(estimates, math.log(0.5 * 2 * math.exp(-2)))
+
+
 def test_an_impossible_run_fails_alone_and_names_the_time(engine):
     y = pd.DataFrame({"fine": [0.0] * 4, "impossible": [0.0, 0.0, 40.0, 0.0]}, DATES)
     with pytest.warns(SMCWarning, match=r"t=2 \(2020-01-03\) is impossible for every particle in run \[1\]"):
