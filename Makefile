@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Byte-compiling on all cores, and without the libraries' own tests, halves the time to install.
 INSTALL := $(BIN)/pip install -q --no-compile
+# Otherwise the clone's own folder would hide the package from a script that lies beside it.
+EDITABLE := --config-settings editable_mode=compat -e
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j0 -x '/tests/' $(VENV)/lib || true
 
 .PHONY: demo test test-slow lint format api benchmark
@@ -35,11 +37,11 @@ benchmark: $(VENV)/.dev
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch==2.13.0
-	$(INSTALL) -e .
+	$(INSTALL) $(EDITABLE) .
 	$(COMPILE)
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.installed
-	$(INSTALL) -e '.[dev]'
+	$(INSTALL) $(EDITABLE) '.[dev]'
 	$(COMPILE)
 	touch $@

@@ -72,7 +72,7 @@ def joint_cloud(values: Values, log_weights: np.ndarray, filters: Cloud, generat
 
 @torch.no_grad()
 def sample_paths(
-    filter: Filter, draws: Mapping[str, Tensor], y: Any, inputs: Any, paths: int = 100, seed: int | None = None
+    filter: Filter, draws: Mapping[str, Tensor], y: Any, inputs: Any, paths: int, seed: int | None, **options: Any
 ) -> Tree:
     """Latent paths `[*batch, paths, T, *state]`, each smoothed under another of the `draws` `[chains, draws, ...]`.
 
@@ -81,7 +81,7 @@ def sample_paths(
     generator, batch = generator_for(seeds.resolve(seed), 0, 0), filter._batch(y, None, inputs, None)
     values = _spread_over(draws, check_count("paths", paths), generator)
     values = {name: value[(slice(None), *[None] * len(batch.shape))] for name, value in values.items()}
-    return paths_at(filter, batch, values, y, inputs, generator)
+    return paths_at(filter, batch, values, y, inputs, generator, **options)
 
 
 def paths_at(

@@ -90,9 +90,12 @@ class Posterior(Mapping[str, Tensor]):
         """The posterior means, ready to pass as `params=`."""
         return {name: draws.mean((0, 1)) for name, draws in self.items()}
 
-    def sample_paths(self, paths: int = 100, *, seed: int | None = None) -> Tree:
-        """Latent paths `[*batch, paths, T, *state]` given the data, each under another draw of the parameters."""
-        return sample_paths(self._filter(), self._draws, self.y, self.inputs, paths, seed)
+    def sample_paths(self, paths: int = 100, *, seed: int | None = None, **options: Any) -> Tree:
+        """Latent paths `[*batch, paths, T, *state]` given the data, each under another draw of the parameters.
+
+        `method=` is as for the filter's `sample_paths`; a transition with no density needs "genealogy".
+        """
+        return sample_paths(self._filter(), self._draws, self.y, self.inputs, paths, seed, **options)
 
     def forecast(self, steps: int, inputs: Any = None, seed: int | None = None, **options: Any) -> Forecast:
         """The posterior predictive law of the `steps` steps after the data; `inputs` are those of these steps.
@@ -162,6 +165,7 @@ class Posterior(Mapping[str, Tensor]):
             trace.set_ylabel(label, parse_math=False, usetex=False)
             marginal.set_xlabel(label, parse_math=False, usetex=False)
             marginal.set(ylabel="density", yticks=[])
+            marginal.locator_params("x", nbins=4)
         rows[-1, 0].set_xlabel("draw")
         rows[0, 1].legend(fontsize="x-small", frameon=False)
         return figure

@@ -4,7 +4,6 @@ import functools
 import pickle
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
@@ -15,6 +14,7 @@ import torch
 from pmcmc.chains import Chain, Kernel, Plan, advance
 from torchsmc import parallel
 from torchsmc.errors import warn
+from torchsmc.progress import progress_bar
 
 _SHORT, _LONG = 0.25, 5.0  # seconds in a segment: in this process, and at most on another
 _building = threading.Lock()
@@ -83,9 +83,5 @@ def _phase(plan: Plan, chains: list[Chain]) -> str:
 
 
 def _bar(plan: Plan, chains: list[Chain], shown: bool) -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without ipywidgets gets the text bar
-        from tqdm.auto import tqdm
-
     total, done = plan.chains * plan.iterations, _count(plan, chains)
-    return tqdm(desc=_phase(plan, chains), total=total, initial=done, disable=not shown, unit="draw", smoothing=0.05)
+    return progress_bar(shown=shown, desc=_phase(plan, chains), total=total, initial=done, unit="draw", smoothing=0.05)

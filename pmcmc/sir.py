@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from pmcmc.chains import generator_for
 from pmcmc.population import Population, effective_size, log_likelihoods, log_total, resample
@@ -14,6 +13,7 @@ from pmcmc.target import new_keys
 from torchsmc import seeds
 from torchsmc.errors import ModelError, check_count, check_memory, warn
 from torchsmc.filters.base import Filter, check_filter
+from torchsmc.progress import progress_bar
 from torchsmc.space import ParameterSpace
 
 _PARTICLES_A_CALL, _FEW_EFFECTIVE = 2**19, 100
@@ -46,7 +46,7 @@ class SIR:
         check_memory(32 * (draws + self.candidates) * (space.size + 1), "The draws", "Ask for fewer.")
         series = [Population(self.filter, space, batch, run, self.filter.engine) for run in range(batch.runs)]
         size, parts = max(_PARTICLES_A_CALL // max(self.filter.particles, 32), 64), []
-        with tqdm(total=self.candidates, disable=not progress, unit="candidate") as bar:
+        with progress_bar(total=self.candidates, shown=progress, unit="candidate") as bar:
             for start in range(0, self.candidates, size):
                 members = series[0].from_prior(count := min(size, self.candidates - start), generator)
                 totals = np.where(members.log_prior > -math.inf, 0.0, -math.inf)

@@ -55,6 +55,12 @@ MISTAKES = {
     "Normal was given scale=-1": lambda: model_of(transition=lambda self, x, step: Normal(x, -1.0)),
     "Bernoulli was given probs=": lambda: model_of(observation=lambda self, x, step: Bernoulli(2 + x.abs())),
     "pass inputs=": lambda: model_of(transition=lambda self, x, step: Normal(x + step.input[..., 0], 1.0)),
+    "reads step.input, but this call has none": lambda: model_of(
+        observation=lambda self, x, step: Normal(x + (self.b * step.input).sum(-1), 1.0), b=Param([1.0])
+    ),
+    "Custom reads step.input": lambda: model_of(transition=lambda self, x, step: x + step.input),
+    "write torch.exp, not math.exp": lambda: model_of(observation=lambda self, x, step: Normal(math.exp(x), 1.0)),
+    "write torch.where": lambda: model_of(transition=lambda self, x, step: Normal(x, 1.0 if step.t > 2 else 2.0)),
     "needs a method initial": torchsmc.Model,
 }
 
@@ -69,6 +75,29 @@ def test_a_method_may_draw_numbers_of_its_own(engine):
     model = model_of(transition=lambda self, x, step: Normal(x + 3 * (torch.rand_like(x) < 0.5), 0.1))
     result = BootstrapFilter(model, 20000, engine=engine)([torch.nan], seed=0)
     assert result.mean.item() == pytest.approx(1.5, abs=5 * (result.variance.item() / 20000) ** 0.5)
+
+
+@pytest.mark.parametrize("derive", [torch.exp, lambda value: value, lambda value: Normal(2 * value, 1.0)])
+def test_a_value_computed_once_from_a_parameter_is_refused(derive):
+    model = model_of(level=Param(0.5))
+    model.derived = derive(model.level)
+    with pytest.raises(ModelError, match="derived was computed from the parameter level once"):
+        BootstrapFilter(model)([0.0])
+
+
+def test_a_model_may_ask_whether_there_are_inputs():
+    def transition(self, x, step):
+        return x + (step.input if step.input.numel() else 1.0)
+
+    pf = BootstrapFilter(model_of(lambda self: 0.0, transition), 2)
+    assert (pf([0.0]).mean.item(), pf([0.0], inputs=[3.0]).mean.item()) == (1, 3)
+
+
+@pytest.mark.filterwarnings("ignore:__array_wrap__")
+def test_gradients_through_numpy_are_refused():
+    model = model_of(observation=lambda self, x, step: Normal(x, np.exp(self.level)), level=Param(0.0))
+    with pytest.raises(ModelError, match="observation passes through NumPy"):
+        BootstrapFilter(model, gradient="score")([0.0])
 
 
 def test_forgetting_super_init_is_named():

@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -46,6 +46,8 @@ class Batch:
     layout: Layout
     index: Any
     """The data's own dates, if it came from pandas."""
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    """The column names of "y" and of "inputs", if they came as data frames."""
 
     @property
     def runs(self) -> int:
@@ -127,8 +129,9 @@ def make_batch(
     dtype, device = dtype or model.dtype, model.device
     given, given_lead = _read_inputs(inputs, dtype, device)
     first_input = given.flatten(0, given_lead)[0] if given.numel() else given.new_zeros(given.shape[given_lead + 1 :])
-    layout = probe(model, first_input.detach().to(model.dtype))
+    layout = probe(model, None if inputs is None else first_input.detach().to(model.dtype))
     index = y.index if _is_pandas(y) else None
+    columns = {k: list(map(str, v.columns)) for k, v in (("y", y), ("inputs", inputs)) if hasattr(v, "columns")}
     if steps is None:
         y = _read_observations(model, y, layout, dtype)
     else:
@@ -170,7 +173,8 @@ def make_batch(
         shifted = torch.cat([part.expand(runs, *part.shape[1:]) for part in (before, y)], 1)
     t = torch.arange(first, first + steps, device=device)[None]
     rows = Row(y, shifted[:, :-1], t, flat(given, given_lead))
-    return Batch(shape, rows, {name: flat(value, leads.get(name, 0)) for name, value in values.items()}, layout, index)
+    values = {name: flat(value, leads.get(name, 0)) for name, value in values.items()}
+    return Batch(shape, rows, values, layout, index, columns)
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -211,6 +215,9 @@ def _read_observations(model: "Model", data: Any, layout: Layout, dtype: torch.d
     if _is_pandas(data) and data.index.dtype.kind == "M" and not data.index.is_monotonic_increasing:
         raise ValueError("The dates of y are not in increasing order. Pass y.sort_index().")
     if hasattr(data, "columns") and not event:  # a table's rows are always times
+        if y.shape[1] > 1 and len(y) > 10 and has_values(y) and (counting := (y.diff(dim=0) == 1).all(0)).any():
+            name = data.columns[int(counting.int().argmax())]
+            warn(f"The column {name!r} counts up by one, but is read as a series. If it is time, make it the index.")
         y = y[:, 0] if y.shape[1] == 1 else y.T
     elif not event and y.ndim > 1 and y.shape[-1] == 1 and y.shape[-2] > 20:
         warn(

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchsmc import laws, seeds
+from torchsmc import laws, mistakes, seeds
 from torchsmc.dispatch import LightDispatchMode
 from torchsmc.errors import ModelError
 from torchsmc.fingerprint import Memo
+from torchsmc.mistakes import PARAM_FIX, STATE_FIX, STEP_FIX
 from torchsmc.step import Step
 from torchsmc.trees import Tree, leaves, tree_map
 
@@ -20,21 +21,6 @@ if TYPE_CHECKING:
 
 _FAILURES = (RuntimeError, ValueError, IndexError, TypeError)
 _MIXES = "one particle's law changes when others stand beside it"
-_STATE_FIX = (
-    "Methods must work for any leading dimensions on the state: index from the end (x[..., 0], not x[0]), "
-    "stack and sum over dim=-1, and multiply by a matrix as (matrix @ x[..., None])[..., 0]. Before torch.cat, "
-    "expand the step's fields: step.input.expand(*x.shape[:-1], -1)."
-)
-_PARAM_FIX = (
-    "A parameter may vary by chain or by particle. Against a vector write self.{name}[..., None] * x, "
-    "index from the end (self.{name}[..., 0]), pick by regime with torchsmc.take(self.{name}, regime) "
-    "(with dim=-2 for a matrix's row), write a dot product as (self.{name} * v).sum(-1), and build vectors with "
-    "torch.stack(torch.broadcast_tensors(...), -1)."
-)
-_STEP_FIX = (
-    "The fields of step have leading dimensions too: write step.input[..., 0] for one column, .sum(-1) over "
-    "columns, and step.t[..., None] against a vector."
-)
 
 
 class Layout(NamedTuple):
@@ -54,9 +40,9 @@ class Layout(NamedTuple):
 _layouts: Memo[Layout] = Memo()
 
 
-def probe(model: "Model", input: Tensor) -> Layout:
-    """The model's layout, given one row of its inputs. Raises `ModelError` if it does not broadcast."""
-    return _layouts.get(model, input.shape, lambda: _Probe(model, input).run())
+def probe(model: "Model", input: Tensor | None) -> Layout:
+    """The model's layout, given one row of its inputs if it has any. Raises `ModelError` if it does not broadcast."""
+    return _layouts.get(model, None if input is None else input.shape, lambda: _Probe(model, input).run())
 
 
 class _DrawSizes(LightDispatchMode):
@@ -75,11 +61,18 @@ class _DrawSizes(LightDispatchMode):
 
 
 class _Probe:
-    def __init__(self, model: "Model", input: Tensor) -> None:
-        self.model, self.input, self.name = model, input, type(model).__name__
+    def __init__(self, model: "Model", input: Tensor | None) -> None:
+        self.model, self.name, self.has_inputs = model, type(model).__name__, input is not None
+        self.input = model._anchor.new_zeros(0) if input is None else input
         self.has_values = model.device.type != "meta" and type(model._anchor) is Tensor
 
     def run(self) -> Layout:
+        mistakes.refuse_stale(self.model)
+        watched = self.has_values and not self.has_inputs
+        with mistakes.without_inputs(self.model, self.input) if watched else contextlib.nullcontext():
+            return self._layout()
+
+    def _layout(self) -> Layout:
         with torch.no_grad(), seeds.seeded(0, self.model.device), laws.unvalidated():
             x = self._plain_draw("initial", lambda: self.model.initial())
             step, y = self._first_observation(x)
@@ -97,9 +90,10 @@ class _Probe:
 
     def _first_observation(self, x: Tree) -> tuple[Step, Tensor]:
         """The observation's shape is unknown until a step has been built, so try `y_prev` in each."""
-        t, first_error = self.input.new_zeros((), dtype=torch.int64), None
+        anchor, first_error = self.model._anchor, None
+        t = anchor.new_zeros((), dtype=torch.int64)
         for shape in [(), *((size,) for size in range(1, 65))]:
-            step = Step.after(self.input.new_zeros(shape), t, self.input)
+            step = Step.after(anchor.new_zeros(shape), t, self.input)
             try:
                 y = self._plain_draw("observation", lambda step=step: self.model.observation(x, step))  # type: ignore[misc]
             except ModelError as error:
@@ -107,7 +101,7 @@ class _Probe:
             else:
                 if not isinstance(y, Tensor):
                     raise ModelError(f"{self.name}.observation must return one distribution over a tensor.")
-                y = y.to(self.input)
+                y = y.to(anchor)
                 return Step.after(y, t, self.input), y
         assert first_error is not None
         raise first_error
@@ -128,16 +122,10 @@ class _Probe:
         except ModelError:
             raise
         except Exception as error:
-            raise ModelError(f"{self.name}.{method} failed on a single state: {error}.{self._hint(error)}") from error
+            fix = mistakes.fix_for(str(error))
+            raise ModelError(f"{self.name}.{method} failed on a single state: {error}. {fix}".strip()) from error
         anchor = self.model._anchor
         return tree_map(lambda leaf: leaf.to(anchor) if leaf.is_floating_point() else leaf.to(anchor.device), value)
-
-    def _hint(self, error: Exception) -> str:
-        if "used as indices" in str(error):
-            return " Inputs are floats: index with step.input.long()."
-        if any(word in str(error) for word in ("dtype", "scalar type", "device")):
-            return " Keep constant tensors in register_buffer, so that they follow the model's dtype and device."
-        return "" if self.input.numel() else " If it reads step.input, pass inputs=."
 
     def _check_broadcasting(self, x: Tree, y: Tensor, step: Step) -> None:
         values = self.model.param_values()
@@ -169,17 +157,20 @@ class _Probe:
                 expected = None  # the method draws numbers of its own, so two calls cannot be compared
             by_run = (lead[0], 1)
             trials: list[Any] = [
-                ("states", _STATE_FIX, {}, spread(step, ())),
-                ("steps", _STEP_FIX, {}, spread(step, by_run)),
+                ("states", STATE_FIX, {}, spread(step, ())),
+                ("steps", STEP_FIX, {}, spread(step, by_run)),
             ]
             for key in values:
-                fix = _PARAM_FIX.format(name=key)
+                fix = PARAM_FIX.format(name=key)
                 trials += [(f"values of {key}", fix, {key: spread(values[key], n)}, step) for n in (by_run, lead)]
-            trials.append(("parameters", _PARAM_FIX.format(name="phi"), spread(values), spread(step, by_run)))
+            trials.append(("parameters", PARAM_FIX.format(name="phi"), spread(values), spread(step, by_run)))
             for what, fix, params, steps in trials:
                 with self.model.using(params):
                     fault = self._fault(call, (cloud, spread(y, by_run), steps), spread(target), expected)
                 if fault:
+                    fix = mistakes.fix_for(fault) or fix
+                    if self.input.shape == (1,):
+                        fix += " These inputs have one column, so the scalar is step.input[..., 0]."
                     raise ModelError(f"{self.name}.{name} does not broadcast over a batch of {what}: {fault}. {fix}")
         if self.has_values:
             self._refuse_shared_noise("transition", lambda like: self.model.transition(like, step), last, cloud)
@@ -207,9 +198,7 @@ class _Probe:
                 draws.append(torch.cat([leaf[0, 0].flatten().cpu().double() for leaf in leaves(moved)]))
                 positions.append(seeds.position(self.model.device))
         if positions[0] == positions[1] and not draws[0].allclose(draws[1], rtol=1e-3, atol=1e-5, equal_nan=True):
-            raise ModelError(
-                f"{self.name}.transition does not broadcast over a batch of states: {_MIXES}. {_STATE_FIX}"
-            )
+            raise ModelError(f"{self.name}.transition does not broadcast over a batch of states: {_MIXES}. {STATE_FIX}")
 
     def _fault(self, call: Callable[..., laws.Law], arguments: Any, target: Tree, expected: Tensor | None) -> str:
         """What is wrong with one batched call, if anything."""

@@ -27,9 +27,7 @@ def run(options: argparse.Namespace) -> None:
     sizes = {"draws": options.draws, "warmup": options.warmup, "chains": options.chains}
     posterior = sampler.sample(y, **sizes, seed=seed, progress=not options.quiet, checkpoint=options.checkpoint)
     summary, finished = posterior.summary(), posterior.columns()[1].shape[1] == options.draws
-    print(
-        summary.to_string(float_format="{:.4g}".format, formatters={"ess": "{:.0f}".format, "r_hat": "{:.3f}".format})
-    )
+    print(output.table(summary))
     if finished or options.checkpoint is None:  # partial results would stand in the way of the resumed run's
         folder = output.write(folder, posterior, summary, sampler.filter, y, seed, options.overwrite)
         print(f"Wrote {', '.join(output.FILES)} to {folder} after {time.perf_counter() - started:.0f} s")

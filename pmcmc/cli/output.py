@@ -1,5 +1,6 @@
 """What the command writes: the draws, their summary, the filtered states and a figure."""
 
+import math
 import os
 import tempfile
 import warnings
@@ -15,12 +16,21 @@ from pmcmc.posterior import Posterior
 from torchsmc import storage
 from torchsmc.errors import warn
 from torchsmc.filters.base import Filter
-from torchsmc.space import entry_labels
-from torchsmc.trees import leaves
 
 FILES = ("posterior.pt", "draws.csv", "summary.csv", "states.csv", "posterior.png")
 _STATISTICS = ("mean", "5%", "95%")
 _MOST_DRAWN = 3
+
+
+def table(summary: pd.DataFrame) -> str:
+    """The summary as text, with each row to the third digit of its standard deviation."""
+    places = {"ess": 0, "inefficiency": 1, "r_hat": 3}
+
+    def cells(row: pd.Series) -> pd.Series:
+        decimals = max(2 - math.floor(math.log10(row["sd"])), 0) if 0 < row["sd"] < math.inf else 4
+        return pd.Series({name: f"{value:.{places.get(name, decimals)}f}" for name, value in row.items()})
+
+    return str(summary.apply(cells, axis=1).to_string())
 
 
 def prepare(folder: Path, overwrite: bool) -> None:
@@ -53,12 +63,12 @@ def write(
     if not overwrite and _earlier(folder):
         taken, folder = folder, Path(tempfile.mkdtemp(prefix="run-", dir=folder))
         warn(f"Another run has written to {taken} meanwhile, so these results go to {folder}.")
-    saved, draws, table, states, picture = (folder / name for name in FILES)
+    saved, draws, summarised, states, picture = (folder / name for name in FILES)
     posterior.save(saved)
-    for stale in (draws, table, states, picture):  # they describe another posterior
+    for stale in (draws, summarised, states, picture):  # they describe another posterior
         stale.unlink(missing_ok=True)
     _write_table(draws, posterior.to_frame())
-    _write_table(table, summary.rename_axis("parameter"))
+    _write_table(summarised, summary.rename_axis("parameter"))
     data, filtered = pd.DataFrame(y), _filtered(posterior, filter, y, seed)
     columns = filtered.set_axis([" ".join(pair) for pair in filtered.columns], axis=1)
     _write_table(states, pd.concat([data, columns], axis=1).rename_axis(y.index.name or "time"))
@@ -92,17 +102,7 @@ def _filtered(posterior: Posterior, filter: Filter, y: pd.Series | pd.DataFrame,
     volatility = getattr(filter.model, "volatility", None)
     functions = {"volatility": volatility} if callable(volatility) else {}
     result = filter(y, params=posterior.mean(), seed=seed, quantiles=(0.05, 0.95), functions=functions)
-    shown = result.functions.get("volatility", result)
-    count = len(leaves(shown.mean))
-    names = getattr(shown.mean, "_fields", ())
-    if len(names) != count:
-        names = [("volatility" if functions else "state") + (f" {n}" if count > 1 else "") for n in range(count)]
-    columns = {}
-    for name, *statistics in zip(names, *map(leaves, (shown.mean, *shown.quantiles.values())), strict=True):
-        for entry, label in enumerate(entry_labels(name, statistics[0].shape[1:])):
-            for statistic, values in zip(_STATISTICS, statistics, strict=True):
-                columns[label, statistic] = values.detach().cpu().reshape(len(y), -1)[:, entry].numpy()
-    return pd.DataFrame(columns, index=y.index)
+    return result.functions["volatility"].to_frame("volatility") if functions else result.to_frame()
 
 
 def _figure(posterior: Posterior, model: str, data: pd.DataFrame, filtered: pd.DataFrame) -> Figure:

@@ -101,8 +101,7 @@ class SMC2(Mixture):
         if params and isinstance(state, FilterState) and state.t:
             raise ValueError("SMC2 filters the past again under the same params=, so pass them to the first call only.")
         state = self._state_for_call(state, params, replicates, seed)
-        place = {"first": state.t, "previous": state.previous, "at_least": state.shape}
-        batch = self._batch(y, state.params, inputs, state.replicates, **place)
+        batch = self._batch_after(state, y, inputs)
         runs, rows = self._sequences(state, batch)
         record = _stacked([run.advance(levels, functions) for run in runs])
         log_weights = _stacked([torch.from_numpy(run.log_weights) for run in runs]).to(record.ess.device)

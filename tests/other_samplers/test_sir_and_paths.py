@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import distributions as dist
 
-from pmcmc import SIR, paths
+from pmcmc import SIR, Posterior, paths
 from tests import oracles
 from tests.checks import assert_posterior
 from tests.other_samplers import cases
@@ -94,3 +94,9 @@ def test_a_forecast_starts_from_the_last_observation_and_reads_the_coming_inputs
     last = filter([1.0, 6.0], params, [0.0, 0.0], seed=0).mean[-1].item()
     assert forecast.states.mean.item() == pytest.approx(0.6 * last + 0.5 * 4, abs=0.05)
     assert forecast.observations.mean.item() == pytest.approx((forecast.paths.states - 2).exp().mean().item(), rel=0.05)
+
+
+def test_a_transition_without_a_density_gives_paths_by_genealogy():
+    model = model_of(lambda self: 0.0, lambda self, x, step: x + self.drift, drift=Param(0.0, dist.Normal(0.0, 1.0)))
+    posterior = Posterior({"drift": torch.full((1, 4), 2.0)}, filter=BootstrapFilter(model, 3), y=[0.0, 0.0])
+    assert posterior.sample_paths(3, method="genealogy").tolist() == [[2, 4]] * 3

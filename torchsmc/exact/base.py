@@ -236,7 +236,8 @@ class ExactFilter(Filter):
 
     def _summaries(self, batch: Batch, beliefs: Tree, levels: list[float], functions: Functions) -> dict[str, Any]:
         found = {name: self._of_function(batch, beliefs, levels, function) for name, function in functions.items()}
-        return batch.unflatten(self._describe(batch, beliefs, levels)) | {"index": batch.index, "functions": found}
+        labels = {"index": batch.index, "batch_shape": batch.shape, "functions": found}
+        return batch.unflatten(self._describe(batch, beliefs, levels)) | labels
 
     def _of_function(self, batch: Batch, beliefs: Tree, levels: list[float], function: Callable[..., Tree]) -> Summary:
         width = math.prod(self._points(tree_map(lambda leaf: leaf[:, :1], beliefs))[0].shape[2:])
@@ -248,7 +249,7 @@ class ExactFilter(Filter):
             values = tree_map(lambda leaf, w=log_weights: leaf.unflatten(1, w.shape[1:]).to(w.dtype), values)
             parts.append(weighted_summary(values, log_weights, levels))
         whole = tree_map(lambda *pieces: torch.cat(pieces, 1), *parts)
-        return Summary(**batch.unflatten(whole), index=batch.index)
+        return Summary(**batch.unflatten(whole), index=batch.index, batch_shape=batch.shape)
 
 
 def weighted_summary(values: Tree, log_weights: Tensor, levels: list[float]) -> dict[str, Any]:

@@ -187,9 +187,8 @@ class KalmanFilter(ExactFilter):
     def _outcomes(self, batch: Batch, beliefs: Gaussian, levels: list[float]) -> tuple[Summary, Tensor]:
         _, _, measurement, y = self._filtered(batch, beliefs)
         fields = _normal_summary(gaussian.predict(beliefs, measurement), not batch.layout.observation, levels)
-        return GaussianSummary(**batch.unflatten(fields), index=batch.index), gaussian.update(beliefs, measurement, y)[
-            1
-        ]
+        summary = GaussianSummary(**batch.unflatten(fields), index=batch.index, batch_shape=batch.shape)
+        return summary, gaussian.update(beliefs, measurement, y)[1]
 
 
 def _normal_summary(moments: Gaussian, scalar: bool, levels: list[float]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from torchsmc.batch import Batch, as_tensor, make_batch
 from torchsmc.engines import Cloud, Job, Keep, Outcome
 from torchsmc.errors import check_choice, check_count
 from torchsmc.filters import chunks, failures, forecasting, residuals, resuming, smoothing
-from torchsmc.filters.calendar import dates_after
+from torchsmc.filters.calendar import coming_dates
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, summarise, summary_of
 from torchsmc.filters.state import FilterState
@@ -102,18 +102,19 @@ class Filter(nn.Module):
         state = self._state_for_call(None, params, replicates, seed)
         return replace(state, engine=engines.lasting(self.engine))
 
-    def step(self, state: FilterState, y: Any, input: Any = None, **options: Any) -> FilterResult:
+    def step(self, state: FilterState, y: Any, inputs: Any = None, **options: Any) -> FilterResult:
         """Filter one more observation `[*batch, *observation]`; the result has T = 1, and the next `.state`.
 
-        On one engine the numbers are those of a single call with the same seed. `options` are those of that call.
+        `inputs` is this step's row. On one engine the numbers are those of a single call with the same seed, and
+        `options` are those of that call.
         """
         dtype, device = self._dtype, self.model.device
-        if input is not None:
-            input = as_tensor("input", input, dtype, device)
-            input = input.unsqueeze(-2 if input.ndim else 0)
-        events = len(self._batch(None, None, input, None, steps=1).layout.observation)
+        if inputs is not None:
+            inputs = as_tensor("inputs", inputs, dtype, device)
+            inputs = inputs.unsqueeze(-2 if inputs.ndim else 0)
+        events = len(self._batch(None, None, inputs, None, steps=1).layout.observation)
         y = as_tensor("y", y, dtype, device)
-        return self(y.unsqueeze(max(y.ndim - events, 0)), inputs=input, state=state, **options)
+        return self(y.unsqueeze(max(y.ndim - events, 0)), inputs=inputs, state=state, **options)
 
     @torch.no_grad()
     def sample_paths(
@@ -188,13 +189,13 @@ class Filter(nn.Module):
         Args:
             inputs: those of the coming steps.
             y: what then happened, `[*batch, steps, *observation]`. It is only scored, as `log_score`.
-            index: the coming dates. By default those of `y`, or the data's own continued if they are regular.
+            index: the coming dates. By default those of `y` or `inputs`, or the data's own continued if regular.
         """
         levels, steps, paths = check_levels(quantiles), check_count("steps", steps, 0), check_count("paths", paths)
         state = self._state_for_call(state, None, None, None, needed=True)
         job, batch = self._resumed(state, y, inputs, Keep(cloud=True), functions, steps if y is None else None)
         index = batch.index if index is None else index
-        batch.index = dates_after(state.calendar, state.t, steps) if index is None else index
+        batch.index = coming_dates(state.calendar, state.t, steps, inputs) if index is None else index
         for name, length in (("y", batch.steps), ("index", steps if index is None else len(index))):
             if length != steps:
                 raise ValueError(f"{name} has {length} rows, but the forecast has {steps} steps.")
@@ -270,6 +271,11 @@ class Filter(nn.Module):
     def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
         return make_batch(self.model, y, params, inputs, replicates, dtype=self._dtype, **options)
 
+    def _batch_after(self, state: FilterState, y: Any, inputs: Any, steps: int | None = None) -> Batch:
+        place = {"first": state.t, "previous": state.previous, "at_least": state.shape, "steps": steps}
+        resuming.check_columns(state, batch := self._batch(y, state.params, inputs, state.replicates, **place))
+        return batch
+
     def _run(self, job: Job, batch: Batch, engine: str) -> tuple[Outcome, str]:
         """Run a job over the batch's rows, and deal with the runs that fail."""
         return failures.guarded(self._execute, job, batch, engine)
@@ -283,8 +289,7 @@ class Filter(nn.Module):
         self, state: FilterState, y: Any, inputs: Any, keep: Keep, functions: Any = None, steps: int | None = None
     ) -> tuple[Job, Batch]:
         """The job that carries on from `state` over `y`, or over `steps` missing observations."""
-        place = {"first": state.t, "previous": state.previous, "at_least": state.shape, "steps": steps}
-        batch = self._batch(y, state.params, inputs, state.replicates, **place)
+        batch = self._batch_after(state, y, inputs, steps)
         job = self._job(batch, state.seed, keep)
         job.recipe.functions = check_functions(functions)  # type: ignore[attr-defined]
         return replace(job, first=state.t, cloud=self._cloud_of(state, job, batch)), batch

@@ -33,6 +33,19 @@ def _calendar_of(index: Any, t: int) -> Calendar | None:
     return None
 
 
+def coming_dates(calendar: Calendar | None, t: int, steps: int, inputs: Any) -> Any:
+    """The index of a forecast: the dates of its `inputs`, which must not be past, or else those that follow."""
+    dates, given = dates_after(calendar, t, steps), inputs.index if hasattr(inputs, "iloc") else None
+    if given is None or not steps or not hasattr(given, "year"):
+        return dates
+    if type(dates) is type(given) and given[0] < dates[0]:
+        raise ValueError(
+            f"inputs start at {given[0]}, but the forecast starts at {dates[0]}. Pass the inputs of the coming steps, "
+            "or their values without dates."
+        )
+    return given
+
+
 def dates_after(calendar: Calendar | None, t: int, steps: int) -> Any:
     """The pandas index of the `steps` steps from `t`, if it is known."""
     if calendar is None:

@@ -13,6 +13,7 @@ from torchsmc.batch import Batch, has_values
 from torchsmc.engines import Cloud, Job, Keep, Outcome, tensor
 from torchsmc.errors import ModelError, warn
 from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.params import describe
 from torchsmc.trees import Tree, tree_map
 
 
@@ -73,9 +74,11 @@ def check(job: Job, outcome: Outcome, batch: Batch, engine: str) -> bool:
     dead = totals.isinf().nonzero()[:, 0].tolist()
     others = f" So it is in {len(dead) - 1} more runs." if len(dead) > 1 else ""
     who, fix = ("", "") if job.particles == 1 else (" for every particle", ", or use more particles")
+    position = int(outcome.stopped[dead[0]])
+    value = describe(batch.rows.y[dead[0] % len(batch.rows.y), position])
     warn(
-        f"The likelihood is zero: the observation at {batch.describe_time(int(outcome.stopped[dead[0]]))} is "
-        f"impossible{who}{batch.describe_run(dead[0])}.{others} Check the data{fix}."
+        f"The likelihood is zero: the observation at {batch.describe_time(position)} is "
+        f"impossible{who}{batch.describe_run(dead[0])}.{others} Check that the model can give {value}{fix}."
     )
     return True
 

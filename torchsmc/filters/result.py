@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,7 +11,11 @@ from torch import Tensor
 from torchsmc.filters.state import FilterState
 from torchsmc.resampling.schemes import invert, wide_dtype
 from torchsmc.simulation import Simulation
-from torchsmc.trees import Tree, tree_map
+from torchsmc.space import entry_labels
+from torchsmc.trees import Tree, leaves, tree_map
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(kw_only=True)
@@ -26,8 +30,30 @@ class Summary:
     """For each level asked for, shaped like `mean`."""
     index: Any = field(default=None, repr=False)
     """The data's own dates, if it came from pandas."""
+    batch_shape: tuple[int, ...] = field(default=(), repr=False)
+    """The `*batch` of all the shapes here."""
     functions: dict[str, "Summary"] = field(default_factory=dict, repr=False)
     """A summary of each function of the state that was asked for."""
+
+    def to_frame(self, name: str = "state") -> "pd.DataFrame":
+        """One run's summary on its dates. The columns are pairs: an entry, and "mean", "sd" or a level such as "5%".
+
+        Entries take their names from a named tuple's fields, or else from `name`.
+        """
+        import pandas as pd
+
+        if self.batch_shape:
+            raise ValueError(f"A frame holds one run, not a batch of {list(self.batch_shape)}. Filter that run alone.")
+        statistics = {"mean": self.mean, "sd": tree_map(torch.sqrt, self.variance)}
+        statistics |= {f"{100 * level:g}%": values for level, values in self.quantiles.items()}
+        count, fields = len(leaves(self.mean)), getattr(self.mean, "_fields", ())
+        names = fields if len(fields) == count else [name + f" {n}" * (count > 1) for n in range(count)]
+        columns = {}
+        for part, *series in zip(names, *map(leaves, statistics.values()), strict=True):
+            for entry, label in enumerate(entry_labels(part, series[0].shape[1:])):
+                for statistic, values in zip(statistics, series, strict=True):
+                    columns[label, statistic] = values[..., None].flatten(1)[:, entry].numpy(force=True)
+        return pd.DataFrame(columns, index=self.index)
 
 
 @dataclass(kw_only=True)
@@ -74,7 +100,7 @@ def summary_of(
             return tree_map(lambda leaf: leaf.to(dtype).reshape(shape + leaf.shape[1:]), pick(report))
 
         levels = {level: shaped(report) for level, report in quantiles.items()}
-        return Summary(mean=shaped(mean), variance=shaped(variance), quantiles=levels, index=index)
+        return Summary(mean=shaped(mean), variance=shaped(variance), quantiles=levels, index=index, batch_shape=shape)
 
     summary = part(lambda report: report["state"])
     summary.functions = {name: part(lambda r, n=name: r["functions"][n]) for name in mean["functions"]}  # type: ignore[misc]

@@ -11,6 +11,13 @@ from torchsmc.filters.state import FilterState
 from torchsmc.trees import leaves, rebuild, tree_map
 
 
+def check_columns(state: FilterState, batch: Batch) -> None:
+    """Columns count by position, so refuse the earlier ones in another order."""
+    for name, columns in batch.columns.items():
+        if columns != (earlier := state.columns.get(name, columns)) and sorted(columns) == sorted(earlier):
+            raise ValueError(f"{name} has its columns in another order than before. Pass {name}[{earlier}].")
+
+
 def cloud_of(state: FilterState, job: Job, batch: Batch) -> Cloud | None:
     """The state's particles, in the structure and on the device of the job's."""
     if state.cloud is None:
@@ -52,4 +59,5 @@ def advanced(state: FilterState, batch: Batch, outcome: Outcome, engine: str) ->
         previous=previous,
         cloud=outcome.cloud,
         calendar=calendar,
+        columns=state.columns | batch.columns,
     )

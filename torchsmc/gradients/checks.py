@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torchsmc import laws, seeds
 from torchsmc.batch import has_values
 from torchsmc.engines import Job, tensor
+from torchsmc.errors import ModelError
 from torchsmc.trees import Tree, leaves, tree_map
 
 _JUMPS = frozenset(
@@ -55,7 +56,15 @@ def examine(job: Job) -> Findings:
             "observation": lambda state: model.observation(state, step),
         }
         for name, method in methods.items():
-            _examine_method(found, name, method, x, moving)
+            try:
+                _examine_method(found, name, method, x, moving)
+            except RuntimeError as error:
+                if "numpy()" not in str(error):
+                    raise
+                raise ModelError(
+                    f"{type(model).__name__}.{name} passes through NumPy, which gradients cannot. "
+                    "Write it in torch: torch.exp, not np.exp."
+                ) from error
         if found.against_score is None:
             with model.using({name: value.detach() for name, value in now.params.items()}):
                 terms = log_initial(model, x), laws.log_density(methods["transition"](x), x, 2)

@@ -18,6 +18,7 @@ from torchsmc.filters.result import Summary, check_levels
 from torchsmc.learning import averaging
 from torchsmc.learning.jacobian import transformed
 from torchsmc.model import Model
+from torchsmc.progress import progress_bar
 from torchsmc.trees import Tree, tree_map
 
 if TYPE_CHECKING:
@@ -73,7 +74,8 @@ class Comparison:
             level: tree_map(partial(averaging.mixture_quantile, weights, grid=grid, level=level), knots)
             for level in self._levels
         }
-        return Summary(mean=mean, variance=variance, quantiles=quantiles, index=self.index)
+        shape = tuple(next(iter(self.log_predictive.values())).shape[:-1])
+        return Summary(mean=mean, variance=variance, quantiles=quantiles, index=self.index, batch_shape=shape)
 
     def summary(self) -> "pd.DataFrame":
         """The final evidence, log Bayes factor against the best model, and probability; a row a model and run."""
@@ -246,12 +248,10 @@ def _run(method: Any, y: Any, levels: list[float], **options: Any) -> _Run:
 
 
 def _run_all(tasks: Mapping[str, Callable[[], _Run]], executor: Executor | None, progress: bool) -> dict[str, _Run]:
-    from tqdm.auto import tqdm
-
     futures = {} if executor is None else {name: parallel.submit(executor, task) for name, task in tasks.items()}
     tasks = {name: future.result for name, future in futures.items()} or tasks
     try:
-        return {name: _naming(name, tasks[name]) for name in tqdm(tasks, unit="model", delay=2, disable=not progress)}
+        return {name: _naming(name, tasks[name]) for name in progress_bar(tasks, unit="model", delay=2, shown=progress)}
     finally:
         for future in futures.values():
             future.cancel()

@@ -20,6 +20,7 @@ from torchsmc.filters.particle import ParticleFilter
 from torchsmc.learning import descent, newton
 from torchsmc.learning.objective import Objective, consistent_estimator
 from torchsmc.model import Model
+from torchsmc.progress import progress_bar
 from torchsmc.space import ParameterSpace, entry_labels
 
 if TYPE_CHECKING:
@@ -76,7 +77,6 @@ def fit(
         max_iterations: stop after so many, with a warning.
     """
     import pandas as pd
-    from tqdm.auto import tqdm
 
     check_filter("fit", filter)
     check_count("max_iterations", max_iterations)
@@ -88,7 +88,7 @@ def fit(
         raise ModelError(f"prior=True, but no free parameter of {type(model).__name__} has a prior.")
     _check_start(filter, y, inputs, seed)
     method = _Descent if _has_weights(filter, names, y, inputs) else _Newton
-    with _restored_on_error(model), tqdm(desc="fit", unit=" iterations", disable=not progress) as bar:
+    with _restored_on_error(model), progress_bar(desc="fit", unit=" iterations", shown=progress) as bar:
         search = method(filter, names, y, inputs, prior, seed)
         for value, converged in itertools.islice(search.iterate(tolerance), max_iterations):  # noqa: B007
             rows.append({"objective": value, **_entries(search.values())})
