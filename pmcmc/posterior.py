@@ -90,7 +90,7 @@ class Posterior(Mapping[str, Tensor]):
         """The posterior means, ready to pass as `params=`."""
         return {name: draws.mean((0, 1)) for name, draws in self.items()}
 
-    def sample_paths(self, paths: int = 100, *, seed: int | None = None, **options: Any) -> Tree:
+    def sample_paths(self, paths: int = 100, seed: int | None = None, **options: Any) -> Tree:
         """Latent paths `[*batch, paths, T, *state]` given the data, each under another draw of the parameters.
 
         `method=` is as for the filter's `sample_paths`; a transition with no density needs "genealogy".

@@ -61,6 +61,7 @@ MISTAKES = {
     "Custom reads step.input": lambda: model_of(transition=lambda self, x, step: x + step.input),
     "write torch.exp, not math.exp": lambda: model_of(observation=lambda self, x, step: Normal(math.exp(x), 1.0)),
     "write torch.where": lambda: model_of(transition=lambda self, x, step: Normal(x, 1.0 if step.t > 2 else 2.0)),
+    "not from NumPy": lambda: model_of(transition=lambda self, x, step: x + torch.tensor(np.random.rand(*x.shape))),
     "needs a method initial": torchsmc.Model,
 }
 

@@ -19,7 +19,7 @@ from torchsmc.trees import Tree, tree_map
 if TYPE_CHECKING:
     from torchsmc.model import Model
 
-_STEPS_INSPECTED = 200
+_SERIES_INSPECTED, _STEPS_INSPECTED = 16, 200
 
 
 class Row(NamedTuple):
@@ -211,7 +211,8 @@ def _read_inputs(inputs: Any, dtype: torch.dtype, device: torch.device) -> tuple
 
 
 def _read_observations(model: "Model", data: Any, layout: Layout, dtype: torch.dtype) -> Tensor:
-    y, event = as_tensor("y", data, dtype, model.device), layout.observation
+    place = (data.dtype, data.device) if isinstance(data, Tensor) else (torch.float64, torch.device("cpu"))
+    y, event = as_tensor("y", data, *place), layout.observation  # with all its digits, until they are inspected
     if _is_pandas(data) and data.index.dtype.kind == "M" and not data.index.is_monotonic_increasing:
         raise ValueError("The dates of y are not in increasing order. Pass y.sort_index().")
     if hasattr(data, "columns") and not event:  # a table's rows are always times
@@ -227,6 +228,7 @@ def _read_observations(model: "Model", data: Any, layout: Layout, dtype: torch.d
     if y.ndim <= len(event) or y.shape[y.ndim - len(event) :] != event:
         wanted = ", ".join(["*batch", "T", *map(str, event)])
         raise ValueError(f"y has shape {tuple(y.shape)}, but {type(model).__name__} needs [{wanted}].")
+    given, y = y, y.to(model.device, dtype)
     if not has_values(y):
         return y
     if not math.isfinite(y.detach().sum()):
@@ -241,21 +243,24 @@ def _read_observations(model: "Model", data: Any, layout: Layout, dtype: torch.d
                 "out. Use independent components or a MultivariateNormal, or mark the whole row missing."
             )
     if dtype == torch.float32:
-        _check_resolution(y.detach().movedim(-len(event) - 1, 0)[:_STEPS_INSPECTED])
+        _check_resolution(given.detach().movedim(-len(event) - 1, -1))
     model.check_data(y.detach())
     return y
 
 
-def _check_resolution(by_time: Tensor) -> None:
+def _check_resolution(time_last: Tensor) -> None:
     """Float32 has seven digits, and a filter needs about three of them for the noise."""
-    values = by_time.numpy(force=True)
-    changes = np.abs(values[1:] - values[:-1])
-    usable = changes > 0
-    if usable.sum() >= 4 and (changes < 1e-4 * np.abs(values[1:]))[usable].mean() > 0.75:
-        warn(
-            "The level of y dwarfs its changes, which float32 can barely tell apart. "
-            "Call model.double(), or subtract the level."
-        )
+    rows = time_last.reshape(math.prod(time_last.shape[:-1]), time_last.shape[-1])[:_SERIES_INSPECTED]
+    for row in rows.to("cpu", torch.float64).numpy():
+        values = row[~np.isnan(row)][:_STEPS_INSPECTED]
+        changes, level = np.abs(values[1:] - values[:-1]), np.abs(values[1:])
+        usable = (changes > 0) | (level > 1e5)  # up there, a repeated value may be a change that was rounded away
+        if (count := usable.sum()) >= 4 and (usable & (changes < 1e-4 * level)).sum() > 0.75 * count:
+            warn(
+                "The level of y dwarfs its changes, which float32 can barely tell apart. "
+                "Call model.double(), or subtract the level."
+            )
+            return
 
 
 def _read_params(

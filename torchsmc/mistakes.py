@@ -17,8 +17,7 @@ if TYPE_CHECKING:
 STATE_FIX = (
     "Methods must work for any leading dimensions on the state: index from the end (x[..., 0], not x[0]), "
     "stack and sum over dim=-1, and multiply by a matrix as (matrix @ x[..., None])[..., 0]. Before torch.cat, "
-    "expand the step's fields: step.input.expand(*x.shape[:-1], -1). Draw random numbers with "
-    "torch.randn_like(x), not with NumPy."
+    "expand the step's fields: step.input.expand(*x.shape[:-1], -1)."
 )
 PARAM_FIX = (
     "A parameter may vary by chain or by particle. Against a vector write self.{name}[..., None] * x, "
@@ -30,6 +29,7 @@ STEP_FIX = (
     "The fields of step have leading dimensions too: write step.input[..., 0] for one column, .sum(-1) over "
     "columns, and step.t[..., None] against a vector."
 )
+ONE_COLUMN = " These inputs have one column, so the scalar is step.input[..., 0]."
 _BUFFER_FIX = "Keep constant tensors in register_buffer, so that they follow the model's dtype and device."
 _NUMBER_FIX = "States, parameters and the step's fields are tensors of many values: write torch.exp, not math.exp."
 _FIXES = {  # by a phrase in torch's own message

@@ -64,6 +64,7 @@ class _Probe:
     def __init__(self, model: "Model", input: Tensor | None) -> None:
         self.model, self.name, self.has_inputs = model, type(model).__name__, input is not None
         self.input = model._anchor.new_zeros(0) if input is None else input
+        self.column_hint = mistakes.ONE_COLUMN if self.input.shape == (1,) else ""
         self.has_values = model.device.type != "meta" and type(model._anchor) is Tensor
 
     def run(self) -> Layout:
@@ -80,7 +81,7 @@ class _Probe:
             if _signature(moved) != _signature(x):
                 raise ModelError(
                     f"{self.name}.transition gives a state of {_signature(moved)}, but initial gives "
-                    f"{_signature(x)}. Make both describe the same state."
+                    f"{_signature(x)}. Make both describe the same state.{self.column_hint}"
                 )
             observation = self.model.observation(x, step)
             if not hasattr(observation, "log_prob"):
@@ -137,6 +138,7 @@ class _Probe:
 
         cloud = laws.draw(self.model.initial(), spread(x))
         if self.has_values:
+            self._refuse_outside_noise(x, step)
             self._refuse_shared_noise("initial", lambda like: self.model.initial(), x, spread(x))
             with contextlib.suppress(*_FAILURES):  # x_0 may be one point, at which the particles would all look alike
                 moved = laws.draw(self.model.transition(cloud, step), cloud)
@@ -168,13 +170,22 @@ class _Probe:
                 with self.model.using(params):
                     fault = self._fault(call, (cloud, spread(y, by_run), steps), spread(target), expected)
                 if fault:
-                    fix = mistakes.fix_for(fault) or fix
-                    if self.input.shape == (1,):
-                        fix += " These inputs have one column, so the scalar is step.input[..., 0]."
+                    fix = (mistakes.fix_for(fault) or fix) + self.column_hint
                     raise ModelError(f"{self.name}.{name} does not broadcast over a batch of {what}: {fault}. {fix}")
         if self.has_values:
             self._refuse_shared_noise("transition", lambda like: self.model.transition(like, step), last, cloud)
             self._refuse_mixing(cloud, step)
+
+    def _refuse_outside_noise(self, x: Tree, step: Step) -> None:
+        draws = []
+        for _ in range(2):
+            with seeds.seeded(1, self.model.device):
+                draws.append(leaves(laws.draw(self.model.transition(x, step), x)))
+        if not all(first.allclose(second, equal_nan=True) for first, second in zip(*draws, strict=True)):
+            raise ModelError(
+                f"{self.name}.transition gives other numbers each time under one seed. Draw from torch's default "
+                "generator, as torch.randn_like(x) does, and not from NumPy's or your own; and change no attribute."
+            )
 
     def _refuse_shared_noise(self, method: str, make_law: Callable[[Tree], laws.Law], one: Tree, many: Tree) -> None:
         """Every draw that a method makes must grow with the number of particles."""

@@ -96,7 +96,13 @@ def test_text_stays_text_and_no_earlier_result_is_lost(tmp_path):
     assert (tmp_path / "draws.csv").read_text() == "earlier"
     assert sorted(path.name for path in folder.iterdir()) == sorted(output.FILES)
     states = pd.read_csv(folder / "states.csv", index_col=0)
-    assert list(states) == ["'=1+1;' -2 $\\nonsense{$ 終値", "volatility mean", "volatility sd", "volatility 5%", "volatility 95%"]
+    assert list(states) == [
+        "'=1+1;' -2 $\\nonsense{$ 終値",
+        "volatility mean",
+        "volatility sd",
+        "volatility 5%",
+        "volatility 95%",
+    ]
     np.testing.assert_allclose(states.iloc[:, 0], RETURNS[:8])
     assert (folder / "summary.csv").read_text().split() == ["parameter,mean", "'@mu,-0.5"]
 

@@ -125,6 +125,7 @@ def test_a_branch_on_a_tensor_falls_back_once_or_raises():
 def test_auto_compiles_only_where_it_pays():
     pf = BootstrapFilter(model_of(), 100)
     assert [pf(torch.zeros(steps)).engine for steps in (100, 1000)] == ["tensor", "fused"]
+    assert pf(torch.zeros(1000), state=pf(torch.zeros(10)).state).engine == "fused"
 
 
 def test_weights_moved_within_one_storage_are_followed():

@@ -168,6 +168,22 @@ def test_nan_from_a_model_names_the_method_the_time_and_the_values(method, y, en
         BootstrapFilter(model, 20, engine=engine)(y, {"a": [9.0, 2.5]})
 
 
+@pytest.mark.parametrize(
+    "y",
+    [
+        1e3 + 1e-6 * np.sin(np.arange(20)),
+        1e9 + torch.arange(20.0).sin(),
+        np.where(np.arange(20) % 2, 1e8 + np.arange(20), NAN),
+        np.r_[[NAN] * 300, 1e8 + np.arange(20)],
+        np.stack([np.sin(np.arange(20)), 1e8 + np.arange(20)]),
+    ],
+    ids=["lost in conversion", "lost already", "alternate gaps", "a late start", "one of a batch"],
+)
+def test_changes_that_float32_loses_are_noticed(y):
+    with pytest.warns(SMCWarning, match=r"model.double\(\)"):
+        BootstrapFilter(model_of(), 2, engine="tensor")(y)
+
+
 def test_a_level_that_dwarfs_the_noise_points_to_double(engine):
     model = model_of(lambda self: Normal(1e7, 1.0))
     y = np.array([0.3, -1.2, 0.8, 2.1, 0.9, -0.9, 1.4])

@@ -161,6 +161,11 @@ def test_a_seed_fixes_the_fit():
     assert first.equals(second)
 
 
+def test_a_law_of_the_first_state_that_misses_the_data_warns():
+    with pytest.warns(SMCWarning, match="c0=1e7"):
+        fit(KalmanFilter(LocalLevel()), NILE)
+
+
 def test_running_out_of_iterations_warns(capsys):
     with pytest.warns(SMCWarning, match="not converged after 1 iteration"):
         assert not fit(KalmanFilter(LocalLevel(c0=1e9)), NILE, max_iterations=1, progress=True).converged

@@ -66,7 +66,8 @@ def test_no_data_leaves_the_prior(make, engine):
 
 
 def test_one_particle_still_estimates_the_evidence(engine):
-    result = StorvikFilter(models.LocalLevel(c0=0.5), 1, engine=engine)(Y[:3], replicates=2000, seed=0)
+    with pytest.warns(SMCWarning, match="collapsed"):
+        result = StorvikFilter(models.LocalLevel(c0=0.5), 1, engine=engine)(Y[:3], replicates=2000, seed=0)
     sigma2, tau2, log_prior = oracles.crossed(oracles.variance_grid(5, 4), oracles.variance_grid(5, 0.4))
     exact = oracles.weighed(oracles.kalman(Y[:3], tau2, sigma2, c0=0.5)[0] + log_prior)
     assert_unbiased(result.log_evidence, exact.log_evidence, 0.02)
@@ -74,6 +75,7 @@ def test_one_particle_still_estimates_the_evidence(engine):
         assert LiuWestFilter(models.LocalLevel(), 1, engine=engine)(Y, seed=0).log_evidence.isfinite()
 
 
+@pytest.mark.filterwarnings("ignore:The parameter particles have collapsed")  # six are few
 def test_batches_of_series_and_of_hyperparameters(engine):
     def prior(model):
         return InverseGamma(50.0, 50 * model.guess)
@@ -131,10 +133,11 @@ def test_a_very_narrow_prior_acts_as_a_fixed_value(engine):
 
 
 @pytest.mark.parametrize("make", [ParticleLearning, StorvikFilter, LiuWestFilter])
-def test_an_outlier_collapses_the_particles_with_a_warning(make, engine):
-    y = pd.Series(np.zeros(24), pd.date_range("2020-01-01", periods=24))
-    y.iloc[20] = 50.0
-    with pytest.warns(SMCWarning, match=r"collapsed at t=20 \(2020-01-21\)"):
+@pytest.mark.parametrize(("steps", "place"), [(24, 20), (24, 23), (8, 5)])
+def test_an_outlier_collapses_the_particles_with_a_warning(steps, place, make, engine):
+    y = pd.Series(np.zeros(steps), pd.date_range("2020-01-01", periods=steps))
+    y.iloc[place] = 50.0
+    with pytest.warns(SMCWarning, match=rf"collapsed at t={place} \(2020-01-{place + 1:02}\)"):
         assert make(models.LocalLevel(), 300, engine=engine).log_likelihood(y, seed=0).isfinite()
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from torchsmc.filters import failures, moves
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.filters.result import FilterResult
 from torchsmc.filters.state import FilterState
+from torchsmc.gradients.estimators import Estimator
 from torchsmc.model import Model
 from torchsmc.probe import Layout
 from torchsmc.resampling.schemes import invert, uniforms, wide_dtype
@@ -118,8 +119,16 @@ class RaoBlackwellisedFilter(ParticleFilter):
 
     model: ConditionallyLinearModel
 
-    def __init__(self, model: Model, *arguments: Any, **options: Any) -> None:
-        super().__init__(model, *arguments, **options)
+    def __init__(
+        self,
+        model: Model,
+        particles: int = 1000,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        gradient: Estimator | str | None = None,
+        engine: str = "auto",
+    ) -> None:
+        super().__init__(model, particles, resampling, ess_threshold, gradient, engine)
         name = type(model).__name__
         if not isinstance(model, ConditionallyLinearModel):
             raise ModelError(

@@ -1,7 +1,5 @@
 """The auxiliary particle filter."""
 
-from typing import Any
-
 from torch import Tensor
 
 from torchsmc.engines import Now
@@ -9,6 +7,7 @@ from torchsmc.filters import linearised, moves
 from torchsmc.filters.guided import Guided, check_defensive
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.gradients.estimators import Estimator
 from torchsmc.model import Model
 from torchsmc.probe import Layout
 from torchsmc.trees import Tree
@@ -59,13 +58,17 @@ class AuxiliaryFilter(ParticleFilter):
     def __init__(
         self,
         model: Model,
-        *settings: Any,
+        particles: int = 1000,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        gradient: Estimator | str | None = None,
+        engine: str = "auto",
+        *,
         adapt: bool = True,
         linearise: bool = False,
         defensive: float = moves.DEFENSIVE,
-        **named: Any,
     ) -> None:
-        super().__init__(model, *settings, **named)
+        super().__init__(model, particles, resampling, ess_threshold, gradient, engine)
         if linearise and not adapt:
             raise ValueError(
                 "adapt=False asks for the plain filter, and linearise=True for an adapted one. Choose one."

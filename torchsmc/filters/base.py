@@ -78,7 +78,9 @@ class Filter(nn.Module):
             state = self._state_for_call(state, params, replicates, seed)
             keep = Keep(steps=True, moments=True, history=keep_particles, cloud=True)
             job, batch = self._resumed(state, y, inputs, keep, functions)
-            outcome, found, engine = chunks.with_quantiles(self._run, job, batch, state.engine, levels)
+            # A short first piece must not hold the rest of a long series to the tensor engine.
+            engine = "auto" if (self.engine, state.engine) == ("auto", "tensor") else state.engine
+            outcome, found, engine = chunks.with_quantiles(self._run, job, batch, engine, levels)
             return self._result(job, batch, outcome, found, self._advanced(state, batch, outcome, engine))
 
     def log_likelihood(

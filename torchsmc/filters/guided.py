@@ -1,7 +1,6 @@
 """The guided filter."""
 
 import numbers
-from typing import Any
 
 from torch import Tensor
 
@@ -10,6 +9,7 @@ from torchsmc.errors import ModelError
 from torchsmc.filters import linearised, moves
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.gradients.estimators import Estimator
 from torchsmc.model import Model
 from torchsmc.probe import Layout
 from torchsmc.trees import Tree
@@ -43,9 +43,18 @@ class GuidedFilter(ParticleFilter):
     """
 
     def __init__(
-        self, model: Model, *settings: Any, linearise: bool = False, defensive: float = moves.DEFENSIVE, **named: Any
+        self,
+        model: Model,
+        particles: int = 1000,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        gradient: Estimator | str | None = None,
+        engine: str = "auto",
+        *,
+        linearise: bool = False,
+        defensive: float = moves.DEFENSIVE,
     ) -> None:
-        super().__init__(model, *settings, **named)
+        super().__init__(model, particles, resampling, ess_threshold, gradient, engine)
         self.linearise, self.defensive = bool(linearise), check_defensive(defensive)
         if not linearise and not hasattr(model, "proposal"):
             raise ModelError(

@@ -16,6 +16,7 @@ from torchsmc.trees import tree_map
 
 _TRIED = 256
 _ORDINARY = 3.0  # this near to the model's stored values, on the unconstrained scale, nothing should overflow
+_SURPRISE = 50.0  # nats below the usual predictive density: ten standard deviations
 _LEAST_SPREAD = 0.05 / 12  # evenly spread labels have the variance 1 / 12
 
 
@@ -58,13 +59,16 @@ def warn_of_collapse(job: Job, outcome: Outcome, batch: Batch) -> None:
     if not has_values(outcome.ess):
         return
     collapsed = (outcome.variance["family"] < _LEAST_SPREAD) | ((outcome.ess > 0) & (outcome.ess < 2))
+    if job.recipe.looks_ahead and job.steps:  # its weights do not show what an outlier did to the resampling
+        scores = outcome.log_predictive
+        collapsed |= scores.isfinite() & (scores < scores.median(-1, True).values - _SURPRISE)
+    lasting = collapsed
     if job.recipe.kernel is None:  # the statistics of a few steps are soon outweighed, but a kernel never recovers
-        collapsed = collapsed & (batch.rows.t >= FIRST_RELABELLING - 1)
-    if not collapsed.any():
+        lasting = collapsed & ((batch.rows.t >= FIRST_RELABELLING - 1) | (batch.rows.t == batch.rows.t[:, -1:]))
+    if not (runs := lasting.any(-1).nonzero()[:, 0].tolist()):
         return
-    runs = collapsed.any(-1).nonzero()[:, 0].tolist()
     where = f" in {len(runs)} of {batch.runs} runs, first" if batch.runs > 1 else ""
-    when = batch.describe_time(int(collapsed.any(0).nonzero()[0]))
+    when = batch.describe_time(int(collapsed[runs].any(0).nonzero()[0]))
     warn(
         f"The parameter particles have collapsed{where} at {when}: nearly all their weight descends from one "
         "or two particles, so the posterior is too narrow and the evidence unreliable. Use more particles or a less "

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchsmc import seeds
 from torchsmc.engines import Keep
 from torchsmc.errors import ModelError, check_count, warn
+from torchsmc.exact.kalman import KalmanFilter
 from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.particle import ParticleFilter
 from torchsmc.learning import descent, newton
@@ -101,6 +102,7 @@ def fit(
             f"fit has not converged after {len(rows)} iterations. Call it again to carry on, and look in .history "
             "for a parameter that drifts because the data do not identify it."
         )
+    _check_first_observation(filter, y, inputs)
     errors = covariance.diagonal().sqrt().split([value.numel() for value in params.values()]) if params else ()
     return FitResult(
         params=params,
@@ -111,6 +113,18 @@ def fit(
         particles=search.particles,
         history=pd.DataFrame(rows).rename_axis("iteration"),
     )
+
+
+@torch.no_grad()
+def _check_first_observation(filter: Filter, y: Any, inputs: Any) -> None:
+    """A law of x_0 that misses the data inflates the variances, and the fit still looks converged."""
+    if isinstance(filter, KalmanFilter) and (batch := filter._batch(y, None, inputs, None)).steps:
+        first = filter.pit(y, inputs=inputs).select(len(batch.shape), 0)
+        if ((first - 0.5).abs() > 0.5 - 3e-7).any():
+            warn(
+                "The first observation is over five standard deviations from what the law of x_0 predicts, which "
+                "distorts the estimates. Centre or widen that law: in a built-in model, pass m0= or c0=1e7."
+            )
 
 
 class _Newton:

@@ -91,7 +91,8 @@ class OnlineLearner(ParticleFilter):
                 diagnosis.check_for_nan(job, self._execute(before, engine)[0].cloud, run, position, batch)
             return outcome, engine
 
-        return failures.guarded(execute, job, batch, engine)
+        known = {name: value for name, value in batch.params.items() if name not in getattr(job.recipe, "names", ())}
+        return failures.guarded(execute, job, replace(batch, params=known), engine)  # messages quote its values
 
     _run_plainly = _run
 
