@@ -113,7 +113,7 @@ def main():
         theirs, ours = (1000 * statistics.median(result["seconds"] for result in side) for side in sides)
         memory = "".join(f"; {side[0]['megabytes']:.0f} MB" if "megabytes" in side[0] else "" for side in sides)
         figures = " | ".join(np.format_float_positional(x, 3, False, False, "-") for x in (theirs, ours, theirs / ours))
-        target = "" if row.target is None else f"{row.target:.3g}" + " (short)" * (theirs / ours < row.target)
+        target = "" if row.target is None else f"{row.target:.3g}" + " (short)" * bool(theirs / ours < row.target)
         print(f"| {row.work}{memory} | {NAMES[row.peer]} | {figures} | {target} |")
     if disagreements:
         raise SystemExit("The contenders disagree.\n" + "\n".join(disagreements))
