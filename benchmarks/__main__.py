@@ -39,6 +39,7 @@ ROWS = [
     Row("Storvik", "storvik", "plain_numpy", 5, 0.5),
     Row("Particle learning", "particle_learning", "plain_numpy", 5, 0.5),
     Row("Kalman likelihood, T=1000", "kalman", "statsmodels_kalman", 1, 1e-6),
+    Row("The same, ready for `backward()`", "kalman_graph", "statsmodels_kalman", None, 1e-6),
     Row("Two chains on two cores", "chains", "one_core", 1.8, 0),
     Row("A batch on two cores", "batch", "one_core", 1.8, 0),
     Row("One filter, N=200,000, on two cores", "large", "one_core", None, 0),
@@ -74,7 +75,11 @@ def per_effective_draw(result):
 
     draws = np.stack(list(result["draws"].values()), -1)[None]
     ess = diagnostics.measure("ess", draws, method="bulk").min()
-    return {"seconds": result["seconds"] / ess, "values": [np.mean(result["draws"]["rho"]) / 0.0416]}
+    return {
+        "seconds": result["seconds"] / ess,
+        "note": f"ESS {ess:.0f}",
+        "values": [np.mean(result["draws"]["rho"]) / 0.0416],
+    }
 
 
 def measure(rows, rounds):
@@ -111,10 +116,10 @@ def main():
         if not abs(values[0] - values[1]) <= row.tolerance:
             disagreements.append(f"{row.work}: {NAMES[row.peer]} gives {values[0]:.3f}, and torchsmc {values[1]:.3f}.")
         theirs, ours = (1000 * statistics.median(result["seconds"] for result in side) for side in sides)
-        memory = "".join(f"; {side[0]['megabytes']:.0f} MB" if "megabytes" in side[0] else "" for side in sides)
+        notes = f" ({sides[0][0]['note']} against our {sides[1][0]['note']})" if "note" in sides[0][0] else ""
         figures = " | ".join(np.format_float_positional(x, 3, False, False, "-") for x in (theirs, ours, theirs / ours))
         target = "" if row.target is None else f"{row.target:.3g}" + " (short)" * bool(theirs / ours < row.target)
-        print(f"| {row.work}{memory} | {NAMES[row.peer]} | {figures} | {target} |")
+        print(f"| {row.work}{notes} | {NAMES[row.peer]} | {figures} | {target} |")
     if disagreements:
         raise SystemExit("The contenders disagree.\n" + "\n".join(disagreements))
 

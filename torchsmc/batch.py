@@ -94,7 +94,7 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device) -
             array = value.to_numpy(dtype=np.float64, na_value=np.nan) if not kinds & set("Mmc") else None
         else:
             array = value.to_numpy() if hasattr(value, "to_numpy") else np.asanyarray(value)
-            array = None if array.dtype.kind in "MmcUS" else np.ma.filled(array.astype(np.float64), np.nan)
+            array = None if array.dtype.kind in "MmcUS" else np.ma.filled(array.astype(np.float64, copy=False), np.nan)
         if array is None:
             raise TypeError("it holds text, dates or complex numbers")
     except (TypeError, ValueError) as error:
@@ -127,9 +127,8 @@ def make_batch(
         steps: with `y=None`, make this many missing rows.
     """
     dtype, device = dtype or model.dtype, model.device
-    given, given_lead = _read_inputs(inputs, dtype, device)
-    first_input = given.flatten(0, given_lead)[0] if given.numel() else given.new_zeros(given.shape[given_lead + 1 :])
-    layout = probe(model, None if inputs is None else first_input.detach().to(model.dtype))
+    given, given_lead, first_input = (None, 0, None) if inputs is None else _read_inputs(model, inputs, dtype)
+    layout = probe(model, first_input)
     index = y.index if _is_pandas(y) else None
     columns = {k: list(map(str, v.columns)) for k, v in (("y", y), ("inputs", inputs)) if hasattr(v, "columns")}
     if steps is None:
@@ -138,7 +137,7 @@ def make_batch(
         y = torch.full((steps, *layout.observation), math.nan, dtype=dtype, device=device)
     y_lead = y.ndim - len(layout.observation) - 1
     steps = y.shape[y_lead]
-    if inputs is None:
+    if given is None:
         given = y.new_zeros((steps, 0))
     elif given.shape[given_lead] != steps:
         raise ValueError(
@@ -158,6 +157,8 @@ def make_batch(
     )
 
     def flat(tensor: Tensor, lead: int) -> Tensor:
+        if lead == 0:
+            return tensor.unsqueeze(0)
         rest = tensor.shape[lead:]
         if tensor.shape[:lead].numel() == 1:
             return tensor.reshape((1, *rest))
@@ -171,15 +172,15 @@ def make_batch(
         before = flat(previous.to(y), previous.ndim - len(layout.observation))[:, None]
         runs = max(len(y), len(before))
         shifted = torch.cat([part.expand(runs, *part.shape[1:]) for part in (before, y)], 1)
-    t = torch.arange(first, first + steps, device=device)[None]
-    rows = Row(y, shifted[:, :-1], t, flat(given, given_lead))
+    t = torch.arange(first, first + steps, device=device).unsqueeze(0)
+    rows = Row(y, shifted.narrow(1, 0, steps), t, flat(given, given_lead))
     values = {name: flat(value, leads.get(name, 0)) for name, value in values.items()}
     return Batch(shape, rows, values, layout, index, columns)
 
 
 def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors, which have shapes only."""
-    return tensor.device.type != "meta" and type(tensor).__name__ != "FakeTensor"
+    return not tensor.is_meta and type(tensor).__name__ != "FakeTensor"
 
 
 def _is_pandas(value: Any) -> bool:
@@ -198,16 +199,17 @@ def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     return shape
 
 
-def _read_inputs(inputs: Any, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, int]:
-    if inputs is None:
-        return torch.zeros((0, 0), dtype=dtype, device=device), 0
-    given = as_tensor("inputs", inputs, dtype, device)
+def _read_inputs(model: "Model", inputs: Any, dtype: torch.dtype) -> tuple[Tensor, int, Tensor]:
+    """The inputs, the number of their batch dimensions, and a row for the probe."""
+    given = as_tensor("inputs", inputs, dtype, model.device)
     if given.ndim == 0:
         raise ValueError("inputs needs one row a step: [T], [T, columns] or [*batch, T, columns].")
     if has_values(given) and not given.isfinite().all():
         place = (~given.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"inputs{place} is missing or infinite. Only y may have gaps: fill this entry in.")
-    return given, max(given.ndim - 2, 0)
+    lead = max(given.ndim - 2, 0)
+    row = given.flatten(0, lead)[0] if given.numel() else given.new_zeros(given.shape[lead + 1 :])
+    return given, lead, row.detach().to(model.dtype)
 
 
 def _read_observations(model: "Model", data: Any, layout: Layout, dtype: torch.dtype) -> Tensor:
@@ -231,7 +233,7 @@ def _read_observations(model: "Model", data: Any, layout: Layout, dtype: torch.d
     given, y = y, y.to(model.device, dtype)
     if not has_values(y):
         return y
-    if not math.isfinite(y.detach().sum()):
+    if not math.isfinite((plain := y.detach()).sum()):
         if y.isinf().any():
             raise ValueError(
                 f"y{y.isinf().nonzero()[0].tolist()} is infinite in {dtype}. Correct it, or mark it missing with NaN."
@@ -244,7 +246,7 @@ def _read_observations(model: "Model", data: Any, layout: Layout, dtype: torch.d
             )
     if dtype == torch.float32:
         _check_resolution(given.detach().movedim(-len(event) - 1, -1))
-    model.check_data(y.detach())
+    model.check_data(plain)
     return y
 
 

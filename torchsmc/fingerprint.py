@@ -37,6 +37,13 @@ class Opaque:
     """Base class of bookkeeping objects that never affect a trace: only their identity counts."""
 
 
+class Witness(Opaque):
+    """Stands for `subject` in whatever holds both, and comes first. Make a new one whenever the subject has changed."""
+
+    def __init__(self, subject: object) -> None:
+        self.subject = subject
+
+
 _BY_IDENTITY = (torch.Tensor, Opaque, type, types.ModuleType, types.BuiltinFunctionType, np.ufunc)
 _BY_REPR, _COLLECTIONS = (np.generic, enum.Enum), (tuple, list, set, frozenset)
 _FIELD_DESCRIPTORS = ("_tuplegetter", "getset_descriptor")
@@ -79,6 +86,8 @@ class _Walk:
             self.marks.append((item.dtype, item.shape, item.requires_grad))
             if item.layout == torch.strided:
                 self.marks.append((item.untyped_storage()._cdata, item.storage_offset(), item.stride()))
+        elif type(item) is Witness:
+            self.alive.setdefault(id(item.subject), (len(self.alive), item.subject))
         elif isinstance(item, (Opaque, types.BuiltinFunctionType, np.ufunc)):
             pass
         elif isinstance(item, np.ndarray) and item.dtype != object:

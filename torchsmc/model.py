@@ -112,7 +112,7 @@ class Model(nn.Module):
             raise ModelError(f"{type(self).__name__}.__init__ must call super().__init__() first.")
         return {
             f"{prefix}.{name}" if prefix else name: (module, name)
-            for prefix, module in self.named_modules()
+            for prefix, module in (self.named_modules() if self._modules else [("", self)])
             if isinstance(module, Model)
             for name in module._declared
         }

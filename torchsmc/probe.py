@@ -11,7 +11,7 @@ from torch.distributions import Distribution, constraints
 from torchsmc import laws, mistakes, seeds
 from torchsmc.dispatch import LightDispatchMode
 from torchsmc.errors import ModelError
-from torchsmc.fingerprint import Memo
+from torchsmc.fingerprint import Memo, Witness
 from torchsmc.mistakes import PARAM_FIX, STATE_FIX, STEP_FIX
 from torchsmc.step import Step
 from torchsmc.trees import Tree, leaves, tree_map
@@ -31,6 +31,8 @@ class Layout(NamedTuple):
     observation: torch.Size
     partial_rows: bool
     """Whether part of an observation may be missing."""
+    witness: Witness
+    """The probe runs again whenever the model changes, so a recipe's fingerprint need not search the model too."""
 
     def states(self, lead: tuple[int, ...]) -> Tree:
         """A template for states with the leading dimensions `lead`."""
@@ -87,7 +89,9 @@ class _Probe:
             if not hasattr(observation, "log_prob"):
                 raise ModelError(f"{self.name}.observation must return one distribution, with a log_prob.")
             self._check_broadcasting(x, y, step)
-        return Layout(tree_map(torch.zeros_like, x), y.shape, laws.allows_partial_rows(observation))
+        return Layout(
+            tree_map(torch.zeros_like, x), y.shape, laws.allows_partial_rows(observation), Witness(self.model)
+        )
 
     def _first_observation(self, x: Tree) -> tuple[Step, Tensor]:
         """The observation's shape is unknown until a step has been built, so try `y_prev` in each."""

@@ -4,17 +4,22 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 Tree = Any
+_BRANCHES = (tuple, list, dict)
 
 
 def leaves(tree: Tree) -> list[Any]:
     """The leaves, depth first."""
     if tree is None:
         return []
-    if isinstance(tree, dict):
-        tree = list(tree.values())
-    if isinstance(tree, (tuple, list)):
-        return [leaf for branch in tree for leaf in leaves(branch)]
-    return [tree]
+    if not isinstance(tree, _BRANCHES):
+        return [tree]
+    found = []
+    for branch in tree.values() if isinstance(tree, dict) else tree:
+        if isinstance(branch, _BRANCHES):
+            found += leaves(branch)
+        elif branch is not None:
+            found.append(branch)
+    return found
 
 
 def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:

@@ -38,6 +38,7 @@ class AR1Noise(state_space_models.StateSpaceModel):
         return distributions.Normal(x, np.sqrt(self.sigma2))
 
 
+LONGER = 5  # its PMMH adapts slowly, and a short chain would be unfair to it
 BOUNDS = {"beta1": (0, 50), "phi": (-1, 1), "rho": (-1, 1)}
 PRIOR = distributions.StructDist(
     {
@@ -104,7 +105,7 @@ def smc2():
 
 
 def pmmh():
-    """The package's adaptive PMMH would need half an hour, so its cost and its mixing are measured apart.
+    """The package's adaptive PMMH would need hours, so its cost and its mixing are measured apart.
 
     The cost is that of its filter, times the number of filter runs. For the mixing, the same sampler runs at full
     length and reads each estimate from standard input, where the caller answers with a filter of the same size.
@@ -120,7 +121,7 @@ def pmmh():
     options = {"ssm_cls": LeverageSV, "prior": PRIOR, "data": job.RETURNS, "Nx": job.PMMH_PARTICLES}
     options["rw_cov"] = np.diag(np.square([0.104, 0.010, 0.017, 0.004, 0.067]))  # the paper's steps, in name order
     np.random.seed(0)
-    sampler = Borrowing(niter=job.PMMH_WARMUP + job.PMMH_DRAWS, theta0=record(job.START), **options)
+    sampler = Borrowing(niter=LONGER * (job.PMMH_WARMUP + job.PMMH_DRAWS), theta0=record(job.START), **options)
     asked, compute = [], sampler.compute_post
     sampler.compute_post = lambda: (compute(), asked.append(np.isfinite(sampler.prop.lpost[0])))
     sampler.run()
@@ -131,7 +132,7 @@ def pmmh():
     seconds = (time.process_time() - start) / 10 * sum(asked)
     return {
         "seconds": seconds,
-        "draws": {name: sampler.chain.theta[name][job.PMMH_WARMUP :].tolist() for name in job.START},
+        "draws": {name: sampler.chain.theta[name][LONGER * job.PMMH_WARMUP :].tolist() for name in job.START},
     }
 
 

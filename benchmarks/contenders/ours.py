@@ -35,7 +35,7 @@ def score():
 def soft():
     pf, before = bootstrap(2000, 1, gradient="soft", engine="tensor"), job.peak_megabytes()
     return job.timed(functools.partial(with_gradient, pf), 2, warm_up=False) | {
-        "megabytes": job.peak_megabytes() - before
+        "note": f"{job.peak_megabytes() - before:.0f} MB"
     }
 
 
@@ -95,13 +95,15 @@ def large():
     return job.timed(lambda seed: pf.log_likelihood(Y[:500], seed=seed), 3)
 
 
-def kalman():
+def kalman(graph=False):
     exact = torchsmc.KalmanFilter(torchsmc.models.LocalLevel(torchsmc.Param(1.5), torchsmc.Param(0.7)).double())
-    return job.timed(lambda seed: exact.log_likelihood(job.LEVEL).detach(), 100)
+    with torch.set_grad_enabled(graph):
+        return job.timed(lambda seed: exact.log_likelihood(job.LEVEL).item(), 3000)
 
 
 JOBS = {name: functools.partial(likelihood, *size) for name, size in job.LIKELIHOODS.items()}
 JOBS |= {run.__name__: run for run in (score, soft, smoothing, gibbs, smc2, pmmh, chains, batch, large, kalman)}
+JOBS["kalman_graph"] = functools.partial(kalman, graph=True)
 JOBS["liu_west"] = functools.partial(online, torchsmc.LiuWestFilter, shrinkage=0.98)
 JOBS["storvik"] = functools.partial(online, torchsmc.StorvikFilter)
 JOBS["particle_learning"] = functools.partial(online, torchsmc.ParticleLearning)

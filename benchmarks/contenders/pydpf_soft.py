@@ -37,7 +37,7 @@ def run(seed):
 
 def soft():
     before = job.peak_megabytes()
-    return job.timed(run, 2, warm_up=False) | {"megabytes": job.peak_megabytes() - before}
+    return job.timed(run, 2, warm_up=False) | {"note": f"{job.peak_megabytes() - before:.0f} MB"}
 
 
 if __name__ == "__main__":

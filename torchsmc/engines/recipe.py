@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,12 +122,12 @@ class Job:
         """The size of the batch."""
         return len(self.keys)
 
-    @property
+    @cached_property
     def steps(self) -> int:
         """The number of rows."""
         return int(leaves(self.rows)[0].shape[1])
 
-    @property
+    @cached_property
     def device(self) -> torch.device:
         """Where the rows are."""
         return leaves(self.rows)[0].device

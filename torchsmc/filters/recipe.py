@@ -20,7 +20,7 @@ class ModelRecipe(Recipe):
     """A recipe whose particle is the model's state, unless `state` says otherwise. `now.row` is a `batch.Row`."""
 
     def __init__(self, model: Model, layout: Layout) -> None:
-        self.model, self.layout = model, layout
+        self.layout, self.model = layout, model  # in this order, for `Layout.witness`
         self.functions: Mapping[str, Callable[[Tree], Tree]] = {}
 
     def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:

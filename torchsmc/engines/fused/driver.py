@@ -58,7 +58,7 @@ class Driver(Kernel):
         self.table, self.block_moments = self.private.take(F64, rows), self.by_block.take(F64, 3 * rows)
         self.uniforms["pooled"] = self.private.take(F64, -(-len(stages.pool) // BLOCK))
         self.flipped = code.variable(False, BOOL)
-        with code.range(self.argument("first_run"), self.argument("last_run")) as self.run:
+        with self.team.each_run(self.argument("runs")) as self.run:
             self._emit_run()
 
     def _new_weights(self) -> _Weights:

@@ -54,9 +54,8 @@ class Program:
         arguments = self._inputs(job) | outputs
         workspaces = [self._workspace(job, team_size) for _ in range(groups)]
         calls, frames = [], []
-        for group, workspace in enumerate(workspaces):
-            span = {"first_run": runs * group // groups, "last_run": runs * (group + 1) // groups}
-            frames.append(make_frame(self.slots, arguments | workspace | span))
+        for workspace in workspaces:
+            frames.append(make_frame(self.slots, arguments | workspace))
             calls += [functools.partial(self.call, frames[-1].ctypes.data, rank) for rank in range(team_size)]
         if len(calls) == 1 and work < _PATIENT_WORK:
             calls[0]()
@@ -72,10 +71,10 @@ class Program:
             if getattr(local, "shape", None) != keys.shape:
                 results = {"log_likelihood": np.empty(job.runs), "stopped": np.empty(job.runs, np.int64)}
                 local.arguments = self._inputs(replace(job, keys=keys.copy())) | self._workspace(job, 1) | results
-                local.frame = make_frame(self.slots, local.arguments | {"last_run": job.runs})
+                local.frame = make_frame(self.slots, local.arguments)
                 local.address, local.shape = local.frame.ctypes.data, keys.shape
             arguments = local.arguments
-            arguments["fixed"][0, : len(flat)], arguments["keys"][:] = flat, keys
+            arguments["fixed"][0, : len(flat)], arguments["keys"][:], arguments["signals"][:] = flat, keys, 0
             self.call(local.address, 0)
             return arguments["log_likelihood"].copy(), arguments["stopped"].copy()
 
@@ -84,7 +83,7 @@ class Program:
     def _inputs(self, job: Job) -> dict[str, Any]:
         arguments = data_arguments(job, self.captured)
         arguments |= {"threshold": float(job.ess_threshold), "signals": np.zeros(team.SIGNALS, np.int64)}
-        arguments["yield"] = team.yield_address()
+        arguments |= {"runs": job.runs, "yield": team.yield_address()}
         if job.particles > 1 and job.ess_threshold > 0:
             arguments["resample"] = _resampler(job.resampling, self.kind, self.first_kind if job.sort else None)
         if job.cloud is not None:
@@ -179,17 +178,18 @@ def data_arguments(job: Job, captured: list[Tensor]) -> dict[str, Any]:
 
 def _pack(tensors: list[Tensor], middle: tuple[int, ...]) -> np.ndarray:
     """Tensors `[runs or 1, *middle, ...]` side by side in one float64 array."""
-    arrays = [tensor.numpy(force=True) for tensor in tensors]
-    widths = [math.prod(array.shape[1 + len(middle) :]) for array in arrays]
-    packed, start = np.empty((max(map(len, arrays), default=1), *middle, sum(widths))), 0
-    for array, width in zip(arrays, widths, strict=True):
-        packed[..., start : start + width] = array.reshape(len(array), *middle, width)
-        start += width
-    return packed
+    runs = max((tensor.shape[0] for tensor in tensors), default=1)
+    parts = [tensor.numpy(force=tensor.requires_grad or tensor.is_neg()) for tensor in tensors if tensor.numel()]
+    parts = [part.reshape(len(part), *middle, -1) for part in parts]
+    parts = [part if len(part) == runs else np.broadcast_to(part, (runs, *part.shape[1:])) for part in parts]
+    packed = np.empty((runs, *middle, sum(part.shape[-1] for part in parts)))
+    return np.concatenate(parts, -1, out=packed) if parts else packed
 
 
 def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """From NumPy, which asks for huge pages: a long history would otherwise spend its time in page faults."""
+    """A large one from NumPy, which asks for huge pages: a history would otherwise be mostly page faults."""
+    if math.prod(shape) < 2**16:
+        return torch.empty(shape, dtype=dtype, device="cpu")
     return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
 
 

@@ -13,7 +13,7 @@ from torchsmc.engines.fused.graph import I64
 from torchsmc.engines.fused.ir import POINTER, Array, Value
 from torchsmc.engines.fused.kernel import Kernel
 
-_ARRIVED, _CANCELLED, SIGNALS = 0, 8, 16  # int64 places, on separate cache lines
+_ARRIVED, _CANCELLED, _TAKEN, SIGNALS = 0, 8, 16, 24  # int64 places, on separate cache lines
 
 
 class Team:
@@ -23,6 +23,20 @@ class Team:
         self.code, self.rank, self.size = kernel.code, kernel.rank, kernel.argument("team")
         self._signals, self._yield = kernel.array("signals", I64), kernel.argument("yield", POINTER)
         self._expected = self.code.variable(0, I64)
+
+    @contextmanager
+    def each_run(self, runs: Value) -> Iterator[Value]:
+        """A team goes through all the runs. Lone threads each take the next, so that a slow core holds up no other."""
+        code, run = self.code, self.code.variable(-1, I64)
+
+        def advance() -> Value:
+            run.set(run.get() + 1)
+            with code.when(self.size.eq(1)):
+                run.set(code.value(f"atomicrmw add {(self._signals + _TAKEN).pointer}, i64 1 monotonic", I64))
+            return run.get() < runs
+
+        with code.loop(advance):
+            yield run.get()
 
     def leave_if_cancelled(self) -> None:
         """Return from the kernel if the user has pressed Ctrl-C."""
