@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -134,7 +135,7 @@ def test_the_backward_kernel_is_exact_on_a_given_history(method, moves, engine):
     draw = backward.prepare(job, method, engine, moves)
     shares = []
     for seed in range(64):
-        paths = draw(Job(**vars(job) | {"keys": run_keys(seed, 2)}), outcome, 70)
+        paths = draw(replace(job, keys=run_keys(seed, 2)), outcome, 70)
         shares.append((paths[:, :, :2, None] == x).double().mean(1))
     exact = (log_weights[:, :2] - pulls[:, None, None] * (x - 5 - rows[..., None]).abs()).softmax(-1)
     assert_mean(torch.stack(shares), exact)
