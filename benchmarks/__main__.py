@@ -71,7 +71,7 @@ def answer(values):
 
 def per_effective_draw(result):
     """A chain's seconds for each effective draw of its slowest parameter. Its value is the mean of rho, in sds."""
-    from pmcmc import diagnostics
+    from pmcmc.results import diagnostics
 
     draws = np.stack(list(result["draws"].values()), -1)[None]
     ess = diagnostics.measure("ess", draws, method="bulk").min()

@@ -5,76 +5,109 @@ from typing import Any
 
 import numpy as np
 
-from pmcmc import diagnostics
-from pmcmc.chains import Draw, State
+from pmcmc.chains.chain import Draw, State
+from pmcmc.moves.proposal import COORDINATE, LANGEVIN, Proposal
 from pmcmc.posterior import Posterior
-from pmcmc.proposal import COORDINATE, LANGEVIN, Proposal
+from pmcmc.results import diagnostics
 from pmcmc.sampler import Sampler
-from pmcmc.target import Point, Target, is_exact, new_keys
+from pmcmc.targets.streams import new_keys
+from pmcmc.targets.target import Point, Target
 from torchsmc.filters.base import Filter, check_filter
 
 _PATIENCE = 25  # in warm-up only, a lucky estimate that has held the chain this long is drawn again
-_FIRST_SHARE, _PROBE_EVERY, _KEYS_ACCEPTANCE = 0.1, 5, 0.65
+_FIRST_SHARE = 0.1  # of the keys that a correlated move refreshes
+_LEAST_SHARE = 0.01
+_PROBE_EVERY = 5  # iterations of warm-up between moves of the keys alone
+_KEYS_ACCEPTANCE = 0.65  # the rate at which those moves should be accepted
+_FIRST_SCALE = 0.1  # of the proposal, as a share of the prior's reach
 
 
 class _Kernel:
-    """The chain runs on the parameters and the filter's keys together, and the estimate is a function of both."""
+    """The chain runs on the parameters and the filter's keys together, and the estimate is a function of both.
+
+    Checkpoints store a state's entries by name: the "point", the "proposal", the "rejections" in a row, the "share"
+    of the keys that a move refreshes, and the likelihood's "noise".
+    """
 
     def __init__(self, target: Target, warmup: int) -> None:
-        self.target, self.space, self.warmup = target, target.space, warmup
+        self.target = target
+        self.space = target.space
+        self.warmup = warmup
 
     def start(self, generator: np.random.Generator) -> State:
         point = self.target.dispersed_start(generator)
-        proposal = Proposal.start(point.position, 0.1 * self.target.prior.reach, self.warmup)
+        proposal = Proposal.start(point.position, _FIRST_SCALE * self.target.prior.reach, self.warmup)
         tuning = {"proposal": proposal.state, "rejections": 0, "share": _FIRST_SHARE, "noise": 0.0}
         return {"point": point._asdict(), **tuning}
 
     def step(self, state: State, iteration: int, generator: np.random.Generator) -> Draw:
-        point, proposal = Point(**state["point"]), Proposal(state["proposal"])
+        point = Point(**state["point"])
+        proposal = Proposal(state["proposal"])
         if iteration < proposal.scouting and not self.target.exact:
             point = self._measure_noise(state, point, generator)
-        position, log_odds, kind = proposal.propose(point.position, iteration, generator, point.gradient)
-        candidate = self.target.evaluate(position, _refreshed(point.keys, state["share"], generator))
-        log_odds += candidate.log_density - point.log_density
+
+        position, log_ratio, kind = proposal.propose(point.position, iteration, generator, point.gradient)
+        candidate = self._with_fresh_keys(position, point, state, generator)
+        log_odds = log_ratio + (candidate.log_density - point.log_density)
         if kind == LANGEVIN and point.gradient is not None and candidate.gradient is not None:
             log_odds += proposal.langevin_ratio(point.gradient, candidate.gradient)
+
         accepted = -generator.exponential() < log_odds
-        point, state["rejections"] = (candidate, 0) if accepted else (point, state["rejections"] + 1)
+        if accepted:
+            point = candidate
+            state["rejections"] = 0
+        else:
+            state["rejections"] += 1
+
         if iteration < self.warmup:
-            log_odds /= max(state["noise"], 1.0) if kind == COORDINATE else 1.0
+            if kind == COORDINATE:  # a fall that noise explains is no sign of a step too long
+                log_odds /= max(state["noise"], 1.0)
             proposal.learn(iteration, kind, position, candidate.log_density, log_odds, point.position)
             point = self._tend_keys(state, point, iteration, generator)
         state["point"] = point._asdict()
         return {"values": point.values, "log_likelihood": point.log_likelihood, "accepted": accepted}
 
+    def _with_fresh_keys(self, position: np.ndarray, old: Point, state: State, generator: np.random.Generator) -> Point:
+        return self.target.evaluate(position, _refreshed(old.keys, state["share"], generator))
+
     def _measure_noise(self, state: State, point: Point, generator: np.random.Generator) -> Point:
         """At a poor start the noise can be huge. It must neither hold the chain nor pass for a step too long."""
-        again = self.target.evaluate(point.position, _refreshed(point.keys, state["share"], generator))
+        again = self._with_fresh_keys(point.position, point, state, generator)
         if not math.isfinite(again.log_density):
             return point
-        state["noise"] += (abs(again.log_likelihood - point.log_likelihood) / 2 - state["noise"]) / 3
+        latest = abs(again.log_likelihood - point.log_likelihood) / 2
+        state["noise"] += (latest - state["noise"]) / 3  # a running average of the last few
         return again
 
     def _tend_keys(self, state: State, point: Point, iteration: int, generator: np.random.Generator) -> Point:
         """In warm-up, move the keys alone: to free a stuck chain, and to learn what share of them to refresh."""
         stuck = state["rejections"] >= _PATIENCE
-        if self.target.exact or not (stuck or (len(point.keys) > 1 and iteration % _PROBE_EVERY == 0)):
+        probing = len(point.keys) > 1 and iteration % _PROBE_EVERY == 0
+        if self.target.exact or not (stuck or probing):
             return point
-        again = self.target.evaluate(point.position, _refreshed(point.keys, state["share"], generator))
-        chance = math.exp(min(again.log_likelihood - point.log_likelihood, 0))
+
+        again = self._with_fresh_keys(point.position, point, state, generator)
         if stuck:
-            state["rejections"], chance = 0, math.isfinite(again.log_density)
+            state["rejections"] = 0
+            chance = float(math.isfinite(again.log_density))
         else:
-            share = state["share"] * math.exp((chance - _KEYS_ACCEPTANCE) * 4 / math.sqrt(4 + iteration))
-            state["share"] = min(max(share, 1 / len(point.keys), 0.01), 1.0)
+            chance = math.exp(min(again.log_likelihood - point.log_likelihood, 0))
+            state["share"] = _adapted_share(state["share"], chance, iteration, len(point.keys))
         return again if generator.random() < chance else point
+
+
+def _adapted_share(share: float, chance: float, iteration: int, keys: int) -> float:
+    """A step of stochastic approximation (Robbins and Monro 1951) towards the wanted rate of acceptance."""
+    share *= math.exp((chance - _KEYS_ACCEPTANCE) * 4 / math.sqrt(4 + iteration))
+    return min(max(share, 1 / keys, _LEAST_SHARE), 1.0)
 
 
 def _refreshed(keys: np.ndarray, share: float, generator: np.random.Generator) -> np.ndarray:
     """With new keys in a random block that may wrap round the end. This move is its own reverse."""
     if len(keys) == 1:
         return new_keys(generator)
-    count, keys = math.ceil(share * len(keys)), keys.copy()
+    count = math.ceil(share * len(keys))
+    keys = keys.copy()
     keys[generator.integers(len(keys)) - np.arange(count)] = new_keys(generator, count)
     return keys
 
@@ -96,10 +129,11 @@ class PMMH(Sampler):
 
     def __init__(self, filter: Filter, *, correlated: bool = False, langevin: bool = False) -> None:
         check_filter("PMMH", filter)
-        if correlated and is_exact(filter):
+        if correlated and filter.is_exact:
             raise ValueError(f"A {type(filter).__name__} has no random numbers to correlate. Drop correlated=True.")
         super().__init__(filter)
-        self.correlated, self.langevin = bool(correlated), bool(langevin)
+        self.correlated = bool(correlated)
+        self.langevin = bool(langevin)
 
     def settings(self) -> dict[str, Any]:
         """Every option that affects the draws."""

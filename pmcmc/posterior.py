@@ -7,20 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pmcmc import archive, diagnostics
-from pmcmc.paths import forecast, sample_paths
-from torchsmc import storage
+from pmcmc.results import archive, diagnostics
+from pmcmc.results.paths import forecast, sample_paths
+from torchsmc.batching.space import ParameterSpace, entry_labels
 from torchsmc.errors import check_choice
 from torchsmc.filters.base import Filter
 from torchsmc.filters.result import Forecast
-from torchsmc.space import ParameterSpace, entry_labels
-from torchsmc.trees import Tree
+from torchsmc.support import storage
+from torchsmc.support.trees import Tree
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_FORMAT, _VERSION = "pmcmc posterior", 1
+_FORMAT = "pmcmc posterior"
+_VERSION = 1
 
 
 class Posterior(Mapping[str, Tensor]):
@@ -46,9 +47,14 @@ class Posterior(Mapping[str, Tensor]):
         paths: Tree = None,
         path_draws: Tensor | None = None,
     ) -> None:
-        self._draws, self.stats = dict(draws), dict(stats or {})
+        self._draws = dict(draws)
+        self.stats = dict(stats or {})
         self.info = {name: float(value) for name, value in (info or {}).items()}
-        self.filter, self.y, self.inputs, self.paths, self.path_draws = filter, y, inputs, paths, path_draws
+        self.filter = filter
+        self.y = y
+        self.inputs = inputs
+        self.paths = paths
+        self.path_draws = path_draws
 
     @classmethod
     def from_flat(
@@ -125,7 +131,8 @@ class Posterior(Mapping[str, Tensor]):
         import pandas as pd
 
         labels, draws = self.columns()
-        pooled, ess = draws.reshape(-1, len(labels)), diagnostics.measure("ess", draws, method="bulk")
+        pooled = draws.reshape(-1, len(labels))
+        ess = diagnostics.measure("ess", draws, method="bulk")
         table = {"mean": pooled.mean(0), "sd": pooled.std(0, ddof=min(1, len(pooled) - 1))}
         table |= {f"{level:g}%": np.percentile(pooled, level, axis=0) for level in (2.5, 50, 97.5)}
         table |= {"mcse": diagnostics.measure("mcse", draws, method="mean"), "ess": ess}

@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 import torch
 
-from pmcmc import diagnostics, identity
-from pmcmc.chains import Chain, Kernel, Plan, generator_for
-from pmcmc.checkpoint import Checkpoint
+from pmcmc.chains import digests
+from pmcmc.chains.chain import Chain, Kernel, Plan
+from pmcmc.chains.checkpoint import Checkpoint
+from pmcmc.chains.runner import run_chains
 from pmcmc.posterior import Posterior
-from pmcmc.runner import run_chains
-from torchsmc import parallel, seeds, storage
-from torchsmc.batch import Batch
+from pmcmc.results import diagnostics
+from pmcmc.targets.streams import generator_for
+from torchsmc.batching.batch import Batch
 from torchsmc.errors import ModelError, check_count, warn
 from torchsmc.filters.base import Filter, check_filter
-from torchsmc.filters.bootstrap import BootstrapFilter
+from torchsmc.filters.particle.bootstrap import BootstrapFilter
 from torchsmc.model import Model
-from torchsmc.trees import rebuild
+from torchsmc.support import parallel, seeds, storage
+from torchsmc.support.trees import rebuild
 
+_IDLE = ("training", "gradient")  # attributes of a filter that no sampler reads
 _PLAIN = (type(None), bool, int, float, str)
 
 
@@ -35,7 +38,8 @@ class Sampler:
     def __init__(self, filter: Filter | Model, *, paths: int = 0) -> None:
         self.filter = filter if isinstance(filter, Filter) else BootstrapFilter(filter)
         check_filter(type(self).__name__, self.filter)
-        self.model, self.paths = self.filter.model, check_count("paths", paths, minimum=0)
+        self.model = self.filter.model
+        self.paths = check_count("paths", paths, minimum=0)
 
     def kernel(self, y: Any, inputs: Any, warmup: int) -> Kernel:
         """The Markov transition for these data. Each worker process builds its own."""
@@ -43,14 +47,14 @@ class Sampler:
 
     def settings(self) -> dict[str, Any]:
         """Every option that affects the draws, as plain values by name."""
-        own = {name: value for name, value in vars(self.filter).items() if name[0] != "_" and name != "training"}
+        own = {name: value for name, value in vars(self.filter).items() if name[0] != "_" and name not in _IDLE}
         return {
             "sampler": type(self).__name__,
             "filter": type(self.filter).__name__,
             "model": type(self.model).__name__,
             "dtype": str(self.model.dtype),
             "paths": self.paths,
-            **{name: value if type(value) in _PLAIN else identity.digest(value) for name, value in own.items()},
+            **{name: value if type(value) in _PLAIN else digests.digest(value) for name, value in own.items()},
         }
 
     def check(self, posterior: Posterior, kernel: Any, generator: np.random.Generator) -> None:
@@ -79,14 +83,16 @@ class Sampler:
                 larger `draws` extends it. Other data, another model or other settings are refused.
             executor: any `concurrent.futures` executor, such as Dask's `client.get_executor()`.
         """
-        draws, chains = check_count("draws", draws), check_count("chains", chains)
+        draws = check_count("draws", draws)
+        chains = check_count("chains", chains)
         warmup = check_count("warmup", warmup, minimum=0)
         parallel.check_executor(executor)
         with torch.no_grad():
-            batch = self.filter._batch(y, None, inputs, None)
+            batch = self.filter.bind(y, inputs=inputs).batch
         file = None if checkpoint is None else self._checkpoint(checkpoint, batch, warmup, chains)
         seed = seeds.resolve(file.seed if file and seed is None else seed)
-        plan, build = Plan(draws, warmup, chains, seed, self.paths), functools.partial(self.kernel, y, inputs, warmup)
+        plan = Plan(draws, warmup, chains, seed, self.paths)
+        build = functools.partial(self.kernel, y, inputs, warmup)
         kernel = build()
         records = file.open(plan) if file else [Chain() for _ in range(chains)]
         try:
@@ -104,17 +110,16 @@ class Sampler:
             warn(f"Interrupted: the posterior has {draws:,} of the {plan.draws:,} draws of each chain.{advice}")
             return posterior
         try:
-            diagnostics.check_chains(posterior)
-            diagnostics.check_prior(posterior, kernel.space)
+            diagnostics.check_chains(*posterior.columns())
+            diagnostics.check_prior(*posterior.columns(), kernel.space)
             self.check(posterior, kernel, generator_for(seed, chains, 0))
         except (KeyboardInterrupt, ModelError) as error:  # neither should cost a finished run
             warn(f"The draws are complete, but the checks on them are not. {error}")
         return posterior
 
     def _checkpoint(self, path: storage.PathLike, batch: Batch, warmup: int, chains: int) -> Checkpoint:
-        digests = {"the data": identity.digest(batch.rows.y), "the inputs": identity.digest(batch.rows.input)}
         settings = self.settings() | {"warmup": warmup, "chains": chains}
-        return Checkpoint(path, settings, digests | identity.describe_model(self.model))
+        return Checkpoint(path, settings, {"the data": batch.rows.y, "the inputs": batch.rows.input}, self.model)
 
 
 def _collect(kernel: Kernel, chains: list[Chain], draws: int, batch: Batch, **source: Any) -> Posterior:

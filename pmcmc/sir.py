@@ -6,17 +6,25 @@ from typing import Any
 import numpy as np
 import torch
 
-from pmcmc.chains import generator_for
-from pmcmc.population import Population, effective_size, log_likelihoods, log_total, resample
 from pmcmc.posterior import Posterior
-from pmcmc.target import new_keys
-from torchsmc import seeds
+from pmcmc.targets.population import (
+    Members,
+    Population,
+    effective_size,
+    log_likelihoods,
+    log_total,
+    report_nan,
+    resample,
+)
+from pmcmc.targets.streams import generator_for, new_keys
+from torchsmc.batching.space import ParameterSpace
 from torchsmc.errors import ModelError, check_count, check_memory, warn
 from torchsmc.filters.base import Filter, check_filter
-from torchsmc.progress import progress_bar
-from torchsmc.space import ParameterSpace
+from torchsmc.support import seeds
+from torchsmc.support.progress import progress_bar
 
-_PARTICLES_A_CALL, _FEW_EFFECTIVE = 2**19, 100
+_PARTICLES_A_CALL = 2**19
+_FEW_EFFECTIVE = 100
 
 
 class SIR:
@@ -30,7 +38,9 @@ class SIR:
 
     def __init__(self, filter: Filter, candidates: int = 10_000) -> None:
         check_filter("SIR", filter)
-        self.filter, self.model, self.candidates = filter, filter.model, check_count("candidates", candidates)
+        self.filter = filter
+        self.model = filter.model
+        self.candidates = check_count("candidates", candidates)
 
     @torch.no_grad()
     def sample(
@@ -41,22 +51,18 @@ class SIR:
         Copies of a candidate stay next to each other, so that the summary's Monte Carlo errors allow for them.
         A batch of series counts as independent series that share the parameters.
         """
-        draws, generator = check_count("draws", draws), generator_for(seeds.resolve(seed), 0, 0)
-        batch, space = self.filter._batch(y, None, inputs, None), ParameterSpace(self.model)
+        draws = check_count("draws", draws)
+        generator = generator_for(seeds.resolve(seed), 0, 0)
+        task = self.filter.bind(y, inputs=inputs)
+        space = ParameterSpace(self.model)
         check_memory(32 * (draws + self.candidates) * (space.size + 1), "The draws", "Ask for fewer.")
-        series = [Population(self.filter, space, batch, run, self.filter.engine) for run in range(batch.runs)]
-        size, parts = max(_PARTICLES_A_CALL // max(self.filter.particles, 32), 64), []
+        series = [Population(task, space, run) for run in range(task.batch.runs)]
+        size = max(_PARTICLES_A_CALL // max(self.filter.particles, 32), 64)
+        parts = []
         with progress_bar(total=self.candidates, shown=progress, unit="candidate") as bar:
             for start in range(0, self.candidates, size):
                 members = series[0].from_prior(count := min(size, self.candidates - start), generator)
-                totals = np.where(members.log_prior > -math.inf, 0.0, -math.inf)
-                for population in series:
-                    outcome = population.run(
-                        job := population.job(members.params, 0, batch.steps, new_keys(generator, count))
-                    )
-                    if start == 0:
-                        population.report_nan(job, outcome, np.where(totals > -math.inf, 0.0, totals))
-                    totals += log_likelihoods(outcome)
+                totals = _weighed(members, series, generator, inspect=start == 0)
                 parts.append((space.flatten(members.params).numpy(force=True), totals))
                 bar.update(count)
         values, totals = map(np.concatenate, zip(*parts, strict=True))
@@ -77,3 +83,15 @@ class SIR:
                 f"The weights have collapsed: {self.candidates:,} candidates are worth {ess:.1f} draws from the "
                 "posterior. Use more candidates, or SMC2 or PMMH."
             )
+
+
+def _weighed(members: Members, series: list[Population], generator: np.random.Generator, inspect: bool) -> np.ndarray:
+    """Each member's log-likelihood over all the series. With `inspect`, NaN is looked into."""
+    totals = np.where(members.log_prior > -math.inf, 0.0, -math.inf)
+    for population in series:
+        task = population.task(members.params, 0, population.batch.steps, new_keys(generator, len(totals)))
+        outcome = population.run(task)
+        if inspect:
+            report_nan(task, outcome, np.where(totals > -math.inf, 0.0, totals))
+        totals += log_likelihoods(outcome)
+    return totals

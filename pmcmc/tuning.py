@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 
-from pmcmc.diagnostics import IDEAL_NOISE, round_up
-from torchsmc import seeds
+from pmcmc.results.diagnostics import IDEAL_NOISE, round_up
 from torchsmc.errors import SMCWarning
 from torchsmc.filters.base import Filter, check_filter
-from torchsmc.filters.particle import ParticleFilter
+from torchsmc.support import seeds
 
-_FEWEST, _MOST, _REPLICATES = 16, 2**20, 100
+_FEWEST = 16
+_MOST = 2**20
+_REPLICATES = 100
 
 
 def suggest_particles(
@@ -31,13 +32,14 @@ def suggest_particles(
     depends on the parameters, so pass `params=posterior.mean()` from a short run if the model's own are poor.
     """
     check_filter("suggest_particles", filter)
-    if not isinstance(filter, ParticleFilter):
+    if filter.is_exact:
         raise TypeError(
             f"suggest_particles takes a particle filter; a {type(filter).__name__} has no particles to choose."
         )
     if not target_sd > 0:
         raise ValueError(f"target_sd must be positive, not {target_sd}.")
-    trial, seed = copy.copy(filter), seeds.resolve(seed)
+    trial = copy.copy(filter)
+    seed = seeds.resolve(seed)
     trial.particles = 128
     while trial.particles <= _MOST:
         with warnings.catch_warnings(), torch.no_grad():

@@ -1,7 +1,6 @@
 import copy
 import math
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pyro.distributions as dist
@@ -13,12 +12,12 @@ from scipy import stats
 from torch.distributions import constraints
 
 from tests.checks import assert_mean
+from tests.places import FILES
 from tests.user_models import Counts, model_of
-from torchsmc import BootstrapFilter, ModelError, Param, seeds
+from torchsmc import BootstrapFilter, ModelError, Param
+from torchsmc.batching.space import ParameterSpace
 from torchsmc.models import LeverageSV
-from torchsmc.space import ParameterSpace
-
-FILES = Path(__file__).parent / "files"
+from torchsmc.support import seeds
 
 
 def test_a_param_reads_as_its_constrained_tensor_and_trains_unconstrained():

@@ -1,13 +1,13 @@
 """The notebooks run, at a reduced size, and are committed with clean outputs."""
 
 import re
-from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
-ROOT = Path(__file__).parents[1]
+from tests.places import ROOT
+
 each_notebook = pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
 
 

@@ -18,9 +18,11 @@ class SMCWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `SMCWarning` that points at the caller's line outside the library."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torchsmc", "pmcmc", "torch"):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, SMCWarning, stacklevel=level)
 
 

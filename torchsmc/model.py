@@ -1,32 +1,13 @@
 """`Model`: the torch module that users subclass to describe a state-space model."""
 
-import copy
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor, nn
-from torch.distributions import Distribution, constraints
-
-from torchsmc import laws
-from torchsmc.errors import ModelError, check_choice
-from torchsmc.params import Param, describe
-from torchsmc.simulation import Simulation, simulate
-from torchsmc.step import Step
-from torchsmc.trees import Tree
-
-_overrides: ContextVar[Mapping[tuple[int, str], Tensor] | None] = ContextVar("overrides", default=None)
+from torchsmc.batching.simulation import Simulation, simulate
+from torchsmc.definition import Definition
 
 
-def inside_run() -> bool:
-    """Whether parameters are being read through `Model.using`, and so may vary by run or be traced."""
-    return _overrides.get() is not None
-
-
-class Model(nn.Module):
+class Model(Definition):
     """A state-space model: define `initial`, `transition` and `observation`, and declare `Param`s.
 
     `initial()` is the law of x_0, which no observation sees; every observation follows one transition.
@@ -34,28 +15,6 @@ class Model(nn.Module):
     the parameters. Two optional methods unlock better filters: `proposal(x_prev, y, step)`, a law for
     the state that has seen `y`, and `predictive(x_prev, step)`, the law of `y` given the previous state.
     """
-
-    _version = 1  # of the state_dict; torch stores it beside the tensors
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._declared: dict[str, Param] = {}
-        self.register_buffer("_anchor", torch.empty(0), persistent=False)  # follows .to(), even with no parameters
-
-    def initial(self) -> laws.Law:
-        """The law of x_0."""
-        raise ModelError(f"{type(self).__name__} needs a method initial(self) that returns the law of x_0.")
-
-    def transition(self, x: Tree, step: Step) -> laws.Law:
-        """The law of the next state given the previous one, `x`."""
-        raise ModelError(f"{type(self).__name__} needs a method transition(self, x, step): the next state's law.")
-
-    def observation(self, x: Tree, step: Step) -> laws.Law:
-        """The law of the observation given the current state, `x`."""
-        raise ModelError(f"{type(self).__name__} needs a method observation(self, x, step): the observation's law.")
-
-    def check_data(self, y: Tensor) -> None:
-        """Called with `y` `[..., T, *observation]` before filtering; override it to refuse or warn about data."""
 
     def simulate(
         self,
@@ -68,153 +27,3 @@ class Model(nn.Module):
     ) -> Simulation:
         """Draw `.states` `[*batch, steps, *state]` and `.observations` `[*batch, steps, *observation]`."""
         return simulate(self, steps, params, inputs, replicates, seed)
-
-    @property
-    def dtype(self) -> torch.dtype:
-        """The floating-point type that the model computes in."""
-        return self._anchor.dtype
-
-    @property
-    def device(self) -> torch.device:
-        """The device that the model computes on."""
-        return self._anchor.device
-
-    def declared_params(self) -> dict[str, Param]:
-        """Every `Param` by name; those of a nested model are `attribute.name`."""
-        return {name: owner._declared[local] for name, (owner, local) in self._owners().items()}
-
-    def param_values(self, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
-        """The value of every `Param`, on its natural scale."""
-        return {name: owner._natural(local, dtype) for name, (owner, local) in self._owners().items()}
-
-    def set_params(self, params: Mapping[str, Any]) -> None:
-        """Store new values, given on their natural scale."""
-        owners = self._owners()
-        for name, value in params.items():
-            owner, local = owners[check_choice("parameter", name, owners)]
-            setattr(owner, local, value)
-
-    @contextmanager
-    def using(self, params: Mapping[str, Tensor]) -> Iterator[None]:
-        """Let the named parameters read as these tensors, in this thread and inside this block only."""
-        owners = self._owners()
-        places = (owners[check_choice("parameter", name, owners)] for name in params)
-        values = {(id(owner), local): value for (owner, local), value in zip(places, params.values(), strict=True)}
-        token = _overrides.set({**(_overrides.get() or {}), **values})
-        try:
-            yield
-        finally:
-            _overrides.reset(token)
-
-    def _owners(self) -> dict[str, tuple["Model", str]]:
-        """For each `Param`'s full name, the model that declares it and its name there."""
-        if "_declared" not in self.__dict__:
-            raise ModelError(f"{type(self).__name__}.__init__ must call super().__init__() first.")
-        return {
-            f"{prefix}.{name}" if prefix else name: (module, name)
-            for prefix, module in (self.named_modules() if self._modules else [("", self)])
-            if isinstance(module, Model)
-            for name in module._declared
-        }
-
-    def __getattr__(self, name: str) -> Any:
-        if name in self.__dict__.get("_declared", ()):
-            overrides = _overrides.get()
-            value = overrides.get((id(self), name)) if overrides else None
-            return self._natural(name) if value is None else value
-        return super().__getattr__(name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if isinstance(value, Param):
-            self._declare(name, copy.copy(value))
-        elif name in self.__dict__.get("_declared", ()):
-            self._assign(name, value)
-        else:
-            super().__setattr__(name, value.item() if isinstance(value, np.generic) else value)  # torch refuses those
-
-    def _declare(self, name: str, param: Param) -> None:
-        self._owners()
-        if param.prior is not None and param.constraint is None:
-            param.constraint = laws.support_of(self._prior_at_declaration(name, param))
-        param.constraint = param.constraint or constraints.real
-        if isinstance(param.prior, Distribution) and not laws.fits(laws.shape_of(param.prior), param.value.shape):
-            raise ModelError(
-                f"{name} has shape {tuple(param.value.shape)}, but its prior draws shape "
-                f"{tuple(laws.shape_of(param.prior))}. Make them agree."
-            )
-        if param.constraint.is_discrete and not param.fixed:
-            raise ModelError(f"{name} is discrete, but parameters move continuously. Make it part of the state.")
-        stored = _stored_form(name, param, param.value).to(self._anchor, copy=True)
-        param.settle()
-        for table in (self.__dict__, self._buffers, self._parameters, self._declared):
-            table.pop(name, None)
-        self._parameters.pop(f"{name}_unconstrained", None)
-        self._declared[name] = param
-        if param.fixed:
-            self._buffers[name] = stored
-        else:
-            self._parameters[f"{name}_unconstrained"] = nn.Parameter(stored)
-
-    def _prior_at_declaration(self, name: str, param: Param) -> Any:
-        try:
-            return param.prior_law(self)
-        except AttributeError as error:
-            raise ModelError(
-                f"The prior of {name} reads something that the model does not have yet ({error}). "
-                f"Declare that first, or give {name} a constraint=."
-            ) from error
-
-    def _assign(self, name: str, value: Any) -> None:
-        param = self._declared[name]
-        value = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
-        if value.shape != param.value.shape:
-            raise ValueError(f"{name} has shape {tuple(param.value.shape)}, not {tuple(value.shape)}.")
-        with torch.no_grad():
-            self._stored(name).copy_(_stored_form(name, param, value))
-        param.value = value
-
-    def _stored(self, name: str) -> Any:
-        return self._buffers[name] if self._declared[name].fixed else self._parameters[f"{name}_unconstrained"]
-
-    def _natural(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
-        param, stored = self._declared[name], self._stored(name)
-        if dtype is not None and dtype != stored.dtype:
-            stored = stored.to(dtype) + self._rounding(name).to(stored.device, dtype)
-        return stored if param.fixed else param.bijection(stored)(stored)
-
-    def _rounding(self, name: str) -> Tensor:
-        """What the stored tensor lost of the value it was given, if it still holds that value."""
-        param, stored = self._declared[name], self._stored(name).detach()
-        exact = param.value if param.fixed else param.bijection(param.value).inv(param.value)
-        rounded = exact.to(stored.dtype)
-        untouched = stored.cpu() == rounded if stored.device.type != "meta" else torch.tensor(False)
-        return torch.where(untouched, exact - rounded.double(), 0.0)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """As for any module, except that `.double()` restores the digits that float32 dropped."""
-        before = self.dtype
-        lost = {name: self._rounding(name) for name in self._declared}
-        super()._apply(fn, recurse)
-        if self.dtype == torch.float64 != before:
-            for name, digits in lost.items():
-                self._stored(name).data += digits.to(self.device)
-        return self
-
-    def extra_repr(self) -> str:
-        """The parameters on their natural scale."""
-        if self.device.type == "meta":
-            return ""
-        return ", ".join(f"{name}={describe(self._natural(name))}" for name in self._declared)
-
-
-def _stored_form(name: str, param: Param, value: Tensor) -> Tensor:
-    if not param.allows(value, strictly=not param.fixed):
-        raise ValueError(
-            f"{name}={describe(value)} is not inside its constraint, {param.constraint}. Start it strictly inside."
-        )
-    if param.fixed:
-        return value
-    try:
-        return param.bijection(value).inv(value)
-    except NotImplementedError:
-        raise ModelError(f"torch has no bijection onto {param.constraint}. Give {name} another constraint.") from None

@@ -11,7 +11,8 @@ from torch.distributions.transforms import Transform
 
 from torchsmc import laws
 from torchsmc.errors import ModelError
-from torchsmc.fingerprint import Opaque
+from torchsmc.support.fingerprint import Opaque
+from torchsmc.support.tensors import padded
 
 Prior = Distribution | Callable[[Any], Distribution]
 
@@ -50,7 +51,9 @@ class Param(Opaque, _ReadsAsTensor):
         if fixed and prior is not None:
             raise ValueError("A fixed parameter has no prior. Drop either prior= or fixed=True.")
         self.value = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
-        self.prior, self.constraint, self.fixed = prior, constraint, fixed
+        self.prior = prior
+        self.constraint = constraint
+        self.fixed = fixed
         self._log_mass = 0.0
 
     def __repr__(self) -> str:
@@ -134,7 +137,8 @@ def _mass_between(law: Distribution, low: Any, high: Any, like: Tensor) -> Tenso
     """P(low < X < high) for a univariate law: from its cdf if it has one, and by quadrature if not."""
     start, end = (torch.as_tensor(bound).to(like) if isinstance(bound, Tensor) else like.new_tensor(bound)
                   for bound in bounds_of(laws.support_of(law)))  # fmt: skip
-    low, high = start.clamp(min=low), end.clamp(max=high)
+    low = start.clamp(min=low)
+    high = end.clamp(max=high)
     try:
         with laws.unvalidated():
             below = torch.where(low > start, law.cdf(torch.where(low > start, low, high.nan_to_num(posinf=1.0))), 0.0)
@@ -144,10 +148,12 @@ def _mass_between(law: Distribution, low: Any, high: Any, like: Tensor) -> Tenso
         pass
     # Double-exponential quadrature (Takahasi and Mori 1974) copes with infinite ends and singular densities.
     spacing = 1 / 512
-    nodes = torch.arange(-3.5, 3.5, spacing).to(like)[(..., *[None] * max(len(law.batch_shape), low.ndim))]
-    inner, slope = math.pi * nodes.sinh(), math.pi * nodes.cosh()
+    nodes = padded(torch.arange(-3.5, 3.5, spacing).to(like), max(len(law.batch_shape), low.ndim))
+    inner = math.pi * nodes.sinh()
+    slope = math.pi * nodes.cosh()
     bounded = low.isfinite() & high.isfinite()
-    width, reach = torch.where(bounded, high - low, 1.0), inner.exp()
+    width = torch.where(bounded, high - low, 1.0)
+    reach = inner.exp()
     points = torch.where(bounded, low + width * inner.sigmoid(), torch.where(low.isfinite(), low + reach, high - reach))
     weights = spacing * slope * torch.where(bounded, width * inner.sigmoid() * (-inner).sigmoid(), reach)
     inside = (points > low) & (points < high)

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from pmcmc.chains import Draw, State
+from pmcmc.chains.chain import Draw, State
 from pmcmc.classical import sweeps
 from pmcmc.classical.parameters import Conjugate, Sums, log_complete
 from pmcmc.classical.sweeps import Dynamics
-from pmcmc.metropolis import Metropolis, dispersed
-from pmcmc.target import Prior
-from torchsmc.batch import make_batch
+from pmcmc.moves.metropolis import Metropolis, dispersed
+from pmcmc.targets.prior import Prior
+from torchsmc.batching.batch import make_batch
+from torchsmc.batching.space import ParameterSpace
 from torchsmc.errors import ModelError
 from torchsmc.model import Model
-from torchsmc.space import ParameterSpace
 
 
 def check_model(sampler: str, model: Any, known: Sequence[type[Model]]) -> None:
@@ -35,12 +35,14 @@ class PathKernel:
     def __init__(self, model: Model, y: Any, inputs: Any, warmup: int) -> None:
         with torch.no_grad():
             batch = make_batch(model, y, None, inputs, dtype=torch.float64)
-        self.shape, observed = batch.shape, batch.rows.y.expand(batch.runs, -1).numpy(force=True)
+        self.shape = batch.shape
+        observed = batch.rows.y.expand(batch.runs, -1).numpy(force=True)
         self.y = np.pad(observed, ((0, 0), (1, 0)), constant_values=np.nan)
         self.counts = observed.size, int(np.isfinite(observed).sum())
         self.space = ParameterSpace(model)
         self.values = _scalars(model, self.space, batch.params)
-        self.prior, self.conjugate = Prior(self.space), Conjugate.read(self.space)
+        self.prior = Prior(self.space)
+        self.conjugate = Conjugate.read(self.space)
         self.metropolis = Metropolis(self.prior, np.arange(self.space.size), warmup)
 
     def first_paths(self, x: np.ndarray, values: dict[str, float], generator: np.random.Generator) -> None:
@@ -53,7 +55,8 @@ class PathKernel:
 
     def start(self, generator: np.random.Generator) -> State:
         """Dispersed parameters, and paths that suit them."""
-        position, x = dispersed(self.prior, generator), np.zeros_like(self.y)
+        position = dispersed(self.prior, generator)
+        x = np.zeros_like(self.y)
         state: State = {"x": x, "values": self._named(self.prior(position)[1])}
         self.first_paths(x, state["values"], generator)
         return state if self.conjugate else state | {"position": position, "tuning": self.metropolis.start(position)}

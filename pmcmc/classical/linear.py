@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from pmcmc.chains import Draw, Kernel
+from pmcmc.chains.chain import Draw, Kernel
 from pmcmc.classical import sweeps
 from pmcmc.classical.base import PathKernel, check_model, draw_paths
 from pmcmc.classical.parameters import dynamics_of
 from pmcmc.sampler import Sampler
 from torchsmc.errors import check_choice
-from torchsmc.exact.kalman import KalmanFilter
+from torchsmc.filters.exact.kalman import KalmanFilter
 from torchsmc.model import Model
 from torchsmc.models.linear import AR1Noise, LocalLevel
 
@@ -18,7 +18,8 @@ from torchsmc.models.linear import AR1Noise, LocalLevel
 class _Kernel(PathKernel):
     def __init__(self, model: Model, y: Any, inputs: Any, warmup: int, method: str) -> None:
         super().__init__(model, y, inputs, warmup)
-        self.method, self.factors = method, np.stack([np.nan_to_num(self.y), np.isfinite(self.y)])
+        self.method = method
+        self.factors = np.stack([np.nan_to_num(self.y), np.isfinite(self.y)])
 
     def first_paths(self, x: np.ndarray, values: dict[str, float], generator: np.random.Generator) -> None:
         shift, precision = self.factors / values["sigma2"]

@@ -10,7 +10,7 @@ from torch.distributions import Normal, constraints
 
 from pmcmc.classical.sweeps import Dynamics
 from torchsmc import laws
-from torchsmc.space import ParameterSpace
+from torchsmc.batching.space import ParameterSpace
 
 
 class Sums(NamedTuple):
@@ -42,7 +42,9 @@ class Sums(NamedTuple):
 def dynamics_of(values: Mapping[str, float]) -> Dynamics:
     """The autoregression of a local level, AR(1) or stationary SV model, from its parameters by name."""
     if "phi" in values:
-        mu, phi, tau2 = values["mu"], values["phi"], values["tau2"]
+        mu = values["mu"]
+        phi = values["phi"]
+        tau2 = values["tau2"]
         return mu * (1 - phi), phi, tau2, mu, tau2 / (1 - phi * phi) if abs(phi) < 1 else math.inf
     return values.get("alpha", 0.0), values.get("beta", 1.0), values["tau2"], values["m0"], values["c0"]
 
@@ -91,10 +93,12 @@ class Conjugate(NamedTuple):
         """Draw the coefficients together given tau2, and then each variance."""
         if self.coefficients:
             self._draw_coefficients(values, sums, generator)
-        count, squares = sums.steps, sums.shocks(*dynamics_of(values)[:2])
+        count = sums.steps
+        squares = sums.shocks(*dynamics_of(values)[:2])
         for name, prior in self.coefficients.items():
             if prior.share:
-                count, squares = count + 1, squares + (values[name] - prior.mean) ** 2 / prior.share
+                count = count + 1
+                squares = squares + (values[name] - prior.mean) ** 2 / prior.share
         evidence = {"tau2": (count, squares), "sigma2": (sums.seen, sums.errors)}
         for name, (shape, scale) in self.variances.items():
             count, squares = evidence[name]
@@ -104,9 +108,11 @@ class Conjugate(NamedTuple):
         """beta with alpha integrated out, then alpha. A fixed one has a prior of no variance."""
         tau2 = values["tau2"]
         a, b = (self.coefficients.get(name) or _Coefficient(values[name]) for name in ("alpha", "beta"))
-        a_variance, b_variance = a.variance + a.share * tau2, b.variance + b.share * tau2
+        a_variance = a.variance + a.share * tau2
+        b_variance = b.variance + b.share * tau2
         total = sums.steps * a_variance + tau2
-        weight, excess = sums.steps / total, sums.drift - a.mean
+        weight = sums.steps / total
+        excess = sums.drift - a.mean
         shrinkage = 1 / (1 + b_variance * (sums.uu / tau2 + weight * sums.level**2))
         slope = shrinkage * (b.mean - 1 + b_variance * (sums.uv / tau2 + weight * sums.level * excess))
         slope += math.sqrt(b_variance * shrinkage) * generator.standard_normal()
@@ -138,9 +144,11 @@ def _normal(space: ParameterSpace, name: str) -> _Coefficient | None:
 
 
 def _inverse_gamma(space: ParameterSpace, name: str) -> tuple[float, float] | None:
-    prior, constraint = _prior_at(space, name, math.nan), space.params[name].constraint
+    prior = _prior_at(space, name, math.nan)
+    constraint = space.params[name].constraint
     truncated = getattr(constraint, "lower_bound", 0) > 0 or hasattr(constraint, "upper_bound")
     if type(prior).__name__ != "InverseGamma" or truncated:  # torch's and Pyro's share only their name
         return None
-    shape, scale = prior.concentration.item(), prior.rate.item()
+    shape = prior.concentration.item()
+    scale = prior.rate.item()
     return None if math.isnan(shape + scale) else (shape, scale)

@@ -31,12 +31,16 @@ def ffbs(x: ndarray, start: int, stop: int, dynamics: Dynamics, shift: ndarray, 
     variances = np.empty(stop - start)
     for t in range(start, stop):
         if t > 0:
-            mean, variance = alpha + beta * x[t - 1], tau2 + (beta * beta * variance if t > start else 0.0)
+            mean = alpha + beta * x[t - 1]
+            variance = tau2 + (beta * beta * variance if t > start else 0.0)
         shrinkage = 1 / (1 + variance * precision[t])
-        mean, variance = (mean + variance * shift[t]) * shrinkage, variance * shrinkage
-        x[t], variances[t - start] = mean, variance
+        mean = (mean + variance * shift[t]) * shrinkage
+        variance = variance * shrinkage
+        x[t] = mean
+        variances[t - start] = variance
     for t in range(stop - 1, start - 1, -1):
-        mean, variance = x[t], variances[t - start]
+        mean = x[t]
+        variance = variances[t - start]
         if t + 1 < len(x):
             mean, variance = _given_next(mean, variance, x[t + 1], dynamics)
         x[t] = mean + math.sqrt(variance) * z[t]
@@ -81,9 +85,12 @@ def metropolis_moves(x: ndarray, dynamics: Dynamics, squares: ndarray, walk: boo
     accepted = 0
     for t in range(len(x)):
         mean, variance = _given_neighbours(x, t, dynamics)
-        old, sd, square = x[t], math.sqrt(variance), squares[t]
+        old = x[t]
+        sd = math.sqrt(variance)
+        square = squares[t]
         if math.isnan(square):
-            new, log_odds = mean + sd * z[t], 0.0
+            new = mean + sd * z[t]
+            log_odds = 0.0
         else:
             if walk:
                 new = old + 2.4 * sd * z[t]
@@ -131,17 +138,23 @@ def mixture_moves(
     of the true density to the mixture's makes it exact. `table` has a row each for the components' log heights,
     means and precisions. Where `logs`, the log squared return, is `-inf`, the proposal takes the return as zero.
     """
-    shift, precision, cumulative = np.zeros(len(x)), np.zeros(len(x)), np.empty(table.shape[1])
-    before, accepted = x.copy(), 0
+    shift = np.zeros(len(x))
+    precision = np.zeros(len(x))
+    cumulative = np.empty(table.shape[1])
+    before = x.copy()
+    accepted = 0
     for block in range(len(edges) - 1):
-        start, stop, log_odds = edges[block], edges[block + 1], 0.0
+        start = edges[block]
+        stop = edges[block + 1]
+        log_odds = 0.0
         for t in range(start, stop):
             if math.isfinite(logs[t]):
                 log_odds -= _log_return(x[t], squares[t]) - _mixture_density(logs[t] - x[t], table, cumulative)
                 k = 0
                 for j in range(len(cumulative) - 1):
                     k += cumulative[j] < u[t] * cumulative[-1]
-                shift[t], precision[t] = (logs[t] - table[1, k]) * table[2, k], table[2, k]
+                shift[t] = (logs[t] - table[1, k]) * table[2, k]
+                precision[t] = table[2, k]
             elif logs[t] < 0:
                 log_odds -= _log_return(x[t], squares[t]) + 0.5 * x[t]
                 shift[t] = -0.5
@@ -166,13 +179,18 @@ def path_sums(x: ndarray, y: ndarray) -> tuple[float, float, float, float, float
     level = drift = uu = uv = vv = errors = 0.0
     for i in range(series):
         for t in range(1, length):
-            level, drift = level + x[i, t - 1], drift + (x[i, t] - x[i, t - 1])
+            level = level + x[i, t - 1]
+            drift = drift + (x[i, t] - x[i, t - 1])
     count = max(series * (length - 1), 1)
-    level, drift = level / count, drift / count
+    level = level / count
+    drift = drift / count
     for i in range(series):
         for t in range(1, length):
-            u, v = x[i, t - 1] - level, x[i, t] - x[i, t - 1] - drift
-            uu, uv, vv = uu + u * u, uv + u * v, vv + v * v
+            u = x[i, t - 1] - level
+            v = x[i, t] - x[i, t - 1] - drift
+            uu = uu + u * u
+            uv = uv + u * v
+            vv = vv + v * v
             if not math.isnan(y[i, t]):
                 errors += (y[i, t] - x[i, t]) ** 2
     return level, drift, uu, uv, vv, errors

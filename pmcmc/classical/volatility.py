@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pmcmc.chains import Draw, Kernel
+from pmcmc.chains.chain import Draw, Kernel
 from pmcmc.classical import sweeps
 from pmcmc.classical.base import PathKernel, check_model, draw_paths
 from pmcmc.classical.parameters import dynamics_of
@@ -17,7 +17,9 @@ from torchsmc.models.log_chi_square import MEANS, VARIANCES, WEIGHTS
 from torchsmc.models.volatility import SV, ConjugateSV
 
 _TABLE = np.array([np.log(WEIGHTS) - np.log(VARIANCES) / 2, MEANS, np.reciprocal(VARIANCES)])
-_MEAN, _VARIANCE = -np.euler_gamma - math.log(2), math.pi**2 / 2  # of the logarithm of a squared standard normal
+# Of the logarithm of a squared standard normal.
+_MEAN = -np.euler_gamma - math.log(2)
+_VARIANCE = math.pi**2 / 2
 _NEGLIGIBLE = 1e-6  # a square this far below the median lies beyond the mixture's left tail
 _STRETCH = 200  # states accepted or rejected together; over a whole series, the mixture's errors would add up
 _SETTLING_SWEEPS = 100
@@ -26,7 +28,8 @@ _SETTLING_SWEEPS = 100
 class _Kernel(PathKernel):
     def __init__(self, model: Model, y: Any, inputs: Any, warmup: int, method: str) -> None:
         super().__init__(model, y, inputs, warmup)
-        self.method, self.squares = method, self.y**2
+        self.method = method
+        self.squares = self.y**2
         self.logs = np.stack([_log_squares(row) for row in self.squares])
         usable = np.isfinite(self.logs)
         self.precision = usable / _VARIANCE
@@ -49,14 +52,16 @@ class _Kernel(PathKernel):
         return {"accepted": accepted}
 
     def _single_moves(self, x: np.ndarray, dynamics: Dynamics, walk: bool, generator: np.random.Generator) -> float:
-        z, slack = generator.standard_normal(x.shape), generator.standard_exponential(x.shape)
+        z = generator.standard_normal(x.shape)
+        slack = generator.standard_exponential(x.shape)
         rows = zip(x, self.squares, z, slack, strict=True)
         return sum(
             sweeps.metropolis_moves(path, dynamics, squares, walk, *noise) for path, squares, *noise in rows
         ) / len(x)
 
     def _mixture_moves(self, x: np.ndarray, dynamics: Dynamics, generator: np.random.Generator) -> float:
-        length, accepted = x.shape[1], 0.0
+        length = x.shape[1]
+        accepted = 0.0
         edges = np.array([0, *range(1 + generator.integers(_STRETCH), length, _STRETCH), length])
         for path, squares, logs in zip(x, self.squares, self.logs, strict=True):
             noise = generator.standard_normal(length), generator.random(length), generator.exponential(size=len(edges))

@@ -5,7 +5,7 @@ import secrets
 import time
 from pathlib import Path
 
-from pmcmc import checkpoint
+from pmcmc.chains import checkpoint
 from pmcmc.cli import models, output, samplers, series
 from torchsmc.errors import check_count
 
@@ -15,7 +15,8 @@ def run(options: argparse.Namespace) -> None:
     for name, minimum in (("draws", 1), ("warmup", 0), ("chains", 1), ("particles", 1), ("seed", 0)):
         if (value := getattr(options, name)) is not None:
             check_count(f"--{name}", value, minimum)
-    model, folder = models.load(options.model), Path(options.output)
+    model = models.load(options.model)
+    folder = Path(options.output)
     y = series.load(options, model)
     output.prepare(folder, options.overwrite)
     started = time.perf_counter()
@@ -26,7 +27,8 @@ def run(options: argparse.Namespace) -> None:
     print(f"Sampler: {samplers.describe(options.sampler, sampler)}; seed {seed}", flush=True)
     sizes = {"draws": options.draws, "warmup": options.warmup, "chains": options.chains}
     posterior = sampler.sample(y, **sizes, seed=seed, progress=not options.quiet, checkpoint=options.checkpoint)
-    summary, finished = posterior.summary(), posterior.columns()[1].shape[1] == options.draws
+    summary = posterior.summary()
+    finished = posterior.columns()[1].shape[1] == options.draws
     print(output.table(summary))
     if finished or options.checkpoint is None:  # partial results would stand in the way of the resumed run's
         folder = output.write(folder, posterior, summary, sampler.filter, y, seed, options.overwrite)

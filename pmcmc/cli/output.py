@@ -13,9 +13,9 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from pmcmc.posterior import Posterior
-from torchsmc import storage
 from torchsmc.errors import warn
 from torchsmc.filters.base import Filter
+from torchsmc.support import storage
 
 FILES = ("posterior.pt", "draws.csv", "summary.csv", "states.csv", "posterior.png")
 _STATISTICS = ("mean", "5%", "95%")
@@ -61,7 +61,8 @@ def write(
 ) -> Path:
     """Write each file whole or not at all, the costly posterior first, and return the folder that holds them."""
     if not overwrite and _earlier(folder):
-        taken, folder = folder, Path(tempfile.mkdtemp(prefix="run-", dir=folder))
+        taken = folder
+        folder = Path(tempfile.mkdtemp(prefix="run-", dir=folder))
         warn(f"Another run has written to {taken} meanwhile, so these results go to {folder}.")
     saved, draws, summarised, states, picture = (folder / name for name in FILES)
     posterior.save(saved)
@@ -69,7 +70,8 @@ def write(
         stale.unlink(missing_ok=True)
     _write_table(draws, posterior.to_frame())
     _write_table(summarised, summary.rename_axis("parameter"))
-    data, filtered = pd.DataFrame(y), _filtered(posterior, filter, y, seed)
+    data = pd.DataFrame(y)
+    filtered = _filtered(posterior, filter, y, seed)
     columns = filtered.set_axis([" ".join(pair) for pair in filtered.columns], axis=1)
     _write_table(states, pd.concat([data, columns], axis=1).rename_axis(y.index.name or "time"))
     plain = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
@@ -111,7 +113,8 @@ def _figure(posterior: Posterior, model: str, data: pd.DataFrame, filtered: pd.D
     figure: Any = Figure(figsize=(10, sum(heights)), layout="constrained")
     top, bottom = figure.subfigures(2, height_ratios=heights)
     observed, *panels = top.subplots(1 + len(states), sharex=True)
-    width, names = 0.5 if len(data) > 500 else 1.0, [_printable(name)[:60] for name in data.columns]
+    width = 0.5 if len(data) > 500 else 1.0
+    names = [_printable(name)[:60] for name in data.columns]
     returns = states[0].startswith("volatility")
     lines = observed.plot(data.index, data.to_numpy(), linewidth=width, color="0.3" if len(names) == 1 else None)
     observed.set(ylabel="returns (%)" if returns else "observations", title=f"{model} on {', '.join(names)}"[:100])

@@ -20,14 +20,17 @@ CHOICES = {
     "ffbs": "block Gibbs, for LocalLevel and AR1Noise",
     "single-move": "single-move Gibbs, for LocalLevel and AR1Noise",
 }
-_LINEAR, _VOLATILITY = ("ffbs", "single-move"), ("mixture", "normal", "independence", "random-walk")
-_GIBBS_PARTICLES, _FEWEST, _FEWEST_CORRELATED = 32, 100, 32
+_LINEAR = ("ffbs", "single-move")
+_VOLATILITY = ("mixture", "normal", "independence", "random-walk")
+_GIBBS_PARTICLES = 32
+_FEWEST = 100
+_FEWEST_CORRELATED = 32
 
 
 def build(name: str, model: "Model", y: Any, particles: int | None, seed: int, earlier: int | None) -> "Sampler":
     """The sampler, with an exact filter where one will do. `earlier` is the particle count of a run to resume."""
     import pmcmc
-    from pmcmc.diagnostics import CORRELATED_NOISE, IDEAL_NOISE
+    from pmcmc.results.diagnostics import CORRELATED_NOISE, IDEAL_NOISE
 
     if name in _LINEAR + _VOLATILITY:
         if particles is not None:
@@ -45,11 +48,9 @@ def build(name: str, model: "Model", y: Any, particles: int | None, seed: int, e
 
 def describe(name: str, sampler: "Sampler") -> str:
     """One line on what will run."""
-    from pmcmc.target import is_exact
-
     if name in _LINEAR + _VOLATILITY:
         return f"{name} ({type(sampler).__name__})"
-    size = "exact" if is_exact(sampler.filter) else f"{sampler.filter.particles:,} particles"
+    size = "exact" if sampler.filter.is_exact else f"{sampler.filter.particles:,} particles"
     return f"{name}, on a {type(sampler.filter).__name__} ({size})"
 
 

@@ -93,7 +93,8 @@ def _flag(option: str, value: Any) -> str:
 def _origin(values: "pd.Series | pd.DataFrame") -> str:
     from torchsmc.data.columns import label
 
-    used, gaps = values.attrs, int(values.isna().to_numpy().sum())
+    used = values.attrs
+    gaps = int(values.isna().to_numpy().sum())
     sheet = f", sheet {used['sheet']!r}" if used.get("sheet") else ""
     when = "none, so the rows keep their order"
     if used["date_column"]:
@@ -126,7 +127,8 @@ def _to_returns(values: "pd.Series") -> str:
     from torchsmc.data import words
     from torchsmc.data.problems import ReadError, quoted
 
-    name, positive = quoted(values.name), (values > 0).mean()
+    name = quoted(values.name)
+    positive = (values > 0).mean()
     # For independent returns the steps are 1.4 times as spread out as the values; for prices, far less.
     wanders = len(values) > 5 and values.diff().std() < 0.8 * values.std()
     if positive > 0.9 and (wanders or words.plain(values.name) in words.ADJUSTED | words.CLOSE | words.PRICE):
@@ -154,6 +156,7 @@ def _transformed(values: "pd.Series | pd.DataFrame", transform: str) -> "pd.Seri
     if transform != "log":
         return log_returns(values, given="prices" if transform == "log-returns" else transform)
     for place in np.argwhere(values.to_numpy() <= 0)[:1]:
-        when, value = label(values.index[place[0]]), values.to_numpy()[*place]
+        when = label(values.index[place[0]])
+        value = values.to_numpy()[*place]
         raise ValueError(f"The value at {when} is {value}, which has no logarithm. Correct or drop it.")
     return np.log(values)

@@ -8,20 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pmcmc.particle_gibbs.conditional import ADVICE, prepared
-from pmcmc.target import new_keys
-from torchsmc import engines, laws, seeds
-from torchsmc.batch import Batch, Row
+from pmcmc.particle_gibbs.conditional import ADVICE
+from pmcmc.targets.streams import new_keys
+from torchsmc import engines, laws
+from torchsmc.batching.batch import Batch, Row
+from torchsmc.batching.probe import Layout
+from torchsmc.batching.space import ParameterSpace
 from torchsmc.conjugate.conjugacy import Conjugacy
-from torchsmc.engines import Cloud, Job, Keep, Now, fused, tensor
+from torchsmc.definition import prototype
+from torchsmc.engines import Cloud, Job, Keep, Now, tensor
 from torchsmc.errors import ModelError
 from torchsmc.filters import moves
 from torchsmc.filters.moves import LEAD
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.model import Model
-from torchsmc.probe import Layout
-from torchsmc.space import ParameterSpace
-from torchsmc.trees import Tree, leaves, tree_map
+from torchsmc.support import seeds
+from torchsmc.support.trees import Tree, leaves, tree_map
 
 
 class _Link(NamedTuple):
@@ -43,7 +45,8 @@ class _Density(ModelRecipe):
         return torch.zeros_like(now.lane)
 
     def move(self, particle: Tensor, now: Now) -> tuple[Tensor, Tensor]:
-        model, (data, x_prev, x) = self.model, now.row
+        model = self.model
+        data, x_prev, x = now.row
         step = data.step()
         total = moves.log_transition(model, model.transition(x_prev, step), x, ADVICE)
         total = torch.where(total == -torch.inf, total, total + moves.log_observed(model, x, step, data.y))
@@ -84,15 +87,17 @@ class _AlongPath:
     """Runs a one-particle recipe over a path's links: as steps if it is fused, and if not all at once, as runs."""
 
     def __init__(self, recipe: ModelRecipe, batch: Batch, engine: str, keep: Keep, zero: Tree = None) -> None:
-        self.recipe, self.batch, self.keep, self.zero = recipe, batch, keep, zero
+        self.recipe = recipe
+        self.batch = batch
+        self.keep = keep
+        self.zero = zero
         blank = batch.layout.states((batch.runs, batch.steps + 1))
         example = self._job(batch.params, self._links(blank), np.random.default_rng(0))
-        self.program = engines.compile_for(example, engine, fused.Program, strict=engine == "fused")
-        self.engine = self.program or tensor
+        self.runner = engines.prepare(example, engine)
 
     def job(self, params: dict[str, Tensor], path: Tree, generator: np.random.Generator) -> Job:
         links = self._links(path)
-        if self.program is None and self.batch.steps:
+        if not engines.is_compiled(self.runner) and self.batch.steps:
             runs = self.batch.runs
             links = tree_map(lambda leaf: leaf.expand(runs, *leaf.shape[1:]).flatten(0, 1)[:, None], links)
         return self._job(params, links, generator)
@@ -101,7 +106,8 @@ class _AlongPath:
         return _Link(self.batch.rows, *(tree_map(lambda leaf, s=s: leaf[:, s], path) for s in np.s_[:-1, 1:]))
 
     def _job(self, params: dict[str, Tensor], links: _Link, generator: np.random.Generator) -> Job:
-        runs, dtype = len(leaves(links.x)[0]), self.recipe.model.dtype
+        runs = len(leaves(links.x)[0])
+        dtype = self.recipe.model.dtype
         cloud = None
         if self.zero is not None:
             start = tree_map(lambda leaf: leaf.expand(runs, *leaf.shape[1:]), self.zero)
@@ -114,14 +120,14 @@ class _AlongPath:
 class CompleteDensity:
     """log p(x_0..x_T, y | parameters), summed over the series."""
 
-    def __init__(self, space: ParameterSpace, batch: Batch, engine: str) -> None:
-        recipe = _Density(space.model, batch.layout, _has_initial_density(space, batch))
+    def __init__(self, model: Model, space: ParameterSpace, batch: Batch, engine: str) -> None:
+        recipe = _Density(model, batch.layout, _has_initial_density(space, batch))
         self.along = _AlongPath(recipe, batch, engine, Keep())
 
     def given(self, path: Tree, generator: np.random.Generator) -> Callable[[np.ndarray], float]:
         """As a function of all the model's parameters, laid end to end."""
         job = self.along.job(self.along.batch.params, path, generator)
-        evaluate = self.along.engine.evaluator(job)
+        evaluate = self.along.runner.evaluator(job)
         return lambda flat: sum(evaluate(flat, job.keys)[0].tolist())
 
 
@@ -129,19 +135,21 @@ class ConjugateUpdate:
     """Draws the parameters that the model's conjugate blocks cover."""
 
     def __init__(self, conjugacy: Conjugacy, batch: Batch, engine: str) -> None:
-        totals, x = _Totals(conjugacy, batch.layout), batch.layout.states((1, 1))
+        totals = _Totals(conjugacy, batch.layout)
+        x = batch.layout.states((1, 1))
         row = tree_map(lambda leaf: leaf.new_zeros((1, 1, *leaf.shape[2:])), batch.rows)
-        keys, dtype = np.zeros((1, 1), np.uint64), conjugacy.model.dtype
+        keys = np.zeros((1, 1), np.uint64)
+        dtype = conjugacy.model.dtype
         now = tensor.first_now(Job(totals, row, batch.params, keys, 1, dtype))._replace(row=_Link(row, x, x))
         with seeds.seeded(0, row.t.device), laws.unvalidated(), totals.given(now.params):
             zero = tree_map(torch.zeros_like, totals.terms(now))
         self.along = _AlongPath(totals, batch, engine, Keep(cloud=True), zero)
         self.job = Job(_Draw(conjugacy, batch.layout), (zero, x), batch.params, keys, 1, dtype, keep=Keep(cloud=True))
-        self.run = prepared(self.job, engine)
+        self.run = engines.prepare(self.job, engine).run
 
     def draw(self, params: dict[str, Tensor], path: Tree, generator: np.random.Generator) -> dict[str, Tensor]:
         """New values `[1, ...]` for those parameters."""
-        totals = self.along.engine.run(self.along.job(params, path, generator)).cloud.particles
+        totals = self.along.runner.run(self.along.job(params, path, generator)).cloud.particles
         rows = [leaf.sum(0, keepdim=True) for leaf in totals], tree_map(lambda leaf: leaf[:1, :1], path)
         outcome = self.run(replace(self.job, rows=rows, params=params, keys=new_keys(generator)[:, None]))
         return {name: value[:, 0] for name, value in outcome.cloud.particles.items()}
@@ -151,7 +159,8 @@ def refuse_singular(model: Model, batch: Batch) -> None:
     """A law with no noise in some direction ties the path to the parameters, so that neither can move alone."""
     if not batch.steps:
         return
-    step, x = tree_map(lambda leaf: leaf[:1, :1], batch.rows).step(), batch.layout.states((1, 1))
+    step = tree_map(lambda leaf: leaf[:1, :1], batch.rows).step()
+    x = batch.layout.states((1, 1))
     with seeds.seeded(0, model.device), laws.unvalidated():
         transition = model.transition(laws.draw(model.initial(), x), step)
         x = laws.draw(transition, x)
@@ -171,10 +180,11 @@ def _is_singular(law: laws.Law, x: Tree) -> bool:
 
 def _has_initial_density(space: ParameterSpace, batch: Batch) -> bool:
     """x_0 may do without a density, as a constant does, provided that the parameters do not move it."""
-    model, draws = space.model, []
+    model = space.model
+    draws = []
     for offset in (0.0, 0.1):
         position = space.current() + offset * torch.linspace(0.5, 1, space.size)
-        values = tree_map(lambda leaf: leaf.to(model._anchor), space.constrain(position))
+        values = tree_map(lambda leaf: leaf.to(prototype(model)), space.constrain(position))
         with seeds.seeded(0, model.device), laws.unvalidated(), model.using(values):
             draws.append(laws.draw(model.initial(), batch.layout.states((1, 64))))
             try:

@@ -1,7 +1,7 @@
 """Conditional SMC: a move of the latent path that leaves its law given the parameters invariant."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,19 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pmcmc.target import new_keys
+from pmcmc.targets.streams import new_keys
 from torchsmc import engines
-from torchsmc.batch import Batch, Row
-from torchsmc.engines import Job, Keep, Now, Outcome, backward, fused, tensor
+from torchsmc.batching.batch import Batch, Row
+from torchsmc.batching.probe import Layout
+from torchsmc.engines import Job, Keep, Now, backward
 from torchsmc.filters import failures, moves
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.model import Model
-from torchsmc.probe import Layout
 from torchsmc.step import Step
-from torchsmc.trees import Tree, leaves, rebuild, tree_map
+from torchsmc.support.tensors import aligned
+from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
 
 ADVICE = "Particle Gibbs needs that density, so return a distribution or use PMMH."
-_PINNED, _ORIGIN = "(pinned)", "(x_0)"  # `start` sees no row, so these travel with the parameters
+# `start` sees no row, so these travel with the parameters.
+_PINNED = "(pinned)"
+_ORIGIN = "(x_0)"
 
 
 class _Row(NamedTuple):
@@ -60,13 +63,7 @@ class _Conditional(ModelRecipe):
 
 def _pin(reference: Tree, now: Now, drawn: Tree) -> Tree:
     held = (now.lane == 0) & now.params[_PINNED]
-    return tree_map(lambda old, new: torch.where(held[(..., *[None] * (new.ndim - 2))], old, new), reference, drawn)
-
-
-def prepared(job: Job, engine: str) -> Callable[[Job], Outcome]:
-    """What runs all jobs of this form, without checking each time whether the model has changed."""
-    program = engines.compile_for(job, engine, fused.Program, strict=engine == "fused")
-    return tensor.run if program is None else program.run
+    return tree_map(lambda old, new: torch.where(aligned(held, new), old, new), reference, drawn)
 
 
 class ConditionalSMC:
@@ -76,12 +73,14 @@ class ConditionalSMC:
     """
 
     def __init__(self, model: Model, batch: Batch, particles: int, guided: bool, engine: str) -> None:
-        self.batch, self.engine = batch, engines.lasting(engine)
+        self.batch = batch
+        self.engine = engines.lasting(engine)
         self.blank = batch.layout.states((batch.runs, batch.steps + 1))
-        recipe, keys = _Conditional(model, batch.layout, guided), np.zeros((batch.runs, 1), np.uint64)
+        recipe = _Conditional(model, batch.layout, guided)
+        keys = np.zeros((batch.runs, 1), np.uint64)
         self.job = Job(recipe, None, {}, keys, particles, model.dtype, ess_threshold=1.0, keep=Keep(history=True))
         example = self._job(batch.params, None, keys)
-        self.forward = prepared(example, self.engine)
+        self.forward = engines.prepare(example, self.engine).run
         self.backward = backward.prepare(example, "exact", self.engine)
 
     def draw(self, params: dict[str, Tensor], reference: Tree, generator: np.random.Generator) -> Tree:
@@ -90,7 +89,8 @@ class ConditionalSMC:
         outcome = self.forward(job)
         totals = outcome.log_likelihood.numpy(force=True)
         if np.isnan(totals).any():
-            run, batch = int(np.isnan(totals).argmax()), replace(self.batch, params=params)
+            run = int(np.isnan(totals).argmax())
+            batch = replace(self.batch, params=params)
             failures.raise_nan(job, run, int(outcome.stopped[run]), batch, self.engine)
         return tree_map(lambda leaf: leaf[:, 0], self.backward(job, outcome, 1)) if np.isfinite(totals).all() else None
 

@@ -7,26 +7,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pmcmc.chains import Draw, Kernel, State
-from pmcmc.metropolis import Metropolis, dispersed
+from pmcmc.chains.chain import Draw, Kernel, State
+from pmcmc.moves.metropolis import Metropolis, dispersed
 from pmcmc.particle_gibbs.complete import CompleteDensity, ConjugateUpdate, refuse_singular
 from pmcmc.particle_gibbs.conditional import ConditionalSMC
 from pmcmc.posterior import Posterior
 from pmcmc.sampler import Sampler
-from pmcmc.target import Prior
+from pmcmc.targets.prior import Prior
 from torchsmc import engines
-from torchsmc.batch import Batch, make_batch
+from torchsmc.batching.batch import Batch, make_batch
+from torchsmc.batching.space import ParameterSpace
 from torchsmc.conjugate.checks import conjugacy
 from torchsmc.conjugate.conjugacy import Conjugacy
 from torchsmc.errors import ModelError, warn
 from torchsmc.filters.base import Filter, check_filter
-from torchsmc.filters.bootstrap import BootstrapFilter
-from torchsmc.filters.particle import ParticleFilter
+from torchsmc.filters.likelihood import FlatParams
+from torchsmc.filters.particle.bootstrap import BootstrapFilter
 from torchsmc.model import Model
-from torchsmc.space import ParameterSpace
-from torchsmc.trees import Tree, leaves, rebuild
+from torchsmc.support.trees import Tree, leaves, rebuild
 
-_PARTICLES_FOR_EXACT, _START_ATTEMPTS, _FEW_RENEWED = 64, 100, 0.05
+_PARTICLES_FOR_EXACT = 64
+_START_ATTEMPTS = 100
+_FEW_RENEWED = 0.05  # the share of the states an iteration, below which the path counts as stuck
 
 
 class _Kernel:
@@ -35,25 +37,23 @@ class _Kernel:
         self.batch = batch = make_batch(model, y, None, inputs)
         self.space = space = ParameterSpace(model)
         refuse_singular(model, batch)
-        self.prior, engine = Prior(space), filter.engine
-        particles = filter.particles if isinstance(filter, ParticleFilter) else _PARTICLES_FOR_EXACT
+        self.prior = Prior(space)
+        engine = filter.engine
+        particles = _PARTICLES_FOR_EXACT if filter.is_exact else filter.particles
         guided = hasattr(model, "proposal") and not isinstance(filter, BootstrapFilter)
         self.smc = ConditionalSMC(model, batch, particles, guided, engine)
 
-        self.stored = np.concatenate([value.double().numpy(force=True).ravel() for value in batch.params.values()])
-        sizes = [value.numel() for value in batch.params.values()]
-        self.places = dict(zip(batch.params, np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True))
-        self.sampled = np.concatenate([self.places[name] for name in space.params])
+        self.flat = FlatParams(batch.params, space.params)
 
         blocks = _usable_blocks(model, batch)
         drawn = blocks.names if blocks else ()
         self.conjugate = ConjugateUpdate(blocks, batch, engine) if blocks else None
         self.metropolis = None
-        coordinates = space._split(torch.arange(space.size))
+        coordinates = space.split(torch.arange(space.size))
         if moving := [part.flatten() for name, part in coordinates.items() if name not in drawn]:
             self.metropolis = Metropolis(self.prior, torch.cat(moving).numpy(), warmup)
-            self.density = CompleteDensity(space, batch, engine)
-            example = torch.tensor(self.stored[self.sampled])
+            self.density = CompleteDensity(model, space, batch, engine)
+            example = torch.tensor(self.flat.stored[self.flat.free])
             self.unconstrain = engines.as_function(lambda flat: space.unconstrain(space.unflatten(flat)), example)
 
     @torch.no_grad()
@@ -71,15 +71,17 @@ class _Kernel:
 
     @torch.no_grad()
     def step(self, state: State, iteration: int, generator: np.random.Generator) -> Draw:
-        before, params = state["path"], self._params(state["values"])
+        before = state["path"]
+        params = self._params(state["values"])
         path = rebuild(self.batch.layout.state, (torch.from_numpy(leaf).to(self.model.device) for leaf in before))
         if (drawn := self.smc.draw(params, path, generator)) is not None:
-            path, state["path"] = drawn, _arrays(drawn)
+            path = drawn
+            state["path"] = _arrays(drawn)
         if self.conjugate:
-            flat = self._flat(state["values"])
+            flat = self.flat.with_values(state["values"])
             for name, value in self.conjugate.draw(params, path, generator).items():
-                flat[self.places[name]] = value.numpy(force=True).ravel()
-            state["values"] = flat[self.sampled]
+                flat[self.flat.places[name]] = value.numpy(force=True).ravel()
+            state["values"] = flat[self.flat.free]
         if self.metropolis:
             self._walk(self.metropolis, state, path, iteration, generator)
         changed = [(new != old).any(tuple(range(2, new.ndim))) for new, old in zip(state["path"], before, strict=True)]
@@ -92,7 +94,7 @@ class _Kernel:
         density = self.density.given(path, generator)
 
         def log_complete(values: np.ndarray) -> float:
-            if math.isnan(total := density(self._flat(values))):
+            if math.isnan(total := density(self.flat.with_values(values))):
                 raise ModelError(
                     f"A log density of {type(self.model).__name__} gave NaN or +inf on a latent path with "
                     f"{self.prior.describe(self.unconstrain(values))}. Look for a scale that is not positive, or a "
@@ -104,16 +106,10 @@ class _Kernel:
         if (moved := walk.move(log_complete, position, state["tuning"], iteration, generator)) is not position:
             state["values"] = self.prior(moved)[1]
 
-    def _flat(self, values: np.ndarray) -> np.ndarray:
-        """All the model's parameters end to end, with these values for those that are sampled."""
-        flat = self.stored.copy()
-        flat[self.sampled] = values
-        return flat
-
     def _params(self, values: np.ndarray) -> dict[str, Tensor]:
-        flat = self._flat(values)
+        flat = self.flat.with_values(values)
         return {
-            name: torch.from_numpy(flat[self.places[name]].reshape(old.shape)).to(old)
+            name: torch.from_numpy(flat[self.flat.places[name]].reshape(old.shape)).to(old)
             for name, old in self.batch.params.items()
         }
 
@@ -121,7 +117,7 @@ class _Kernel:
 def _usable_blocks(model: Model, batch: Batch) -> Conjugacy | None:
     """The model's conjugate blocks, if they draw anything here. Metropolis steps can always take their place."""
     try:
-        blocks = conjugacy(model, batch)
+        blocks = conjugacy(model, batch.layout, batch.rows)
     except ModelError as error:
         warn(f"ParticleGibbs takes Metropolis steps, as it cannot use the model's conjugate method. {error}")
         return None
@@ -149,7 +145,7 @@ class ParticleGibbs(Sampler):
 
     def __init__(self, filter: Filter, *, paths: int = 100) -> None:
         check_filter("ParticleGibbs", filter)
-        if isinstance(filter, ParticleFilter) and filter.particles < 2:
+        if not filter.is_exact and filter.particles < 2:
             raise ValueError("ParticleGibbs needs at least 2 particles, since one of them only repeats the last path.")
         super().__init__(filter, paths=paths)
 

@@ -3,29 +3,31 @@
 import numbers
 from collections import abc
 from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pmcmc.chains import generator_for
-from pmcmc.paths import Mixture, Values, joint_cloud, paths_at
-from pmcmc.population import Population, resample
+from pmcmc.results.paths import Mixture, Values, joint_cloud, paths_at
 from pmcmc.smc2.rejuvenation import Rejuvenation, Swarm
 from pmcmc.smc2.sequence import Sequence, Settings
-from torchsmc.batch import Batch, Row
-from torchsmc.engines import Cloud, Job, Outcome
+from pmcmc.targets.population import Population, resample
+from pmcmc.targets.streams import generator_for, new_keys
+from torchsmc.batching.batch import Batch, Row
+from torchsmc.batching.space import ParameterSpace
+from torchsmc.engines import Cloud, Outcome
 from torchsmc.errors import ModelError, check_count
+from torchsmc.filters import residuals, resuming
 from torchsmc.filters.base import Filter, Functions, Params, check_filter, check_functions
-from torchsmc.filters.particle import ParticleFilter
+from torchsmc.filters.online.base import refuse_learnt
+from torchsmc.filters.online.result import LearningResult, param_fields
 from torchsmc.filters.recipe import along
 from torchsmc.filters.result import Summary, check_levels, summarise, summary_of
 from torchsmc.filters.state import FilterState
-from torchsmc.learning.online import refuse_learnt
-from torchsmc.learning.result import LearningResult
-from torchsmc.space import ParameterSpace
-from torchsmc.trees import Tree, leaves, rebuild, tree_map
+from torchsmc.filters.task import Task
+from torchsmc.support.tensors import cast_floats
+from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
 
 _GROWTH = 32
 
@@ -72,9 +74,7 @@ class SMC2(Mixture):
         most = _GROWTH * filter.particles if max_state_particles is None else max_state_particles
         most = check_count("max_state_particles", most, minimum=filter.particles)
         self.particles = check_count("parameter_particles", parameter_particles)
-        self.settings: Settings = Settings(
-            self.particles, float(ess_threshold), most if isinstance(filter, ParticleFilter) else 1
-        )
+        self.settings: Settings = Settings(self.particles, float(ess_threshold), 1 if filter.is_exact else most)
 
     def extra_repr(self) -> str:
         """The settings."""
@@ -95,7 +95,8 @@ class SMC2(Mixture):
         state: FilterState | None = None,
     ) -> SMC2Result:
         """Learn from `y`. The arguments are those of every filter; each series of a batch has its own posterior."""
-        levels, functions = check_levels(quantiles), check_functions(functions)
+        levels = check_levels(quantiles)
+        functions = check_functions(functions)
         if keep_particles:
             raise ValueError("SMC2's filters change in size, so it keeps no particles. Use quantiles= or functions=.")
         if params and isinstance(state, FilterState) and state.t:
@@ -107,24 +108,19 @@ class SMC2(Mixture):
         log_weights = _stacked([torch.from_numpy(run.log_weights) for run in runs]).to(record.ess.device)
         totals = record.log_predictive.sum(1)
         cloud = Cloud([*rows, *(leaf for run in runs for leaf in _stored(run.swarm))], log_weights)
-        state = self._advanced(state, batch, Outcome(totals, totals, cloud=cloud), runs[0].population.engine)
+        state = resuming.advanced(state, batch, Outcome(totals, totals, cloud=cloud, engine=runs[0].population.engine))
         assert state.log_likelihood is not None
-
-        def shaped(values: Values) -> Values:
-            return batch.unflatten(tree_map(lambda leaf: leaf.to(self._dtype), values))
-
+        values = _stacked([run.swarm.members.params for run in runs])
         return SMC2Result(
-            **vars(summary_of(record.mean, record.variance, record.quantiles, batch.shape, self._dtype, batch.index)),
+            **vars(summary_of(record.statistics, batch.shape, self.working_dtype, batch.index)),
             **{name: batch.unflatten(getattr(record, name)) for name in ("log_predictive", "state_particles", "moves")},
             log_likelihood=state.log_likelihood,
-            ess=batch.unflatten(record.ess.to(self._dtype)),
+            ess=batch.unflatten(record.ess.to(self.working_dtype)),
             state=state,
             engine=state.engine,
-            param_mean=shaped(record.mean["params"]),
-            param_variance=shaped(record.variance["params"]),
-            param_quantiles={level: shaped(report["params"]) for level, report in record.quantiles.items()},
-            param_particles=shaped(_stacked([run.swarm.members.params for run in runs])),
-            param_log_weights=batch.unflatten(log_weights.log_softmax(-1).to(self._dtype)),
+            **param_fields(record.statistics, batch.shape, self.working_dtype),
+            param_particles=batch.unflatten(cast_floats(values, self.working_dtype)),
+            param_log_weights=batch.unflatten(log_weights.log_softmax(-1).to(self.working_dtype)),
         )
 
     def log_likelihood(
@@ -165,29 +161,50 @@ class SMC2(Mixture):
         **options: Any,
     ) -> Summary:
         """The law of each state given all of `y`, from `sample_paths`; by default, one for each parameter particle."""
-        levels, functions = check_levels(quantiles), check_functions(functions)
+        levels = check_levels(quantiles)
+        functions = check_functions(functions)
         if options.pop("lag", None) is not None:
             raise ValueError("SMC2 has no fixed-lag smoother. Leave out lag=.")
         paths = self.particles if paths is None else paths
         x, values, batch = self._smoothed(y, paths, params, inputs, replicates, seed, options)
         x = tree_map(lambda leaf: leaf.reshape(batch.runs, *leaf.shape[len(batch.shape) :]), x)
         found = {name: along(self.model, function, (x,), batch.params, values) for name, function in functions.items()}
-        return summarise({"state": x, "functions": found}, levels, batch.shape, self._dtype, batch.index)
+        return summarise({"state": x, "functions": found}, levels, batch.shape, self.working_dtype, batch.index)
 
-    def pit(self, *arguments: Any, **options: Any) -> NoReturn:
-        """Not available."""
-        raise TypeError("SMC2 has no pit. Call its filter's, with params= at the posterior mean, or a learner's.")
+    @torch.no_grad()
+    def pit(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+    ) -> Tensor:
+        """The residuals of any filter, with the parameters integrated out under their posterior before each step."""
+        state = self._state_for_call(None, params, replicates, seed)
+        task = self.bind(self._batch_after(state, y, inputs))
+        runs = self._sequences(state, task.batch)[0]
+        generator = generator_for(state.seed, task.batch.runs, 2)
+        found = [residuals.of_no_steps(task.batch.window(0, 0))]
+        for t in range(task.batch.steps):
+            found.append(residuals.after(_joint(runs, generator), task.window(t, t + 1), int(new_keys(generator)[0])))
+            for run in runs:
+                run.advance([], {}, stop=t + 1)
+        return task.batch.unflatten(torch.cat(found, 1))
 
     @torch.no_grad()
     def _smoothed(
         self, y: Any, paths: int, params: Any, inputs: Any, replicates: int | None, seed: int | None, options: Any
     ) -> tuple[Tree, Values, Batch]:
         """The paths, their parameters `[runs, paths, ...]`, and the batch."""
-        paths, result = check_count("paths", paths), self(y, params, inputs, replicates, seed)
-        batch, state = self._batch(y, params, inputs, replicates), result.state
+        paths = check_count("paths", paths)
+        result = self(y, params, inputs, replicates, seed)
+        batch = self._batch(y, params, inputs, replicates)
+        state = result.state
         if not result.log_evidence.isfinite().all():
             raise ModelError("There are no paths to draw, because the likelihood is zero. Check the data.")
-        generator, lead = generator_for(state.seed, batch.runs, 0), len(batch.shape)
+        generator = generator_for(state.seed, batch.runs, 0)
+        lead = len(batch.shape)
         weights = state.cloud.log_weights.numpy(force=True)
         chosen = np.stack([generator.permutation(resample(row, paths, generator)) for row in weights])
         values = {
@@ -198,41 +215,48 @@ class SMC2(Mixture):
         return paths_at(self.filter, batch, by_path, y, inputs, generator, state.params, **options), values, batch
 
     def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
-        batch = super()._batch(y, params, inputs, replicates, **options)
         refuse_learnt(self, params)
-        return batch
+        return super()._batch(y, params, inputs, replicates, **options)
 
-    def _cloud_of(self, state: FilterState, job: Job, batch: Batch) -> Cloud:
+    def _cloud_of(self, state: FilterState, task: Task) -> Cloud:
         """For `forecast`."""
-        generator = generator_for(state.seed, batch.runs, 1)
-        clouds = [
-            joint_cloud(run.swarm.members.params, run.log_weights, run.swarm.cloud, generator)
-            for run in self._sequences(state, batch)[0]
-        ]
-        return tree_map(lambda *runs: torch.cat(runs), *clouds)
+        return _joint(self._sequences(state, task.batch)[0], generator_for(state.seed, task.batch.runs, 1))
 
     def _sequences(self, state: FilterState, batch: Batch) -> tuple[list[Sequence], Row]:
         """Each run as the state left it, and all the data up to the end of the batch.
 
         A state's cloud is a flat list: the past rows, and then what `_stored` makes of each run.
         """
-        rows, stored = batch.rows, []
+        rows = batch.rows
+        stored = []
         if state.cloud is not None:
             if batch.shape != state.shape:
                 raise ValueError(f"The state has the batch shape {list(state.shape)}, not {list(batch.shape)}.")
             stored = [leaf.to(rows.t.device) for leaf in state.cloud.particles]
-            rows, stored = tree_map(_followed_by, Row(*stored[: len(rows)]), rows), stored[len(rows) :]
-        whole = replace(batch, rows=rows, index=None if state.t else batch.index)
-        space, runs, size = ParameterSpace(self.model), [], len(stored) // batch.runs
+            past = Row(*stored[: len(rows)])
+            stored = stored[len(rows) :]
+            rows = tree_map(_followed_by, past, rows)
+        task = self.filter.bind(replace(batch, rows=rows, index=None if state.t else batch.index)).on(state.engine)
+        space = ParameterSpace(self.model)
+        runs = []
+        size = len(stored) // batch.runs
         for run in range(batch.runs):
-            population = Population(self.filter, space, whole, run, state.engine)
-            runs.append(sequence := Sequence(population, self.settings, state.seed, run))
+            population = Population(task, space, run)
+            sequence = Sequence(population, self.settings, state.seed, run)
+            runs.append(sequence)
             if state.cloud is None:
                 sequence.begin()
             else:
                 sequence.swarm = _restored(population, stored[run * size : (run + 1) * size])
-                sequence.log_weights, sequence.t = state.cloud.log_weights[run].numpy(force=True), state.t
+                sequence.log_weights = state.cloud.log_weights[run].numpy(force=True)
+                sequence.t = state.t
         return runs, rows
+
+
+def _joint(runs: list[Sequence], generator: np.random.Generator) -> Cloud:
+    """States and parameters together, from which to simulate."""
+    clouds = [joint_cloud(run.swarm.members.params, run.log_weights, run.swarm.cloud, generator) for run in runs]
+    return tree_map(lambda *each: torch.cat(each), *clouds)
 
 
 def _stacked(runs: list[Tree]) -> Tree:
@@ -253,8 +277,9 @@ def _stored(swarm: Swarm) -> list[Tensor]:
 def _restored(population: Population, stored: list[Tensor]) -> Swarm:
     position, log_likelihood, *cloud = stored
     if position.shape[1] == population.space.size:
-        members, work = population.at(position.numpy(force=True)), Rejuvenation(population, 0, generator_for(0, 0, 0))
-        example = work.filtered(tree_map(lambda leaf: leaf[:1], members), population.filter.particles).cloud
+        members = population.at(position.numpy(force=True))
+        work = Rejuvenation(population, 0, generator_for(0, 0, 0))
+        example = work.filtered(tree_map(lambda leaf: leaf[:1], members), population.particles).cloud
         if [(leaf.shape[2:], leaf.dtype) for leaf in leaves(example)] == [(c.shape[2:], c.dtype) for c in cloud]:
             return Swarm(members, log_likelihood.numpy(force=True), rebuild(example, cloud))
     raise ModelError("The saved particles do not have the shapes of this filter's. Use the filter that made them.")

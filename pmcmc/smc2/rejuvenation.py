@@ -7,17 +7,28 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from pmcmc.population import Members, Population, effective_size, log_likelihoods, log_total, normalised, resample
-from pmcmc.target import new_keys
+from pmcmc.targets.population import (
+    Members,
+    Population,
+    effective_size,
+    log_likelihoods,
+    log_total,
+    normalised,
+    resample,
+)
+from pmcmc.targets.streams import new_keys
 from torchsmc.engines import Cloud, Keep
-from torchsmc.trees import Tree, tree_map
+from torchsmc.support.tensors import aligned
+from torchsmc.support.trees import Tree, tree_map
 
 _DEGREES = 8  # of the Student t independence proposal
-_MOST_MOVES, _MOST_STAGES = 20, 30
+_MOST_MOVES = 20
+_MOST_STAGES = 30
 _FAR_ENOUGH = 0.75  # of the mean squared distance between independent draws
 _WALKS_REACH = 0.1  # the share of that distance that a random-walk move is expected to cover
 _NOISY = 1.5  # the variance of the log-likelihood estimate above which the filters grow
-_PROBES, _REPEATS = 16, 4
+_PROBES = 16
+_REPEATS = 4
 
 
 class Swarm(NamedTuple):
@@ -55,13 +66,17 @@ class Rejuvenation:
     """The work done after `steps` observations. `moves` counts the sweeps over the swarm."""
 
     def __init__(self, population: Population, steps: int, generator: np.random.Generator) -> None:
-        self.population, self.steps, self.generator, self.moves = population, steps, generator, 0
+        self.population = population
+        self.steps = steps
+        self.generator = generator
+        self.moves = 0
 
     def filtered(self, members: Members, particles: int, steps: int | None = None) -> Swarm:
         """New filters, run from the first observation."""
-        keys, stop = new_keys(self.generator, len(members.position)), self.steps if steps is None else steps
+        keys = new_keys(self.generator, len(members.position))
+        stop = self.steps if steps is None else steps
         outcome = self.population.run(
-            self.population.job(members.params, 0, stop, keys, particles=particles, keep=Keep(cloud=True))
+            self.population.task(members.params, 0, stop, keys, particles=particles, keep=Keep(cloud=True))
         )
         return Swarm(members, log_likelihoods(outcome), outcome.cloud)
 
@@ -78,16 +93,19 @@ class Rejuvenation:
 
         Returns the swarm, its normalised log weights, and the log of the ratio of the two normalising constants.
         """
-        power, gain = 0.0, 0.0
+        power = 0.0
+        gain = 0.0
         for stage in range(_MOST_STAGES + 1):
             assert swarm.withheld is not None
             rise = 1 - power if stage == _MOST_STAGES else _rise(log_weights, swarm.withheld, 1 - power)
             log_weights = log_weights + rise * swarm.withheld
-            gain, log_weights = gain + log_total(log_weights), normalised(log_weights)
+            gain = gain + log_total(log_weights)
+            log_weights = normalised(log_weights)
             if rise == 1 - power:
                 break
             power += rise
-            swarm, log_weights = self._resample_move(swarm, log_weights, evaluate, power), even(len(log_weights))
+            swarm = self._resample_move(swarm, log_weights, evaluate, power)
+            log_weights = even(len(log_weights))
         return swarm, log_weights, gain
 
     def _noise(self, swarm: Swarm, log_weights: np.ndarray) -> float:
@@ -113,10 +131,13 @@ class Rejuvenation:
     def _resample_move(self, swarm: Swarm, log_weights: np.ndarray, evaluate: Evaluate, power: float) -> Swarm:
         """Resample, then move by whichever proposal last went further, until the particles have left their past."""
         swarm = swarm.take(resample(log_weights, len(log_weights), self.generator))
-        origin, progress = swarm.members.position, {self._jump: math.inf, self._walk: _WALKS_REACH}
+        origin = swarm.members.position
+        progress = {self._jump: math.inf, self._walk: _WALKS_REACH}
         for _ in range(_MOST_MOVES):
-            here, propose = swarm.members.position, max(progress, key=lambda kind: progress[kind])
-            (there, log_odds), root = propose(here), _fitted(here)[1]
+            here = swarm.members.position
+            propose = max(progress, key=lambda kind: progress[kind])
+            there, log_odds = propose(here)
+            root = _fitted(here)[1]
             candidates = evaluate(self.population.at(there))
             log_odds += difference(candidates.log_target(power), swarm.log_target(power))
             swarm = _chosen(log_odds > -self.generator.standard_exponential(len(here)), candidates, swarm)
@@ -138,11 +159,14 @@ class Rejuvenation:
         Each half of the swarm takes the fit to the other. A fit that had seen the particle itself would favour
         leaving the tails, and so narrow the posterior. Copies stand together, so the halves share few ancestors.
         """
-        halves, parts = np.array_split(here, min(len(here), 2)), []
+        halves = np.array_split(here, min(len(here), 2))
+        parts = []
         for own, other in zip(halves, halves[::-1], strict=True):
-            (centre, root), shocks = _fitted(other), self.generator.standard_normal(own.shape)
+            centre, root = _fitted(other)
+            shocks = self.generator.standard_normal(own.shape)
             shocks *= np.sqrt(_DEGREES / self.generator.chisquare(_DEGREES, (len(own), 1)))
-            new, old = np.square(shocks).sum(1), np.square(np.linalg.solve(root, (own - centre).T)).sum(0)
+            new = np.square(shocks).sum(1)
+            old = np.square(np.linalg.solve(root, (own - centre).T)).sum(0)
             log_ratio = (_DEGREES + len(centre)) / 2 * np.log((_DEGREES + new) / (_DEGREES + old))
             parts.append((centre + shocks @ root.T, log_ratio))
         return tree_map(lambda *each: np.concatenate(each), *parts)
@@ -163,7 +187,8 @@ def _rise(log_weights: np.ndarray, withheld: np.ndarray, most: float) -> float:
     wanted = effective_size(np.where(withheld > -math.inf, log_weights, -math.inf)) / 2
     if effective_size(log_weights + most * withheld) >= wanted:
         return most
-    low, high = -80.0, 0.0
+    low = -80.0
+    high = 0.0
     for _ in range(14):
         middle = (low + high) / 2
         enough = effective_size(log_weights + most * math.exp(middle) * withheld) >= wanted
@@ -185,7 +210,7 @@ def _distance(new: np.ndarray, old: np.ndarray, root: np.ndarray) -> float:
 
 def _chosen(accept: np.ndarray, new: Swarm, old: Swarm) -> Swarm:
     def pick(a: Tree, b: Tree) -> Tree:
-        mask = accept[(..., *[None] * (a.ndim - 1))]
+        mask = aligned(accept, a)
         return np.where(mask, a, b) if isinstance(a, np.ndarray) else a.where(torch.from_numpy(mask).to(a.device), b)
 
     return tree_map(pick, new, old)

@@ -1,23 +1,31 @@
 """One run of SMC2, along one series."""
 
 import math
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pmcmc.chains import generator_for
-from pmcmc.population import Members, Population, effective_size, log_likelihoods, log_total, normalised
 from pmcmc.smc2.rejuvenation import Rejuvenation, Swarm, even
-from pmcmc.target import new_keys
-from torchsmc.engines import Job, Keep, Now, Outcome
+from pmcmc.targets.population import (
+    Members,
+    Population,
+    effective_size,
+    log_likelihoods,
+    log_total,
+    normalised,
+    report_nan,
+)
+from pmcmc.targets.streams import generator_for, new_keys
+from torchsmc.engines import Keep, Now, Outcome
 from torchsmc.errors import check_memory, warn
-from torchsmc.filters.recipe import ModelRecipe
-from torchsmc.filters.result import statistics, weighted_quantiles
-from torchsmc.trees import Tree, leaves, tree_map
+from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
+from torchsmc.filters.task import Task
+from torchsmc.support import weighted
+from torchsmc.support.tensors import aligned
+from torchsmc.support.trees import Tree, leaves, tree_map
+from torchsmc.support.weighted import Statistics, statistics
 
 _VALUES_A_CALL = 2**21
 _SUDDEN = 0.2  # a step that leaves this share of the threshold is tempered
@@ -39,35 +47,46 @@ class Record(NamedTuple):
     ess: Tensor
     state_particles: Tensor
     moves: Tensor
-    mean: Tree
-    variance: Tree
-    quantiles: dict[float, Tree]
+    statistics: Statistics
 
 
-class _Realised(ModelRecipe):
+class _Stretch(NamedTuple):
+    """Some steps of all the filters, before it is known whether they stand."""
+
+    task: Task
+    outcome: Outcome
+    log_weights: np.ndarray
+    """Of the parameter particles after each step, `[steps, members]`."""
+    ess: np.ndarray
+    due: int | None
+    """The first step that calls for a rejuvenation."""
+    sudden: bool
+    """Whether that step would leave so few particles that it must be tempered."""
+
+    @property
+    def steps(self) -> int:
+        return len(self.ess)
+
+    @property
+    def standing(self) -> int:
+        """How many steps can be kept. A sudden one is taken alone."""
+        if self.due is None:
+            return self.steps
+        return max(self.due, 1) if self.sudden else self.due + 1
+
+
+class _Realised(ModelWrapper):
     """Another recipe, whose report is of a state even if its particle is a whole law."""
 
-    def __init__(self, inner: Any, functions: Any) -> None:
-        super().__init__(inner.model, inner.layout)
-        self.inner, self.functions, self.partners = inner, functions, inner.partners
-
-    def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
-        return self.inner.given(params)
-
-    def pool(self, particle: Tree, now: Now) -> Tensor | None:
-        return self.inner.pool(particle, now)
-
-    def look_ahead(self, particle: Tree, now: Now) -> Tensor | None:
-        return self.inner.look_ahead(particle, now)
-
-    def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
-        return self.inner.move(particle, now)
+    def __init__(self, inner: ModelRecipe, functions: Any) -> None:
+        super().__init__(inner)
+        self.functions = functions
 
     def state(self, particle: Tree) -> Tree:
         return self.inner.realise(particle)[0]
 
-    def culprit(self, particle: Tree, now: Now) -> str | None:
-        return self.inner.culprit(particle, now)
+    def report(self, particle: Tree, now: Now) -> dict[str, Tree]:
+        return ModelRecipe.report(self, particle, now)
 
 
 class Sequence:
@@ -78,27 +97,34 @@ class Sequence:
     """
 
     def __init__(self, population: Population, settings: Settings, seed: int, run: int) -> None:
-        size = settings.parameter_particles * (200 + 16 * population.filter.particles)
+        size = settings.parameter_particles * (200 + 16 * population.particles)
         check_memory(size, "SMC2", "Use fewer particles of either kind.")
-        self.population, self.settings, self.seed, self.run, self.t = population, settings, seed, run, 0
+        self.population = population
+        self.settings = settings
+        self.seed = seed
+        self.run = run
+        self.t = 0
         self.keys = new_keys(generator_for(seed, run, -1), settings.parameter_particles)
         self.swarm: Swarm
         self.log_weights: np.ndarray
 
     def begin(self) -> None:
         """Draw from the prior."""
-        work, count = self._work(0), self.settings.parameter_particles
+        work = self._work(0)
+        count = self.settings.parameter_particles
         members = self.population.from_prior(count, work.generator)
-        self.swarm = work.filtered(members, self.population.filter.particles)
+        self.swarm = work.filtered(members, self.population.particles)
         self.log_weights = np.where(members.log_prior > -math.inf, even(count), -math.inf)
 
-    def advance(self, levels: list[float], functions: Any) -> Record:
-        """Take the rest of the population's steps."""
-        self.levels, self.recipe = levels, _Realised(self.population.template.recipe, functions)
+    def advance(self, levels: list[float], functions: Any, stop: int | None = None) -> Record:
+        """Take the population's steps up to `stop`, or all the rest."""
+        stop = self.population.batch.steps if stop is None else stop
+        self.levels = levels
+        self.recipe = _Realised(self.population.template.recipe, functions)
         self.collapse: tuple[int, int] | None = None
-        records = [self._take(self._next_length())]
-        while self.t < self.population.batch.steps:
-            records.append(self._take(self._next_length()))
+        records = [self._take(min(self._next_length(), stop - self.t))]
+        while self.t < stop:
+            records.append(self._take(min(self._next_length(), stop - self.t)))
         if self.collapse:
             warn(
                 f"The parameter particles collapsed at {self.population.batch.describe_time(self.collapse[0])}: "
@@ -111,55 +137,70 @@ class Sequence:
         """Short enough that repeating a call costs little beside a rejuvenation, and that its report is small."""
         width = sum(leaf.numel() for leaf in leaves(self.population.batch.layout.state)) + len(self.recipe.functions)
         size = len(self.keys) * width * (self.swarm.state_particles if self.levels else 4)
-        return min(max(self.t // 8, 4), max(_VALUES_A_CALL // size, 1), self.population.batch.steps - self.t)
+        return min(max(self.t // 8, 4), max(_VALUES_A_CALL // size, 1))
 
     def _take(self, length: int) -> Record:
         """Up to `length` steps, and the rejuvenation that they call for."""
-        job, outcome = self._onwards(self.swarm, length, self.keys)
-        log_weights = self.log_weights + _increments(outcome).cumsum(0)
-        ess, least = effective_size(log_weights), self.settings.ess_threshold * len(self.keys)
-        due = np.flatnonzero((ess > 0) & (ess < least * (1 - 1e-9)))
-        sudden = len(due) > 0 and ess[due[0]] < _SUDDEN * least
-        if len(due) and (wanted := max(int(due[0]) + 1 - int(sudden), 1)) < length:
-            return self._take(wanted)
-        self._check(job, outcome, ess)
-        work, totals = self._work(self.t + length), log_total(log_weights)
-        gains = np.where(ess > 0, np.diff(np.nan_to_num(totals, neginf=0.0), prepend=0.0), -math.inf)
-        swarm = _extended(self.swarm, outcome)
-        if sudden:
-            swarm, last, gains[0] = work.temper(swarm, self.log_weights, lambda members: self._afresh(members, work))
-            log_weights = last[None]
-        log_weights = normalised(log_weights)
+        stretch = self._try(length)
+        while stretch.standing < stretch.steps:
+            stretch = self._try(stretch.standing)
+        self._check(stretch)
+
+        work = self._work(self.t + stretch.steps)
+        swarm = _extended(self.swarm, stretch.outcome)
+        if stretch.sudden:
+            swarm, tempered, gain = work.temper(swarm, self.log_weights, lambda members: self._afresh(members, work))
+            log_weights = normalised(tempered[None])
+            gains = np.array([gain])
+        else:
+            log_weights = normalised(stretch.log_weights)
+            gains = _evidence_gains(stretch)
         record = self._record(swarm, log_weights, gains)
-        self.swarm, self.t = swarm._replace(withheld=None, report=None), self.t + length
-        self.log_weights = log_weights[-1] if length else self.log_weights
-        if len(due):
+
+        self.swarm = swarm._replace(withheld=None, report=None)
+        self.t += stretch.steps
+        if stretch.steps:
+            self.log_weights = log_weights[-1]
+        if stretch.due is not None:
             self._rejuvenate(work)
             record.moves[-1] = work.moves
         return record
 
+    def _try(self, length: int) -> _Stretch:
+        """Run the filters on, and see where the parameter particles' weights first become too uneven."""
+        task, outcome = self._onwards(self.swarm, length, self.keys)
+        log_weights = self.log_weights + _increments(outcome).cumsum(0)
+        ess = effective_size(log_weights)
+        least = self.settings.ess_threshold * len(self.keys)
+        too_few = (ess > 0) & (ess < least * (1 - 1e-9))  # equal weights must not fall short by rounding
+        due = int(too_few.argmax()) if too_few.any() else None
+        sudden = due is not None and bool(ess[due] < _SUDDEN * least)
+        return _Stretch(task, outcome, log_weights, ess, due, sudden)
+
     def _rejuvenate(self, work: Rejuvenation) -> None:
         self.swarm = work.renew(self.swarm, self.log_weights, self.settings.max_state_particles)
-        self.log_weights, distinct = even(len(self.keys)), len(np.unique(self.swarm.members.position, axis=0))
+        self.log_weights = even(len(self.keys))
+        distinct = len(np.unique(self.swarm.members.position, axis=0))
         if distinct < _FEW_DISTINCT * len(self.keys) and not self.collapse:
             self.collapse = self.t - 1, distinct
 
     def _work(self, steps: int) -> Rejuvenation:
         return Rejuvenation(self.population, steps, generator_for(self.seed, self.run, steps))
 
-    def _onwards(self, swarm: Swarm, length: int, keys: np.ndarray) -> tuple[Job, Outcome]:
+    def _onwards(self, swarm: Swarm, length: int, keys: np.ndarray) -> tuple[Task, Outcome]:
         keep = Keep(steps=True, moments=True, values=bool(self.levels), cloud=True)
         settings = {"recipe": self.recipe, "particles": swarm.state_particles, "cloud": swarm.cloud, "keep": keep}
-        job = self.population.job(swarm.members.params, self.t, self.t + length, keys, **settings)
-        return job, self.population.run(job)
+        task = self.population.task(swarm.members.params, self.t, self.t + length, keys, **settings)
+        return task, self.population.run(task)
 
     def _afresh(self, members: Members, work: Rejuvenation) -> Swarm:
         """New filters that have seen one step more, with that step's likelihood withheld."""
         past = work.filtered(members, self.swarm.state_particles, self.t)
         return _extended(past, self._onwards(past, 1, new_keys(work.generator, len(self.keys)))[1])
 
-    def _check(self, job: Job, outcome: Outcome, ess: np.ndarray) -> None:
-        self.population.report_nan(job, outcome, self.log_weights)
+    def _check(self, stretch: _Stretch) -> None:
+        report_nan(stretch.task, stretch.outcome, self.log_weights)
+        ess = stretch.ess
         if (ess == 0).any() and (self.t == 0 or self.log_weights.max() > -math.inf):
             time = self.population.batch.describe_time(self.t + int((ess == 0).argmax()))
             warn(
@@ -168,31 +209,45 @@ class Sequence:
             )
 
     def _record(self, swarm: Swarm, log_weights: np.ndarray, gains: np.ndarray) -> Record:
-        """Mix the filters' reports `[members, steps, ...]` by the `log_weights` `[steps, members]`."""
-        device, (steps, _) = self.population.template.device, log_weights.shape
-        outer = torch.from_numpy(log_weights).to(device)
-        means, variances, values, inner = tree_map(lambda leaf: leaf.transpose(0, 1), swarm.report)
-        params = tree_map(lambda leaf: leaf.expand(steps, *leaf.shape), swarm.members.params)
-        mean, between, _ = statistics(means, [], outer)
-        variance = tree_map(torch.add, between, statistics(variances, [], outer)[0])
-        mean["params"], variance["params"], found = statistics(params, self.levels, outer)
-        quantiles: dict[float, Tree] = {}
-        if self.levels:
-            joint = (outer[..., None] + inner.log_softmax(-1)).nan_to_num(-math.inf, neginf=-math.inf).flatten(1)
-            stacked = tree_map(lambda leaf: weighted_quantiles(leaf.flatten(1, 2), joint, self.levels), values)
-            for i, level in enumerate(self.levels):
-                quantiles[level] = tree_map(lambda leaf, i=i: leaf[i], stacked) | {"params": found[level]}
-        gain, ess = (torch.from_numpy(series).to(device) for series in (gains, effective_size(log_weights)))
-        summaries = tree_map(
-            lambda leaf: leaf.where((ess > 0)[(..., *[None] * (leaf.ndim - 1))], math.nan), (mean, variance, quantiles)
-        )
-        counts = torch.full((steps,), swarm.state_particles, device=device)
-        return Record(gain, ess, counts, torch.zeros_like(counts), *summaries)
+        """What the user sees of these steps, given the parameter particles' `log_weights` `[steps, members]`."""
+        device = self.population.device
+        ess = torch.from_numpy(effective_size(log_weights)).to(device)
+        found = _mixed(swarm, torch.from_numpy(log_weights).to(device), self.levels)
+        found = tree_map(lambda leaf: leaf.where(aligned(ess > 0, leaf), math.nan), found)
+        counts = torch.full(ess.shape, swarm.state_particles, device=device)
+        return Record(torch.from_numpy(gains).to(device), ess, counts, torch.zeros_like(counts), found)
+
+
+def _mixed(swarm: Swarm, log_weights: Tensor, levels: list[float]) -> Statistics:
+    """The statistics of the filters' reports and of the parameters, under the `log_weights` `[steps, members]`."""
+    means, variances, values, inner_log_weights = tree_map(lambda leaf: leaf.transpose(0, 1), swarm.report)
+    mean, between, _ = statistics(means, [], log_weights)
+    within = statistics(variances, [], log_weights).mean
+    found = Statistics(mean, tree_map(torch.add, between, within), {})
+    if levels:
+        joint = (log_weights[..., None] + inner_log_weights.log_softmax(-1)).nan_to_num(-math.inf, neginf=-math.inf)
+        values = tree_map(lambda leaf: leaf.flatten(1, 2), values)
+        found = found._replace(quantiles=weighted.quantiles(joint.flatten(1), values, levels))
+
+    params = tree_map(lambda leaf: leaf.expand(len(log_weights), *leaf.shape), swarm.members.params)
+    of_params = statistics(params, levels, log_weights)
+    found.mean["params"] = of_params.mean
+    found.variance["params"] = of_params.variance
+    for level, report in found.quantiles.items():
+        report["params"] = of_params.quantiles[level]
+    return found
+
+
+def _evidence_gains(stretch: _Stretch) -> np.ndarray:
+    """The log predictive density of each step, with the parameters integrated out."""
+    totals = np.nan_to_num(log_total(stretch.log_weights), neginf=0.0)
+    return np.where(stretch.ess > 0, np.diff(totals, prepend=0.0), -math.inf)
 
 
 def _increments(outcome: Outcome) -> np.ndarray:
     """The log predictive densities `[steps, members]`, which are `-inf` from a failure on."""
-    gains, stopped = outcome.log_predictive.numpy(force=True).T, outcome.stopped.numpy(force=True)
+    gains = outcome.log_predictive.numpy(force=True).T
+    stopped = outcome.stopped.numpy(force=True)
     return np.where((stopped >= 0) & (np.arange(len(gains))[:, None] >= stopped), -math.inf, gains)
 
 

@@ -2,8 +2,9 @@
 
 import torch
 
-from torchsmc import engines, seeds
+from torchsmc import engines
 from torchsmc.engines import Cloud, Job, Keep, Recipe
+from torchsmc.support import seeds
 
 
 class Apply(Recipe):
@@ -27,4 +28,4 @@ def fused(function, *inputs, seed=0):
     """`function(*inputs)` in float64, for inputs `[N, ...]`."""
     particles = tuple(value[None] for value in inputs)
     job = job_for(Apply(function), particles, len(inputs[0]), seed, ess_threshold=0, keep=Keep(values=True))
-    return engines.run(job, "fused")[0].values[0, 0]
+    return engines.run(job, "fused").values[0, 0]

@@ -1,7 +1,6 @@
 """Forecasts, PIT residuals and saved states."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from torch import distributions as dist
 
 from tests import oracles
 from tests.checks import assert_mean, assert_unbiased
+from tests.places import FILES
 from tests.user_models import Counts, Regimes, Rotation, model_of
 from torchsmc import AuxiliaryFilter, BootstrapFilter, FilterState, GuidedFilter, Param, SMCWarning
 from torchsmc.models import LeverageSV
@@ -153,7 +153,7 @@ def test_residuals_match_the_grid(name):
 
 @pytest.mark.parametrize("kind", [GuidedFilter, AuxiliaryFilter])
 def test_residuals_of_filters_that_look_ahead(kind, engine, monkeypatch):
-    monkeypatch.setattr("torchsmc.filters.residuals._DRAWS_A_CHUNK", 64 * 1000 * 2)
+    monkeypatch.setattr("torchsmc.filters.residuals._DRAWS_A_PIECE", 64 * 1000 * 2)
     y, values = [0.5, -3.0, math.nan, 1.0, -2.0], oracles.FLURY_SHEPHARD
     exact = exact_pit(
         y,
@@ -182,7 +182,7 @@ def test_residuals_of_no_data_and_of_an_outlier():
 
 
 def test_a_run_of_zero_likelihood_stays_dead_and_spoils_no_other(engine, monkeypatch):
-    monkeypatch.setattr("torchsmc.filters.chunks.VALUES_A_CHUNK", 40)
+    monkeypatch.setattr("torchsmc.filters.summaries.VALUES_A_PIECE", 40)
     pf, y = BootstrapFilter(Counts(), 20, engine=engine), torch.tensor([[1, -1, 1, 2], [1, 0, 1, 2]])
     for options in ({}, {"quantiles": [0.5]}):
         with pytest.warns(SMCWarning, match="t=1"):
@@ -199,7 +199,7 @@ def test_a_run_of_zero_likelihood_stays_dead_and_spoils_no_other(engine, monkeyp
 
 def test_a_version_1_state_continues(engine):
     """The file holds 64 runs of 50 particles over the first four of COUNTS, on the business days from 2024-01-01."""
-    state = FilterState.load(Path(__file__).parents[1] / "files" / "filter_state_v1.pt")
+    state = FilterState.load(FILES / "filter_state_v1.pt")
     pf = AuxiliaryFilter(Counts(), 50)
     result = pf(COUNTS[4:], state=FilterState(**vars(state) | {"engine": engine}))
     assert_unbiased(result.log_likelihood, Counts.exact(COUNTS, mean=1.0).log_likelihood, precision=0.1)

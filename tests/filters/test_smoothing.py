@@ -14,7 +14,7 @@ from torchsmc import AuxiliaryFilter, BootstrapFilter, GuidedFilter, ModelError,
 from torchsmc.data import sp500_returns
 from torchsmc.engines import Job, Now, Outcome, Recipe, backward
 from torchsmc.models import LeverageSV
-from torchsmc.seeds import run_keys
+from torchsmc.support.seeds import run_keys
 
 COUNTS = Counts().simulate(12, seed=1).observations
 COUNTS[[0, 6, 11]] = math.nan
@@ -83,7 +83,7 @@ def test_a_named_tuple_state(options, engine):
 
 @pytest.mark.parametrize("kind", [BootstrapFilter, AuxiliaryFilter])
 def test_a_fixed_lag_sees_that_many_later_observations(kind, engine, monkeypatch):
-    monkeypatch.setattr("torchsmc.filters.chunks.VALUES_A_CHUNK", 64 * 500 * 5)
+    monkeypatch.setattr("torchsmc.filters.summaries.VALUES_A_PIECE", 64 * 500 * 5)
     found = kind(Counts(), 500, engine=engine).smooth(COUNTS, replicates=64, seed=0, lag=2, quantiles=[0.2])
     exact = [Counts.exact(COUNTS[: t + 3]) for t in range(len(COUNTS))]
     assert_moments(found, *np.array([np.array(e.moments("smoothed"))[:, t] for t, e in enumerate(exact)]).T, 500)

@@ -18,7 +18,7 @@ from torchsmc import AuxiliaryFilter, BootstrapFilter, GuidedFilter, KalmanFilte
 from torchsmc.engines import Keep, tensor
 from torchsmc.gradients import Score, Soft, Transport
 from torchsmc.resampling.schemes import PUBLIC_SCHEMES
-from torchsmc.trees import leaves, tree_map
+from torchsmc.support.trees import leaves, tree_map
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 GRADIENTS = ["score", Score(backpropagate=True), "stop-gradient", Soft(checkpoint=2), Transport(iterations=2)]
@@ -81,7 +81,7 @@ def test_the_online_learners_loop_on_meta(name):
     """They read values while setting up, so that part is done on the CPU."""
     learner, counts = LEARNERS[name](), []
     with torch.no_grad():
-        job = learner._job(learner._batch(torch.ones(2), None, None, None), 0, Keep(moments=True, cloud=True))
+        job = learner.bind(torch.ones(2)).with_job(keep=Keep(moments=True, cloud=True)).job
         parts = tree_map(lambda leaf: leaf.to("meta"), (tensor.run(job).cloud, job.params, job.rows))
         learner.to("meta")
         for steps in (1, 2):

@@ -9,11 +9,12 @@ import torch
 
 import torchsmc
 from tests.checks import assert_mean
-from torchsmc import models, seeds
-from torchsmc.batch import make_batch
+from torchsmc import models
+from torchsmc.batching.batch import make_batch
+from torchsmc.batching.space import ParameterSpace
 from torchsmc.conjugate.checks import conjugacy
-from torchsmc.space import ParameterSpace
-from torchsmc.trees import leaves
+from torchsmc.support import seeds
+from torchsmc.support.trees import leaves
 
 ARGUMENTS = {
     "HodrickPrescott": {"c0": 0.01},
@@ -117,7 +118,8 @@ def test_parameters_may_differ_across_a_batch(case):
 @pytest.mark.parametrize("name", CONJUGATE)
 def test_conjugate_blocks_agree_with_the_densities_and_cover_the_parameters(name):
     model = build(name)
-    left = conjugacy(model, make_batch(model, data_of(model))).others  # raises if a block disagrees
+    batch = make_batch(model, data_of(model))
+    left = conjugacy(model, batch.layout, batch.rows).others  # raises if a block disagrees
     assert list(left) == NOT_CONJUGATE.get(name, [])
 
 

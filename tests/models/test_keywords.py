@@ -10,7 +10,7 @@ from torch.distributions import Beta, InverseGamma, LogNormal, Normal, constrain
 
 import torchsmc
 from torchsmc import Param, SMCWarning, models
-from torchsmc.space import ParameterSpace
+from torchsmc.batching.space import ParameterSpace
 
 VOLATILITY = [models.SV, models.LeverageSV, models.ConjugateSV, models.MarkovSwitchingSV]
 RETURNS = np.random.default_rng(0).normal(size=1000)

@@ -51,3 +51,20 @@ def test_an_addition_is_no_break(current):
     arguments(edited).append(["new", "KEYWORD_ONLY", "None"])
     edited["pmcmc --sampler"]["choices"].append("new")
     assert interface.breaks(current, edited) == []
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "torchsmc.exact.conditional.ConditionalState",
+        "torchsmc.exact.kalman.KalmanFilter",
+        "torchsmc.filters.bootstrap.BootstrapFilter",
+        "torchsmc.laws.take",
+        "torchsmc.learning.fit.fit",
+        "torchsmc.parallel.replicate",
+        "torchsmc.simulation.Simulation",
+        "pmcmc.posterior.Posterior",
+    ],
+)
+def test_a_name_is_still_found_where_it_was_defined(path):
+    assert interface.find(path).__name__ == path.rpartition(".")[2]

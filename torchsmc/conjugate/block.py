@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.errors import ModelError
-from torchsmc.resampling.schemes import wide_dtype
+from torchsmc.support.tensors import wide_dtype
 
 Values = Mapping[str, Tensor]
 Group = tuple[str, ...]

@@ -7,29 +7,34 @@ import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal, constraints
 
-from torchsmc import laws, seeds
-from torchsmc.batch import Batch
+from torchsmc import laws
+from torchsmc.batching.batch import Row
+from torchsmc.batching.probe import Layout
+from torchsmc.batching.space import ParameterSpace
 from torchsmc.conjugate.block import Block
 from torchsmc.conjugate.conjugacy import Conjugacy
 from torchsmc.conjugate.regression import Regression
+from torchsmc.definition import prototype, slots
 from torchsmc.errors import ModelError
-from torchsmc.fingerprint import Memo
 from torchsmc.model import Model
 from torchsmc.params import bounds_of, has_bounds
-from torchsmc.space import ParameterSpace
 from torchsmc.step import Step
-from torchsmc.trees import Tree, leaves, tree_map
+from torchsmc.support import seeds
+from torchsmc.support.fingerprint import Memo
+from torchsmc.support.trees import Tree, leaves, tree_map
 
 _LEAD = (3, 41)  # unlike each other and unlike the size of a state, so that a broadcasting slip shows
 _verified: Memo[Conjugacy] = Memo()
 
 
-def conjugacy(model: Model, batch: Batch) -> Conjugacy:
+def conjugacy(model: Model, layout: Layout, rows: Row | None) -> Conjugacy:
     """The model's blocks, verified on simulated steps. Raises `ModelError` if they would give a wrong posterior.
 
     A parameter that no block names, or whose prior is of another family, is not an error: it is left in `others`.
+    The steps take their inputs from `rows`, if there are any.
     """
-    return _verified.get(model, (batch.rows.input.shape[2:], batch.steps > 0), lambda: _Audit(model, batch).run())
+    rows = rows if rows is not None and rows.t.numel() else None
+    return _verified.get(model, (layout.input, rows is None), lambda: _Audit(model, layout, rows).run())
 
 
 def is_one_of(law: Any, families: tuple[str, ...]) -> bool:
@@ -40,9 +45,13 @@ def is_one_of(law: Any, families: tuple[str, ...]) -> bool:
 class _Audit:
     """Moves one parameter at a time over a cloud of simulated steps, and watches what changes."""
 
-    def __init__(self, model: Model, batch: Batch) -> None:
-        self.model, self.batch, self.name = model, batch, type(model).__name__
-        self.space, self.found = ParameterSpace(model), Conjugacy(model)
+    def __init__(self, model: Model, layout: Layout, rows: Row | None) -> None:
+        self.model = model
+        self.layout = layout
+        self.rows = rows
+        self.name = type(model).__name__
+        self.space = ParameterSpace(model)
+        self.found = Conjugacy(model)
 
     def run(self) -> Conjugacy:
         found = self.found
@@ -50,7 +59,8 @@ class _Audit:
             found.others = dict.fromkeys(self.space.params, "it has no method conjugate(self, x_prev, x, y, step)")
             return found
         with torch.no_grad(), seeds.seeded(0, self.model.device), laws.unvalidated():
-            self.values, self.moved = self._nearby(0.1), self._nearby(0.3)
+            self.values = self._nearby(0.1)
+            self.moved = self._nearby(0.3)
             with self.model.using(self.values):
                 self._simulate()
                 self._sort_parameters(self._guarded(lambda: found.declared(*self.data)))
@@ -64,26 +74,29 @@ class _Audit:
 
     def _nearby(self, spread: float) -> dict[str, Tensor]:
         position = self.space.current() + spread * torch.randn(*_LEAD, self.space.size, dtype=torch.float64)
-        return tree_map(lambda leaf: leaf.to(self.model._anchor), self.space.constrain(position))
+        return tree_map(lambda leaf: leaf.to(prototype(self.model)), self.space.constrain(position))
 
     def _simulate(self) -> None:
-        model, layout = self.model, self.batch.layout
-        inputs = self._some_rows(self.batch.rows.input)
-        t = torch.randint(max(self.batch.steps, 2), _LEAD, device=model.device)
+        model = self.model
+        layout = self.layout
+        rows = self.rows
+        inputs = self._some_rows(rows.input if rows else None, layout.input)
+        t = torch.randint(max(rows.t.shape[1] if rows else 0, 2), _LEAD, device=model.device)
         y = inputs.new_full((*_LEAD, *layout.observation), torch.nan)
         self.first = x = laws.draw(model.initial(), layout.states(_LEAD))
         for _ in range(2):  # the second step has a previous observation
-            x_prev, step = x, Step.after(y, t, inputs)
+            x_prev = x
+            step = Step.after(y, t, inputs)
             x = laws.draw(model.transition(x_prev, step), x_prev)
             try:
                 y = laws.draw(model.observation(x, step), y)
             except NotImplementedError:  # an observation needs only a density, so borrow the data
-                y = self._some_rows(self.batch.rows.y).nan_to_num(0.0)
+                y = self._some_rows(rows.y if rows else None, layout.observation).nan_to_num(0.0)
         self.data = x_prev, x, y, step
 
-    def _some_rows(self, series: Tensor) -> Tensor:
-        rows = series.flatten(0, 1).to(self.model.dtype)
-        rows = rows if len(rows) else rows.new_zeros((1, *rows.shape[1:]))
+    def _some_rows(self, series: Tensor | None, shape: torch.Size) -> Tensor:
+        rows = prototype(self.model).new_zeros((1, *shape)) if series is None else series.flatten(0, 1)
+        rows = rows.to(self.model.dtype)
         return rows[torch.randint(len(rows), _LEAD, device=rows.device)]
 
     def _guarded(self, call: Callable[[], Any]) -> Any:
@@ -113,7 +126,9 @@ class _Audit:
                 found.adopt(place, block)
 
     def _objection(self, name: str, block: Block) -> str | None:
-        law, wanted, constraint = self.found.prior(name, {}), block.families(name), self.space.params[name].constraint
+        law = self.found.prior(name, {})
+        wanted = block.families(name)
+        constraint = self.space.params[name].constraint
         if not is_one_of(law, wanted):
             return f"its prior is {type(law).__name__}, and {block} needs {' or '.join(wanted)}"
         if wanted[0] in ("Dirichlet", "InverseWishart") and type(_plain(constraint)) is not type(law.support):
@@ -131,10 +146,12 @@ class _Audit:
         return results[0], results[1]
 
     def _check_priors_that_read(self, name: str) -> None:
-        found, block = self.found, self._home(name)
+        found = self.found
+        block = self._home(name)
         for other, param in self.space.params.items():
-            owner, value = self.model._owners()[other][0], self.values[other]
-            if _same(*self._under(name, lambda p=param, o=owner, v=value: p.prior_law(o).log_prob(v))):  # type: ignore[misc]
+            slot = slots(self.model)[other]
+            value = self.values[other]
+            if _same(*self._under(name, lambda s=slot, v=value: s.prior_law().log_prob(v))):  # type: ignore[misc]
                 continue
             is_coefficient = isinstance(block, Regression) and name == block.variance and other in block.coefficients
             if not (is_coefficient and other in found.names and self._is_scaled(other, name)):
@@ -174,7 +191,8 @@ class _Audit:
             )
 
     def _check_densities(self, name: str) -> None:
-        found, block = self.found, self._home(name)
+        found = self.found
+        block = self._home(name)
         before, after = self._under(name, lambda: self._guarded(lambda: found.statistics(*self.data, _LEAD)))
         for other, old, new in zip(found.blocks, before, after, strict=True):
             if not _same(old, new):
@@ -199,7 +217,9 @@ class _Audit:
 
     def _log_densities(self, name: str) -> tuple[Tensor, Tensor] | None:
         """How the model's log density changes with a parameter, and how much of that rounding could explain."""
-        model, (x_prev, x, y, step), eps = self.model, self.data, torch.finfo(self.model.dtype).eps
+        model = self.model
+        x_prev, x, y, step = self.data
+        eps = torch.finfo(self.model.dtype).eps
         change: Any = 0.0
         rounding: Any = 0.0
         terms: list[tuple[Callable[[], laws.Law], Tree]] = [
@@ -214,7 +234,8 @@ class _Audit:
                 old = new = y.new_tensor(torch.nan)
             if old.isfinite().any():
                 wobble = (laws.log_density(law(), nudged, len(_LEAD)) - old).abs().nan_to_num(0.0, 0.0).max()
-                change, rounding = change + new - old, rounding + wobble + 200 * eps * (1 + old.abs() + new.abs())
+                change = change + new - old
+                rounding = rounding + wobble + 200 * eps * (1 + old.abs() + new.abs())
             elif not _same(*self._under(name, lambda f=law, v=value: laws.draw(f(), v))):  # type: ignore[misc]
                 return None  # a law that has no density must be taken on trust
         return torch.as_tensor(change), rounding + 1e-5  # a model's float32 constants round too

@@ -8,11 +8,14 @@ from torch import Tensor
 
 from torchsmc import laws
 from torchsmc.conjugate.block import Block, Group, Values
+from torchsmc.definition import slots
 from torchsmc.errors import ModelError
 from torchsmc.model import Model
 from torchsmc.params import bounds_of
 from torchsmc.step import Step
-from torchsmc.trees import Tree
+from torchsmc.support import tensors
+from torchsmc.support.tensors import aligned
+from torchsmc.support.trees import Tree
 
 
 class Conjugacy:
@@ -44,7 +47,9 @@ class Conjugacy:
     def declared(self, x_prev: Tree, x: Tree, y: Tensor, step: Step) -> list[Block]:
         """The model's blocks for one step, in which NaN marks what is missing of `y`."""
         method: Any = self.model.conjugate
-        found, params, name = method(x_prev, x, y, step), self.model.declared_params(), type(self.model).__name__
+        found = method(x_prev, x, y, step)
+        params = self.model.declared_params()
+        name = type(self.model).__name__
         if not (isinstance(found, list | tuple) and all(isinstance(block, Block) for block in found)):
             raise ModelError(f"{name}.conjugate must return a list of blocks from torchsmc.conjugate.")
         for block in found:
@@ -88,17 +93,17 @@ class Conjugacy:
 
     def prior(self, name: str, given: Values) -> Any:
         """A parameter's prior before truncation, where the parameters in `given` have those values."""
-        owner, local = self.model._owners()[name]
         with self.model.using(given):
-            return laws.components(owner._declared[local].prior_law(owner))
+            return laws.components(slots(self.model)[name].prior_law())
 
     def values_of(self, block: Block) -> dict[str, Tensor]:
         """What the block's parameters read as now."""
-        owners = self.model._owners()
-        return {name: getattr(*owners[name]) for name in block.names}
+        places = slots(self.model)
+        return {name: places[name].value for name in block.names}
 
     def _accepted(self, block: Block, proposed: Values, values: Values, first: Tree) -> dict[str, Tensor]:
-        params, tests = self.model.declared_params(), []
+        params = self.model.declared_params()
+        tests = []
         for name, value in proposed.items():
             lead = value.ndim - params[name].value.ndim
             if "InverseWishart" in block.families(name) or "Dirichlet" in block.families(name):
@@ -120,22 +125,18 @@ class Conjugacy:
         with self.model.using(values):
             total: Any = 0.0 if first is None else laws.log_density(self.model.initial(), first, lead)
             for name in truncated:
-                owner, local = self.model._owners()[name]
-                law, constraint = self.prior(name, {}), owner._declared[local].constraint
+                law = self.prior(name, {})
+                constraint = self.model.declared_params()[name].constraint
                 total = total - _log_mass(law, constraint, values[name], lead)
         return total
 
 
 def _chosen(accept: Tensor, proposed: Values, values: Values) -> dict[str, Tensor]:
-    return {
-        name: torch.where(accept[(..., *[None] * (value.ndim - accept.ndim))], value, values[name])
-        for name, value in proposed.items()
-    }
+    return {name: torch.where(aligned(accept, value), value, values[name]) for name, value in proposed.items()}
 
 
 def _log_mass(law: Any, constraint: Any, like: Tensor, lead: int) -> Tensor:
     """The log probability that a normal prior gives to the constraint's bounds."""
     low, high = (torch.as_tensor(bound).to(like) for bound in bounds_of(constraint))
     below, above = (torch.erfc(gap / (law.scale * 2**0.5)) / 2 for gap in (law.loc - low, high - law.loc))
-    terms = (1 - below - above).log().expand_as(like)
-    return terms.flatten(lead).sum(-1) if terms.ndim > lead else terms
+    return tensors.total((1 - below - above).log().expand_as(like), lead)

@@ -90,13 +90,15 @@ class Regression(Block):
         """From the normal, inverse-gamma or normal-inverse-gamma posterior."""
         free = tuple(name for name in group if name != self.variance)
         products, count = self._products(free, statistics, values)
-        dtype, variance = values[group[0]].dtype, self._variance(values, count)
+        dtype = values[group[0]].dtype
+        variance = self._variance(values, count)
         if not free:
             squares = products[..., 0, 0]
             for name in (name for name in self.coefficients if name in priors.scaled):
                 rows = self._prior_rows((name,), self._at_unit_variance(values), priors, count)
                 misses = (rows[..., :-1] * self._flat(name, values, count)[..., None, :]).sum(-1) - rows[..., -1]
-                squares, count = squares + misses.square().sum(-1), count + misses.shape[-1]
+                squares = squares + misses.square().sum(-1)
+                count = count + misses.shape[-1]
             return {group[0]: draw_variance(group[0], squares, count, values, priors)}
         joint = len(free) < len(group)
         rows = self._prior_rows(free, self._at_unit_variance(values) if joint else {}, priors, count)
@@ -139,10 +141,12 @@ class Regression(Block):
 
     def _prior_rows(self, names: Group, given: Values, priors: Priors, like: Tensor) -> Tensor:
         """The prior as k made-up observations of unit variance, `[..., k, k + 1]`: regressors, then response."""
-        total, start = sum(len(self.columns[name]) for name in names), 0
+        total = sum(len(self.columns[name]) for name in names)
+        start = 0
         parts: list[Tensor] = []
         for name in names:
-            law, size = priors.prior(name, given), len(self.columns[name])
+            law = priors.prior(name, given)
+            size = len(self.columns[name])
             identity = torch.eye(size, dtype=like.dtype, device=like.device)
             if isinstance(law, MultivariateNormal):
                 mean = wide(law.loc, like)
@@ -150,7 +154,8 @@ class Regression(Block):
             else:
                 mean, scale = (wide(part, like) for part in (law.loc, law.scale))
                 if not (self.shapes[name] and mean.ndim):  # a scalar prior serves every entry of a vector
-                    mean, scale = mean[..., None], scale[..., None]
+                    mean = mean[..., None]
+                    scale = scale[..., None]
                 whitener = torch.where(identity > 0, 1 / scale[..., None], 0.0)
             response = (whitener * mean[..., None, :]).sum(-1, keepdim=True)
             regressors = torch.nn.functional.pad(whitener, (start, total - start - size))

@@ -19,7 +19,8 @@ class Variance(Block):
     """
 
     def __init__(self, variance: str, *, residual: Tensor) -> None:
-        self.names, self.data = (block.check_name("Variance", variance),), residual
+        self.names = (block.check_name("Variance", variance),)
+        self.data = residual
 
     def settle(self, shapes: Mapping[str, torch.Size]) -> None:
         """Any shape will do."""
@@ -51,7 +52,8 @@ class Covariance(Block):
     """
 
     def __init__(self, covariance: str, *, residual: Tensor) -> None:
-        self.names, self.data = (block.check_name("Covariance", covariance),), residual
+        self.names = (block.check_name("Covariance", covariance),)
+        self.data = residual
 
     def settle(self, shapes: Mapping[str, torch.Size]) -> None:
         """The parameter is `[p, p]`."""
@@ -69,7 +71,8 @@ class Covariance(Block):
 
     def statistics(self, values: Values, lead: int) -> Tensor:
         """The lower triangle of the sum of outer products, and the count."""
-        residual, covariance = wide(self.data, self.data), wide(values[self.names[0]], self.data)
+        residual = wide(self.data, self.data)
+        covariance = wide(values[self.names[0]], self.data)
         covariance = covariance.reshape(covariance.shape[:-2] + (1,) * (residual.ndim - lead - 1) + (self.size,) * 2)
         seen = ~residual.isnan()
         identity = torch.eye(self.size, dtype=residual.dtype, device=residual.device)
@@ -91,7 +94,8 @@ class Covariance(Block):
         """From the inverse-Wishart posterior."""
         prior = priors.prior(group[0], {})
         squares, count = block.unpacked(statistics, list(range(self.size)))
-        df, scale = wide(prior.df, count) + count, wide(prior.scale, count) + squares
+        df = wide(prior.df, count) + count
+        scale = wide(prior.scale, count) + squares
         return {group[0]: InverseWishart(df, scale, validate_args=False).rsample()}
 
 
@@ -103,5 +107,6 @@ def log_normal(squares: Tensor, count: Tensor, variance: Tensor) -> Tensor:
 def draw_variance(name: str, squares: Tensor, count: Tensor, values: Values, priors: Priors) -> Tensor:
     """From the inverse-gamma posterior after `count` residuals with this sum of squares."""
     prior = priors.prior(name, {})
-    shape, rate = wide(prior.concentration, count) + count / 2, wide(prior.rate, count) + squares / 2
+    shape = wide(prior.concentration, count) + count / 2
+    rate = wide(prior.rate, count) + squares / 2
     return rate / block.standard_gamma(torch.broadcast_tensors(shape, rate)[0], values[name].dtype)

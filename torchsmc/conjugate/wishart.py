@@ -28,7 +28,8 @@ class InverseWishart(Distribution):
         scale = scale if scale.is_floating_point() else scale.to(torch.get_default_dtype())
         df = torch.as_tensor(df).to(scale)
         batch = torch.broadcast_tensors(df, scale[..., 0, 0])[0].shape
-        self.df, self.scale = df.expand(batch), scale.expand(batch + scale.shape[-2:])
+        self.df = df.expand(batch)
+        self.scale = scale.expand(batch + scale.shape[-2:])
         super().__init__(batch, scale.shape[-2:], validate_args)
         if self._validate_args and not (df > scale.shape[-1] - 1).all():
             raise ValueError(f"df must exceed the matrix's size less one, {scale.shape[-1] - 1}.")
@@ -61,8 +62,10 @@ class InverseWishart(Distribution):
         """The log density, over the entries of one triangle."""
         if self._validate_args:
             self._validate_sample(value)
-        size, half = self.event_shape[0], self.df / 2
-        scale_root, root = cholesky(self.scale), cholesky(value)
+        size = self.event_shape[0]
+        half = self.df / 2
+        scale_root = cholesky(self.scale)
+        root = cholesky(value)
         trace = torch.linalg.solve_triangular(root, scale_root, upper=False).square().sum((-2, -1))
         log_gamma = sum((half - i / 2).lgamma() for i in range(size)) + size * (size - 1) / 4 * math.log(math.pi)
         constant = self.df * log_diagonal(scale_root) - half * size * math.log(2) - log_gamma

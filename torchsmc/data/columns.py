@@ -90,13 +90,15 @@ def _numbered(table: Table, place: int, order: str | None, named: bool) -> Times
     """From bare numbers. A column that is not `named` as time must show by its steps that it is."""
     import pandas as pd
 
-    cells, name = table.column(place), words.plain(table.names[place])
+    cells = table.column(place)
+    name = words.plain(table.names[place])
     values = np.array([number(cell.replace(",", "."), ".") for cell in cells], dtype=float)
     known = values[~np.isnan(values)]
     if 2 * len(known) <= len(values):
         return None
     steps, low, high = np.diff(known), *np.quantile(known, [0.1, 0.9])
-    whole, monotone = (known % 1 == 0).all(), (steps > 0).all() or (steps < 0).all()
+    whole = (known % 1 == 0).all()
+    monotone = (steps > 0).all() or (steps < 0).all()
     counts = whole and len(known) > 2 and monotone and np.median(np.abs(steps)) == 1
     if whole and (18000101 <= low <= high <= 22001231 or 180001 <= low <= high <= 220012):
         months = known // 100 % 100 if low > 1e6 else known % 100
@@ -130,7 +132,8 @@ def _stamps(values: np.ndarray, spreadsheet: bool) -> np.ndarray | None:
 
 def chronology(table: Table, when: Times) -> tuple[np.ndarray, str]:
     """The rows from oldest to newest, and how the file had them."""
-    index, lines = when.index, table.lines
+    index = when.index
+    lines = table.lines
     for row in np.flatnonzero(index.duplicated())[:1]:
         first = int(np.argmax(index == index[row]))
         raise ReadError(

@@ -58,7 +58,9 @@ def _written(cell: str) -> Written | None:
     cell = " ".join(cell.split())
     if ":" not in cell or (clock := _CLOCK.search(cell)) is None:
         return _day(cell)
-    day, hour, minute = _day(cell[: clock.start()]), int(clock["hour"]), int(clock["minute"])
+    day = _day(cell[: clock.start()])
+    hour = int(clock["hour"])
+    minute = int(clock["minute"])
     second = float((clock["second"] or "0").replace(",", "."))
     if day is None or hour > (12 if clock["half"] else 24) or minute > 59 or second >= 61:
         return None
@@ -91,14 +93,16 @@ def _day(text: str) -> Written | None:
 
 def _worded(text: str) -> Written | None:
     """With the name of a month or a weekday."""
-    month, digits = None, re.findall(r"\d+", text)
+    month = None
+    digits = re.findall(r"\d+", text)
     names = re.findall(r"[^\W\d]+", words.plain(text.replace("(", " "))) if 0 < len(digits) < 4 else []
     for name in names:
         if (number := _month(name)) is not None:
             month = number  # the last, since "mar." may also be a Tuesday
         elif name not in words.DATE_FILLERS and not (len(name) > 1 and any(d.startswith(name) for d in words.WEEKDAYS)):
             return None
-    sizes, numbers = [len(number) for number in digits], [int(number) for number in digits]
+    sizes = [len(number) for number in digits]
+    numbers = [int(number) for number in digits]
     if month is None:
         return _day("/".join(digits)) if names and (len(digits) == 3 or "月" in names) else None
     if sizes in ([4], [2]):

@@ -152,7 +152,8 @@ def text(data: bytes, encoding: str | None) -> tuple[str, str | None]:
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     encoding = marked or encoding or _wide(data)
     try:
-        content, encoding = data.decode(encoding or "utf-8"), encoding or "utf-8"
+        content = data.decode(encoding or "utf-8")
+        encoding = encoding or "utf-8"
     except LookupError:
         raise ReadError(f"There is no encoding {quoted(encoding)}.", "encoding", ("utf-8", "cp1252", ...)) from None
     except UnicodeError as error:
@@ -173,7 +174,8 @@ def text(data: bytes, encoding: str | None) -> tuple[str, str | None]:
 
 def _wide(data: bytes) -> str | None:
     """UTF-16 without a mark shows in the zero byte beside each digit."""
-    even, odd = data[:2000:2], data[1:2000:2]
+    even = data[:2000:2]
+    odd = data[1:2000:2]
     for zeros, others, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 10:
             return name

@@ -55,7 +55,8 @@ def number(cell: str, mark: str) -> float | None:
     signs = (parts["open"] or "") + parts["sign"] + parts["late"] + parts["minus"]
     if len(signs) > 1 or (signs == "(") != bool(parts["close"]):
         return None
-    whole, power = re.sub(r"\D", "", digits[1]), int(parts["power"] or 0) + _SCALES[parts["scale"]]
+    whole = re.sub(r"\D", "", digits[1])
+    power = int(parts["power"] or 0) + _SCALES[parts["scale"]]
     value = float(f"{whole or 0}.{digits[3] or 0}e{power}")
     return None if math.isinf(value) else value if signs in ("", "+") else -value
 
@@ -75,7 +76,9 @@ def read(
     or else a `usual` layout, which is one that writers of decimal commas do not use.
     """
     kept = [row for row, cell in enumerate(cells) if cell not in missing and not is_missing(cell)]
-    cells, lines, values = [cells[row] for row in kept], [lines[row] for row in kept], np.full(len(cells), np.nan)
+    values = np.full(len(cells), np.nan)
+    cells = [cells[row] for row in kept]
+    lines = [lines[row] for row in kept]
     mark = decimal or _decimal_mark(cells, lines, name, neighbours, usual)
     found = np.array([number(cell, mark) for cell in cells], dtype=float)
     for row in np.flatnonzero(np.isnan(found))[:1]:

@@ -13,7 +13,9 @@ class ReadError(ValueError):
 
     def __init__(self, problem: str, option: str | None = None, values: Sequence[Any] = (...,)) -> None:
         super().__init__(problem, option, values)
-        self.problem, self.option, self.values = problem, option, values
+        self.problem = problem
+        self.option = option
+        self.values = values
 
     def __str__(self) -> str:
         return self.spelt(_keyword)

@@ -11,7 +11,7 @@ from torchsmc.errors import check_choice
 if TYPE_CHECKING:
     import pandas as pd
 
-    from torchsmc.storage import PathLike
+    from torchsmc.support.storage import PathLike
 
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", ...)
 
@@ -54,7 +54,8 @@ def read_series(
     wanted = _texts(() if column is None else column)
     if several and (not wanted or len(set(wanted)) < len(wanted)):
         raise ReadError(f"Name at least one column, and each only once, not {wanted}.")
-    gaps, used = set(_texts(missing)), dict[str, Any](file=os.fspath(path))
+    gaps = set(_texts(missing))
+    used = dict[str, Any](file=os.fspath(path))
     if "://" in used["file"]:
         raise ReadError(f"{path} is an address. Download the file, and give its path.")
     try:
@@ -120,7 +121,8 @@ def _frame(
     usual = not used.pop("quoted", False) and used.get("separator") in (",", " ", "  ") and when.order != "dmy"
     values = {}
     for place in places:
-        name, others = found.names[place], set(range(len(found.names))) - {place, *when.columns}
+        name = found.names[place]
+        others = set(range(len(found.names))) - {place, *when.columns}
         known = wanted or name.isascii() or words.plain(name) in words.CLOSE | words.PRICE
         if used.get("encoding", "") is None and not known:
             raise ReadError(f"The column seems to be called {quoted(name)}.")

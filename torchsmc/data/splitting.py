@@ -32,7 +32,8 @@ def split(text: str, separator: str | None, decimal: str | None) -> tuple[Rows, 
     check_size(rows=text.count("\n"), cells=max(map(text.count, "\t;|,")))
     lines = [line if line.strip() else "" for line in text.split("\n")]
     if declared := re.fullmatch(r'"?sep=([^"])"?\1*', lines[0], re.IGNORECASE):
-        separator, lines[0] = separator or declared[1], ""
+        separator = separator or declared[1]
+        lines[0] = ""
     if separator is None:
         separator = _separator([line for line in lines if line], decimal)
     if separator.isspace():
@@ -42,7 +43,8 @@ def split(text: str, separator: str | None, decimal: str | None) -> tuple[Rows, 
 
 def _rows(lines: list[str], separator: str) -> Iterator[list[str]]:
     if separator == "  ":
-        lines, separator = [re.sub(r"\s{2,}|\t", "\t", line.strip()) for line in lines], "\t"
+        lines = [re.sub(r"\s{2,}|\t", "\t", line.strip()) for line in lines]
+        separator = "\t"
     elif separator == " ":
         lines = [line.strip().replace("\t", " ") for line in lines]
     # A quotation mark in a comment opens nothing.

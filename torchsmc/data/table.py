@@ -113,7 +113,8 @@ def _extent(rows: Rows, key: int, dated: bool, missing: Collection[str]) -> tupl
         return is_keyed(place + inward) or sum(map(is_value, row)) >= min(usual, 2)
 
     def is_nearly(row: list[str], top: bool) -> bool:
-        cell, numbers = _at(row, key), [other for other in row if is_number(other)]
+        cell = _at(row, key)
+        numbers = [other for other in row if is_number(other)]
         if words.plain(next(filter(None, row))) in words.SUMMARY or (top and _counts_columns(row)):
             return False
         if all(is_missing(other) or other in missing for other in row):
@@ -223,7 +224,8 @@ def _check_widths(table: Table, named: int | None, separator: str) -> None:
     """A cell too many or too few would move values into the wrong column."""
     usual = Counter(map(len, sample(table.rows))).most_common(1)[0][0]
     widths = sorted(map(_width, sample(table.rows)))
-    least, most = widths[min(len(widths) // 10 + 1, len(widths) - 1)], named or usual
+    least = widths[min(len(widths) // 10 + 1, len(widths) - 1)]
+    most = named or usual
     if separator in (" ", "  "):
         least = most = usual
     for row, line in zip(table.rows, table.lines, strict=True):

@@ -1,40 +1,58 @@
 """Two ways to run a recipe, and the choice between them."""
 
-from collections.abc import Callable, Hashable
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmc.engines import fused, tensor
-from torchsmc.engines.recipe import Cloud, Evaluator, Job, Keep, Now, Outcome, Recipe
+from torchsmc.engines.recipe import Cloud, Evaluator, Job, Keep, Now, Outcome, Recipe, Wrapper
 from torchsmc.errors import ModelError, warn
 
 T = TypeVar("T")
 ENGINES = ("auto", "fused", "tensor")
 LASTING = "fused if possible"
-_TRACING_SECONDS = 0.025
+_TRACING_SECONDS = 0.025  # to trace a small model and load its cached kernel
 _explained: set[str] = set()
 
-__all__ = ["Cloud", "Evaluator", "Job", "Keep", "Now", "Outcome", "Recipe", "as_function", "evaluator", "run"]
+__all__ = ["Cloud", "Evaluator", "Job", "Keep", "Now", "Outcome", "Recipe", "Wrapper", "as_function", "prepare", "run"]
 
 
-def run(job: Job, engine: str) -> tuple[Outcome, str]:
-    """Run a job; returns its outcome and the name of the engine that ran it."""
-    program = compile_for(job, settle(engine, job), fused.Program, strict=engine == "fused")
-    return (tensor.run(job), "tensor") if program is None else (program.run(job), "fused")
+class Runner(Protocol):
+    """A compiled program, or the tensor engine."""
+
+    def run(self, job: Job) -> Outcome:
+        """Run every step of the job."""
+
+    def evaluator(self, job: Job) -> Evaluator:
+        """The job's log-likelihoods as a function that is cheap to call many times, from any thread."""
 
 
-def evaluator(job: Job, engine: str) -> Evaluator:
-    """The job's log-likelihoods as a function that is cheap to call many times, from any thread."""
-    program = compile_for(job, engine, fused.Program, strict=engine == "fused")
-    return tensor.evaluator(job) if program is None else program.evaluator(job)
+def run(job: Job, engine: str) -> Outcome:
+    """Run a job."""
+    return prepare(job, settle(engine, job)).run(job)
+
+
+def prepare(job: Job, engine: str) -> Runner:
+    """What runs all jobs that differ from this one in sizes and values only, without looking at the recipe again."""
+    return compile_for(job, engine, fused.Program) or tensor
+
+
+def is_compiled(runner: Runner) -> bool:
+    """Whether `prepare` found a compiled program."""
+    return runner is not tensor
 
 
 def lasting(engine: str) -> str:
     """Resolve "auto" for work that is long or has no known end."""
     return LASTING if engine == "auto" else engine
+
+
+def resumed(engine: str, earlier: str) -> str:
+    """The engine on which to carry on. Under "auto", a short first call does not hold the rest to the tensor engine."""
+    return "auto" if (engine, earlier) == ("auto", "tensor") else earlier
 
 
 def settle(engine: str, job: Job) -> str:
@@ -47,14 +65,15 @@ def settle(engine: str, job: Job) -> str:
     return "tensor" if engine == "auto" and eager_seconds < _TRACING_SECONDS else lasting(engine)
 
 
-def compile_for(job: Job, engine: str, build: Callable[[Job], T], strict: bool, details: Hashable = None) -> T | None:
+def compile_for(job: Job, engine: str, build: Callable[[Job], T]) -> T | None:
     """The job's compiled form, or None if it is to run on the tensor engine."""
+    strict = engine == "fused"
     if engine == "tensor" or (not strict and job.device.type != "cpu"):
         return None
     try:
-        return fused.compiled(build, job, details)
+        return fused.compiled(build, job)
     except fused.NotFusableError as error:
-        name = type(getattr(job.recipe, "model", job.recipe)).__name__
+        name = job.recipe.describe()
         if strict:
             raise ModelError(f"{name} cannot run on the fused engine: {error}. Pass engine='tensor'.") from error
         message = f"{name} runs on the slower tensor engine because {error}. Pass engine='tensor' to silence this."

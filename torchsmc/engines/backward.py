@@ -12,13 +12,15 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchsmc import engines, laws, seeds
+from torchsmc import engines
 from torchsmc.engines import tensor
-from torchsmc.engines.fused.backward import BackwardProgram
+from torchsmc.engines.fused.programs.backward import BackwardProgram
 from torchsmc.engines.recipe import Job, Now, Outcome
 from torchsmc.errors import check_choice, check_memory
-from torchsmc.resampling.schemes import invert, uniforms
-from torchsmc.trees import Tree, leaves, tree_map
+from torchsmc.resampling.schemes import uniforms
+from torchsmc.support import seeds
+from torchsmc.support.trees import Tree, leaves, tree_map
+from torchsmc.support.weighted import invert
 
 METHODS = ("metropolis", "exact", "genealogy")
 _PAIRS_AT_ONCE = 2**18  # of a path and a particle, which bounds the exact method's memory
@@ -42,7 +44,7 @@ def prepare(job: Job, method: str, engine: str, moves: int = 1) -> PathSampler:
     """
     check_choice("smoothing method", method, METHODS)
     moves = 0 if method == "genealogy" else moves
-    program = engines.compile_for(job, engine, _BUILDERS[method], strict=engine == "fused")
+    program = engines.compile_for(job, engine, _BUILDERS[method])
     run = functools.partial(_on_tensors, method) if program is None else program.run
 
     def sample(job: Job, outcome: Outcome, paths: int) -> Tree:
@@ -64,13 +66,13 @@ def _on_tensors(method: str, job: Job, outcome: Outcome, paths: int, moves: int,
         return tree_map(lambda leaf: leaf[:, t], outcome.particles), log_weights
 
     recipe: Any = job.recipe
-    now = tensor.first_now(job)
-    with seeds.seeded(keys[0], job.device), laws.unvalidated(), recipe.given(now.params):
+    with tensor.outside_run(job, keys[0]) as now:
         particles, log_weights = cloud(job.steps)
         chosen = _draw(log_weights.exp(), paths)
         path = [tensor.gather(particles, chosen)]
         for t in reversed(range(job.steps)):
-            now, (particles, log_weights) = tensor.now_at(job, now, t), cloud(t)
+            now = tensor.now_at(job, now, t)
+            particles, log_weights = cloud(t)
             chosen = outcome.ancestors[:, t].gather(1, chosen).clamp(0, job.particles - 1)
             if method == "exact":
                 chosen = _exact(recipe, particles, log_weights, path[-1], path[0], now, chosen)
@@ -85,11 +87,13 @@ def _draw(weights: Tensor, count: int) -> Tensor:
 
 
 def _exact(recipe: Any, particles: Tree, log_weights: Tensor, later: Tree, last: Tree, now: Now, own: Tensor) -> Tensor:
-    (runs, count), found = log_weights.shape, []
+    runs, count = log_weights.shape
+    found = []
     for start in range(0, own.shape[1], width := max(1, _PAIRS_AT_ONCE // (runs * count))):
         ancestors = own[:, start : start + width]
         pairs = torch.arange(ancestors.shape[1] * count, device=own.device).expand(runs, -1)
-        previous, ends = tensor.gather(particles, pairs % count), tensor.gather((later, last), start + pairs // count)
+        previous = tensor.gather(particles, pairs % count)
+        ends = tensor.gather((later, last), start + pairs // count)
         links = recipe.link(previous, *ends, now._replace(lane=pairs)).expand(pairs.shape)
         logits = (links.unflatten(1, (-1, count)) + log_weights[:, None]).nan_to_num(-math.inf, math.inf, -math.inf)
         drawn = _draw(logits.softmax(-1).nan_to_num(1.0), 1)[..., 0]
@@ -105,5 +109,6 @@ def _metropolis(
     for proposed in _draw(log_weights.exp(), moves * chosen.shape[1]).chunk(moves, 1):
         offered = recipe.link(tensor.gather(particles, proposed), later, last, now)
         accepted = uniforms(log_weights, chosen.shape[1]).log() < offered - held
-        chosen, held = torch.where(accepted, proposed, chosen), torch.where(accepted, offered, held)
+        chosen = torch.where(accepted, proposed, chosen)
+        held = torch.where(accepted, offered, held)
     return chosen

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.resampling.differentiable import Resampler, stop_gradient
-from torchsmc.trees import Tree, leaves
+from torchsmc.support.trees import Tree, leaves, tree_map
 
 NEGLIGIBLE = -100.0
 """A particle this far behind in log weight has no effect, so NaN from it only ends its life."""
@@ -67,6 +67,50 @@ class Recipe:
     def report(self, particle: Tree, now: Now) -> Tree:
         """A tree of tensors `[runs, N, ...]` whose weighted moments are recorded after each move."""
         return particle
+
+    def describe(self) -> str:
+        """What messages call the code that this recipe runs."""
+        return type(self).__name__
+
+
+class Wrapper(Recipe):
+    """Does what another recipe does, for a subclass to add to. One whose particle holds more overrides `unwrap`."""
+
+    def __init__(self, inner: Any) -> None:
+        self.inner = inner
+        self.partners = inner.partners
+
+    def unwrap(self, particle: Tree, now: Now) -> tuple[Tree, Now]:
+        """What the inner recipe expects."""
+        return particle, now
+
+    def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
+        """The inner recipe's."""
+        return self.inner.given(params)
+
+    def start(self, now: Now) -> Tree:
+        """The inner recipe's."""
+        return self.inner.start(now)
+
+    def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
+        """The inner recipe's."""
+        return self.inner.move(*self.unwrap(particle, now))
+
+    def look_ahead(self, particle: Tree, now: Now) -> Tensor | None:
+        """The inner recipe's."""
+        return self.inner.look_ahead(*self.unwrap(particle, now))
+
+    def pool(self, particle: Tree, now: Now) -> Tensor | None:
+        """The inner recipe's."""
+        return self.inner.pool(*self.unwrap(particle, now))
+
+    def report(self, particle: Tree, now: Now) -> Tree:
+        """The inner recipe's."""
+        return self.inner.report(*self.unwrap(particle, now))
+
+    def describe(self) -> str:
+        """The inner recipe's."""
+        return self.inner.describe()
 
 
 class Cloud(NamedTuple):
@@ -132,6 +176,11 @@ class Job:
         """Where the rows are."""
         return leaves(self.rows)[0].device
 
+    def window(self, start: int, stop: int) -> "Job":
+        """The job over some of its steps, with the random numbers that they have in the whole."""
+        rows = tree_map(lambda leaf: leaf[:, start:stop], self.rows)
+        return replace(self, rows=rows, first=self.first + start)
+
 
 @dataclass
 class Outcome:
@@ -161,6 +210,8 @@ class Outcome:
     ancestors: Any = None
     """`[runs, T, N]`: the parent at position t of each particle at position t + 1."""
     cloud: Any = None
+    engine: str = "tensor"
+    """The engine that ran the job."""
 
 
 Evaluator = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -4,25 +4,30 @@ On an accelerator the loop never waits for the host: every run resamples, and `t
 the result where it was due. On the CPU, where looking at a value is free, it skips what is not needed.
 """
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc import laws, seeds
+from torchsmc import laws
 from torchsmc.engines.recipe import NEGLIGIBLE, Cloud, Evaluator, Job, Now, Outcome
 from torchsmc.engines.transfers import without_waiting
 from torchsmc.errors import check_memory
 from torchsmc.resampling.differentiable import gather, stop_gradient
-from torchsmc.resampling.schemes import SCHEMES, wide_dtype
-from torchsmc.trees import Tree, leaves, rebuild, tree_map
+from torchsmc.resampling.schemes import SCHEMES
+from torchsmc.support import seeds, weighted
+from torchsmc.support.tensors import aligned, known_finite, looking, on_host, wide_dtype
+from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
 
 _ROWS_AT_ONCE = 256
+_BYTES_A_PARTICLE = 64  # the least that a step holds at once
 
 
 class _Weights(NamedTuple):
@@ -34,37 +39,51 @@ class _Weights(NamedTuple):
     """Whether it is known that no run has just failed."""
 
 
+class _Tilt(NamedTuple):
+    """The weights that resampling goes by. Without a look-ahead they are the particles' own."""
+
+    log_weights: Tensor
+    ahead: Tensor | None = None
+    log_total: Tensor | None = None
+    """What normalising them took away."""
+
+
+class _Parents(NamedTuple):
+    """The particles that are about to move."""
+
+    particles: Tree
+    log_weights: Tensor
+    ancestors: Tensor
+
+
 def run(job: Job) -> Outcome:
     """Run every step of the job."""
-    recipe, device = job.recipe, job.device
-    _check_size(job, 64 * job.runs * job.particles)
-    streams = _streams(job)
+    _check_size(job, _BYTES_A_PARTICLE * job.runs * job.particles)
+    first_stream, *streams = _streams(job)
     now = first_now(job)
     with (
-        seeds.seeded(streams[0], device),
+        seeds.seeded(first_stream, job.device),
         laws.unvalidated(),
-        laws.looking(),
-        without_waiting(device),
-        recipe.given(now.params),
+        looking(),
+        without_waiting(job.device),
+        job.recipe.given(now.params),
     ):
-        particles, log_weights = job.cloud or (recipe.start(now), now.lane.new_zeros(now.lane.shape, dtype=job.dtype))
+        particles, log_weights = job.cloud or even_cloud(job, now)
         record = _Record(job, particles, log_weights, now)
-        normalised = _weigh(log_weights).normalised
-        for stream, row in zip(streams[1:], _each_row(job), strict=True):
-            seeds.reseed(stream, device)
-            now = Now(now.lane, now.params, row)
-            if normalised.requires_grad or job.resampler is not stop_gradient:
-                particles, normalised = _retire(job, particles, normalised, now)
-            if (pooled := recipe.pool(particles, now)) is not None:
-                now = now._replace(pooled=_average(normalised.exp(), pooled)[:, None])
-            particles, normalised, ancestors = _select(job, particles, normalised, now)
-            if recipe.partners:
-                now = _with_partners(now, particles, normalised)
-            seeds.reseed(stream + 1, device)  # so that the move's numbers do not depend on whether it resampled
-            particles, earned = recipe.move(particles, now)
-            log_weights, normalised, _, _ = weights = _weigh(normalised, earned)
-            record.add(particles, weights, ancestors, now)
-    return record.finish(Cloud(particles, log_weights))
+        weights = _weigh(log_weights)
+        for stream, row in zip(streams, _each_row(job), strict=True):
+            seeds.reseed(stream, job.device)
+            parents, now = _prepare_step(job, particles, weights.normalised, Now(now.lane, now.params, row))
+            seeds.reseed(stream + 1, job.device)  # so that the move's numbers do not depend on whether it resampled
+            particles, earned = job.recipe.move(parents.particles, now)
+            weights = _weigh(parents.log_weights, earned)
+            record.add(particles, weights, parents.ancestors, now)
+    return record.finish(Cloud(particles, weights.logs))
+
+
+def even_cloud(job: Job, now: Now) -> Cloud:
+    """The recipe's first particles, equally weighted."""
+    return Cloud(job.recipe.start(now), now.lane.new_zeros(now.lane.shape, dtype=job.dtype))
 
 
 def evaluator(job: Job) -> Evaluator:
@@ -94,6 +113,14 @@ def now_at(job: Job, now: Now, t: int) -> Now:
     return Now(now.lane, now.params, tree_map(lambda leaf: leaf[:, t, None], job.rows))
 
 
+@contextmanager
+def outside_run(job: Job, key: int) -> Iterator[Now]:
+    """Lets the recipe's methods be called eagerly, on the stream `key`. Gives what `Recipe.start` sees."""
+    now = first_now(job)
+    with seeds.seeded(key, job.device), laws.unvalidated(), job.recipe.given(now.params):
+        yield now
+
+
 def _each_row(job: Job) -> Iterator[Tree]:
     """`now_at(...).row` for each step in turn, at a fraction of the cost."""
     for start in range(0, job.steps, _ROWS_AT_ONCE):
@@ -113,37 +140,76 @@ def _retire(job: Job, particles: Tree, log_weights: Tensor, now: Now) -> tuple[T
     Left alone they can run off until the model overflows, and zero times infinity is NaN in everyone's gradient.
     """
     floor = NEGLIGIBLE * (1 if job.ess_threshold else 100)  # without resampling, weights spread further and recover
-    if _on_host(log_weights) and float(log_weights.detach().amin()) >= floor:
+    if on_host(log_weights) and float(log_weights.detach().amin()) >= floor:
         return particles, log_weights
     gone = log_weights < floor
     stand_ins = torch.where(gone, log_weights.argmax(-1, keepdim=True), now.lane)
     return gather(particles, stand_ins), log_weights.masked_fill(gone, -math.inf)
 
 
-def _select(job: Job, particles: Tree, log_weights: Tensor, now: Now) -> tuple[Tree, Tensor, Tensor]:
-    """Resample the runs whose weights are too uneven. The weights returned keep the likelihood unbiased."""
+def _prepare_step(job: Job, particles: Tree, log_weights: Tensor, now: Now) -> tuple[_Parents, Now]:
+    """All that comes before the move: the particles to move, and what the recipe may see of the others."""
+    if log_weights.requires_grad or job.resampler is not stop_gradient:
+        particles, log_weights = _retire(job, particles, log_weights, now)
+    if (pooled := job.recipe.pool(particles, now)) is not None:
+        now = now._replace(pooled=weighted.average(log_weights.exp(), pooled)[:, None])
+    parents = _select(job, particles, log_weights, now)
+    if job.recipe.partners:
+        now = _with_partners(now, parents.particles, parents.log_weights)
+    return parents, now
+
+
+def _select(job: Job, particles: Tree, log_weights: Tensor, now: Now) -> _Parents:
+    """Resample the runs whose weights are too uneven, and leave the others as they are."""
+    unchanged = _Parents(particles, log_weights, now.lane)
     if job.ess_threshold == 0 or job.particles == 1:
-        return particles, log_weights, now.lane
-    ahead = job.recipe.look_ahead(particles, now)
-    tilted, tilt = (log_weights, None) if ahead is None else _weigh(log_weights, ahead)[1:3]
-    due = None if tilt is None else tilt.isfinite()
-    if job.ess_threshold < 1:
-        uneven = (2 * tilted.detach()).exp().sum(-1, keepdim=True) > 1 / (job.ess_threshold * job.particles)
-        due = uneven if due is None else due & uneven
-    if due is not None and _on_host(due):
-        if (count := int(due.sum())) == 0:
-            return particles, log_weights, now.lane
-        due = None if count == job.runs else due
-    chosen, fresh, ancestors = job.resampler(particles, tilted, lambda weights: _ancestors(job, particles, weights))
-    if ahead is not None and tilt is not None:
-        ahead = job.recipe.look_ahead(chosen, now) if ancestors is None else gather(ahead.expand_as(tilted), ancestors)
-        assert ahead is not None
-        fresh = torch.where(ahead > -math.inf, fresh + tilt.to(fresh) - ahead.to(fresh), -math.inf)
-    ancestors = now.lane if ancestors is None else ancestors
+        return unchanged
+
+    tilt = _tilt(job, particles, log_weights, now)
+    due = _due(job, tilt)
+    if due is not None and on_host(due):
+        count = int(due.sum())
+        if count == 0:
+            return unchanged
+        if count == job.runs:
+            due = None
+
+    resampled = _resample(job, particles, tilt, now)
     if due is None:
-        return chosen, fresh, ancestors
-    kept = (particles, log_weights, now.lane)
-    return tree_map(lambda new, old: torch.where(_trailing(due, new), new, old), (chosen, fresh, ancestors), kept)
+        return resampled
+    return tree_map(lambda new, old: torch.where(aligned(due, new), new, old), resampled, unchanged)
+
+
+def _tilt(job: Job, particles: Tree, log_weights: Tensor, now: Now) -> _Tilt:
+    ahead = job.recipe.look_ahead(particles, now)
+    if ahead is None:
+        return _Tilt(log_weights)
+    tilted = _weigh(log_weights, ahead)
+    return _Tilt(tilted.normalised, ahead, tilted.log_total)
+
+
+def _due(job: Job, tilt: _Tilt) -> Tensor | None:
+    """Which runs resample, `[runs, 1]`, or None if all do. A run does not if its look-ahead rules everything out."""
+    usable = None if tilt.log_total is None else tilt.log_total.isfinite()
+    if job.ess_threshold >= 1:
+        return usable
+    sum_of_squares = (2 * tilt.log_weights.detach()).exp().sum(-1, keepdim=True)
+    uneven = sum_of_squares > 1 / (job.ess_threshold * job.particles)
+    return uneven if usable is None else usable & uneven
+
+
+def _resample(job: Job, particles: Tree, tilt: _Tilt, now: Now) -> _Parents:
+    """Resample every run by its tilted weights, and divide the tilt out so that the likelihood stays unbiased."""
+    scheme = functools.partial(_ancestors, job, particles)
+    chosen, log_weights, ancestors = job.resampler(particles, tilt.log_weights, scheme)
+    if tilt.ahead is not None and tilt.log_total is not None:
+        if ancestors is None:  # the resampler made new particles
+            ahead: Any = job.recipe.look_ahead(chosen, now)
+        else:
+            ahead = gather(tilt.ahead.expand_as(log_weights), ancestors)
+        corrected = log_weights + tilt.log_total.to(log_weights) - ahead.to(log_weights)
+        log_weights = torch.where(ahead > -math.inf, corrected, -math.inf)
+    return _Parents(chosen, log_weights, now.lane if ancestors is None else ancestors)
 
 
 def _ancestors(job: Job, particles: Tree, weights: Tensor) -> Tensor:
@@ -161,29 +227,19 @@ def _with_partners(now: Now, particles: Tree, log_weights: Tensor) -> Now:
 
 def _weigh(before: Tensor, earned: Tensor | None = None) -> _Weights:
     """Add to the log weights. A failed run goes on with equal ones, so that it cannot poison a batch's gradient."""
-    logs = usable = before if earned is None else before + earned.to(before.dtype)
+    logs = before if earned is None else before + earned.to(before.dtype)
+    usable = logs
     top, best = logs.max(-1, keepdim=True)
-    if not (sound := laws.known_finite(top)):
-        logs = logs if earned is None else logs.masked_fill(logs.isnan() & (before < NEGLIGIBLE), -math.inf)
+    sound = known_finite(top)
+    if not sound:
+        if earned is not None:
+            logs = logs.masked_fill(logs.isnan() & (before < NEGLIGIBLE), -math.inf)
         top, best = logs.max(-1, keepdim=True)
         usable = torch.where(top.isfinite(), logs, 0.0)
         top = torch.where(top.isfinite(), top, top.detach().masked_fill(top == math.inf, math.nan))
     normalised = usable.log_softmax(-1)
-    return _Weights(logs, normalised, top.to(wide_dtype(top.device)) - normalised.gather(-1, best), sound)
-
-
-def _on_host(tensor: Tensor) -> bool:
-    """Whether reading the tensor's value costs no wait."""
-    return tensor.is_cpu and type(tensor) is Tensor
-
-
-def _trailing(tensor: Tensor, like: Tensor) -> Tensor:
-    return tensor[(..., *[None] * (like.ndim - tensor.ndim))]
-
-
-def _average(weights: Tensor, values: Tensor) -> Tensor:
-    weights = _trailing(weights.to(wide_dtype(weights.device)), values)
-    return (weights * torch.where(weights > 0, values, 0)).sum(1) / weights.sum(1)
+    log_total = top.to(wide_dtype(top.device)) - normalised.gather(-1, best)
+    return _Weights(logs, normalised, log_total, sound)
 
 
 def _check_size(job: Job, size: float) -> None:
@@ -195,7 +251,9 @@ class _Record:
     """Collects what the job asked to keep."""
 
     def __init__(self, job: Job, particles: Tree, log_weights: Tensor, now: Now) -> None:
-        self.job, self.keep, self.sound = job, job.keep, True
+        self.job = job
+        self.keep = job.keep
+        self.sound = True
         self.total = log_weights.new_zeros((job.runs, 1), dtype=wide_dtype(job.device))
         self.lost = now.lane.new_zeros((job.runs, 1))
         """The number of steps from a run's failure on."""
@@ -208,7 +266,8 @@ class _Record:
             self._add_summaries(particles, log_weights, now.lane, self.total, now._replace(row=rows))
 
     def add(self, particles: Tree, weights: _Weights, ancestors: Tensor, now: Now) -> None:
-        total, self.sound = self.total + weights.log_total, self.sound and weights.sound
+        total = self.total + weights.log_total
+        self.sound = self.sound and weights.sound
         if not self.sound:
             total = torch.where(self.total.isfinite(), total, self.total)
             self.lost = self.lost + ~total.isfinite()
@@ -223,7 +282,8 @@ class _Record:
             self.series["log_weights"].append(log_weights)
 
     def _add_summaries(self, particles: Tree, log_weights: Tensor, ancestors: Tensor, gain: Tensor, now: Now) -> None:
-        keep, series = self.keep, self.series
+        keep = self.keep
+        series = self.series
         if keep.steps or keep.moments:
             weights = log_weights.softmax(-1)
             series["log_predictive"].append(gain[:, 0])
@@ -232,9 +292,9 @@ class _Record:
             report = self.job.recipe.report(particles, now)
             values = tree_map(lambda leaf: leaf.expand(now.lane.shape + leaf.shape[2:]), report)
         if keep.moments:
-            mean = tree_map(lambda leaf: _average(weights, leaf), values)
+            mean, variance = weighted.moments(weights, values)
             series["mean"].append(mean)
-            series["variance"].append(tree_map(lambda leaf, m: _spread(weights, leaf, m), values, mean))
+            series["variance"].append(variance)
         if keep.values:
             series["values"].append(values)
         if keep.history:
@@ -247,8 +307,3 @@ class _Record:
             setattr(outcome, name, tree_map(lambda *steps, n=length: torch.stack(steps, 1)[:, :n], *items))
         outcome.cloud = cloud if self.keep.cloud else None
         return outcome
-
-
-def _spread(weights: Tensor, values: Tensor, mean: Tensor) -> Tensor:
-    deviations = torch.where(_trailing(weights, values) > 0, values.to(mean.dtype) - mean[:, None], 0.0)
-    return _average(weights, deviations.square())

@@ -22,7 +22,9 @@ class _Queued(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func is Tensor.new_tensor and len(args) == 2:
-            func, args, kwargs = torch.tensor, args[1:], {"dtype": args[0].dtype, "device": args[0].device} | kwargs
+            kwargs = {"dtype": args[0].dtype, "device": args[0].device} | kwargs
+            func = torch.tensor
+            args = args[1:]
         if func is torch.tensor or func is torch.as_tensor:
             from_host = len(args) == 1 and not (isinstance(args[0], Tensor) and not args[0].is_cpu)
             if from_host and _is_queued(device := kwargs.get("device")):

@@ -8,18 +8,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsmc import engines, seeds
-from torchsmc.batch import Batch, as_tensor, make_batch
+from torchsmc import engines
+from torchsmc.batching.batch import Batch, make_batch
+from torchsmc.batching.probe import Layout
+from torchsmc.batching.reading import as_tensor
 from torchsmc.engines import Cloud, Job, Keep, Outcome
 from torchsmc.errors import check_choice, check_count
-from torchsmc.filters import chunks, failures, forecasting, residuals, resuming, smoothing
+from torchsmc.filters import forecasting, residuals, resuming, smoothing, summaries
 from torchsmc.filters.calendar import coming_dates
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, summarise, summary_of
 from torchsmc.filters.state import FilterState
+from torchsmc.filters.task import Task, plainly
+from torchsmc.gradients.estimators import Estimator
 from torchsmc.model import Model
-from torchsmc.probe import Layout
-from torchsmc.trees import Tree, tree_map
+from torchsmc.support import seeds
+from torchsmc.support.trees import Tree, tree_map
+from torchsmc.support.weighted import Statistics
 
 Params = Mapping[str, Any]
 Functions = Mapping[str, Callable[[Tree], Tree]]
@@ -40,17 +45,47 @@ class Filter(nn.Module):
     """
 
     particles = 1
+    gradient: Estimator | None = None
+    """The estimator that makes a particle filter's results differentiable."""
+    learns_parameters = False
+    """Whether the parameters that have priors are integrated out, and not taken as given."""
 
     def __init__(self, model: Model, engine: str = "auto") -> None:
         super().__init__()
         if not isinstance(model, Model):
             hint = f" Create one first: {model.__name__}()." if isinstance(model, type) else ""
             raise TypeError(f"model must be an instance of torchsmc.Model, not {model!r}.{hint}")
-        self.model, self.engine = model, check_choice("engine", engine, engines.ENGINES)
+        self.model = model
+        self.engine = check_choice("engine", engine, engines.ENGINES)
 
     def recipe(self, layout: Layout) -> ModelRecipe:
         """The algorithm, as the engines run it."""
         raise NotImplementedError
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the likelihood has no Monte Carlo error."""
+        return self.particles == 1
+
+    @property
+    def working_dtype(self) -> torch.dtype:
+        """The type of the data, the parameters and the weights while filtering."""
+        return self.model.dtype
+
+    def bind(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int = 0,
+    ) -> Task:
+        """This filter on these data as a `Task`, for samplers and optimisers. `y` may also be another task's `batch`.
+
+        The task resamples in the ordinary way whatever `gradient` is, and keeps nothing but its log-likelihood.
+        """
+        batch = y if isinstance(y, Batch) else self._batch(y, params, inputs, replicates)
+        return Task(batch, self._job(batch, seed), self.engine, self._execute)
 
     def forward(
         self,
@@ -77,11 +112,9 @@ class Filter(nn.Module):
         with self._grad_mode():
             state = self._state_for_call(state, params, replicates, seed)
             keep = Keep(steps=True, moments=True, history=keep_particles, cloud=True)
-            job, batch = self._resumed(state, y, inputs, keep, functions)
-            # A short first piece must not hold the rest of a long series to the tensor engine.
-            engine = "auto" if (self.engine, state.engine) == ("auto", "tensor") else state.engine
-            outcome, found, engine = chunks.with_quantiles(self._run, job, batch, engine, levels)
-            return self._result(job, batch, outcome, found, self._advanced(state, batch, outcome, engine))
+            task = self._resumed(state, y, inputs, keep, functions).on(engines.resumed(self.engine, state.engine))
+            outcome, found = summaries.run_for_statistics(self._with_gradient(task), levels)
+            return self._result(task, outcome, found, resuming.advanced(state, task.batch, outcome))
 
     def log_likelihood(
         self,
@@ -93,9 +126,8 @@ class Filter(nn.Module):
     ) -> Tensor:
         """The log-likelihood alone, float64 `[*batch]`."""
         with self._grad_mode():
-            batch = self._batch(y, params, inputs, replicates)
-            outcome = self._run(self._job(batch, seeds.resolve(seed), Keep()), batch, self.engine)[0]
-            return outcome.log_likelihood.reshape(batch.shape)
+            task = self.bind(y, params, inputs, replicates, seeds.resolve(seed))
+            return self._with_gradient(task).run().log_likelihood.reshape(task.batch.shape)
 
     def start(
         self, params: Params | None = None, replicates: int | None = None, seed: int | None = None
@@ -110,7 +142,8 @@ class Filter(nn.Module):
         `inputs` is this step's row. On one engine the numbers are those of a single call with the same seed, and
         `options` are those of that call.
         """
-        dtype, device = self._dtype, self.model.device
+        dtype = self.working_dtype
+        device = self.model.device
         if inputs is not None:
             inputs = as_tensor("inputs", inputs, dtype, device)
             inputs = inputs.unsqueeze(-2 if inputs.ndim else 0)
@@ -137,9 +170,10 @@ class Filter(nn.Module):
                 at a cost of particles times paths a step. "metropolis" (Bunch and Godsill 2013) costs their sum.
                 "genealogy" takes the ancestor: it needs no transition density, but the paths soon coincide.
         """
-        paths, state = check_count("paths", paths), self._state_for_call(None, params, replicates, seed)
-        job, batch = self._resumed(state, y, inputs, Keep())
-        return batch.unflatten(self._smoothing_paths(job, batch, paths, method)["state"])
+        paths = check_count("paths", paths)
+        state = self._state_for_call(None, params, replicates, seed)
+        task = self._resumed(state, y, inputs, Keep())
+        return task.batch.unflatten(self._smoothing_paths(task, paths, method)["state"])
 
     @torch.no_grad()
     def smooth(
@@ -162,15 +196,16 @@ class Filter(nn.Module):
             lag: condition on only this many later observations. Memory is then O(particles x lag) and not
                 O(particles x T), and the transition needs no density.
         """
-        levels, state = check_levels(quantiles), self._state_for_call(None, params, replicates, seed)
-        job, batch = self._resumed(state, y, inputs, Keep(), functions)
+        levels = check_levels(quantiles)
+        state = self._state_for_call(None, params, replicates, seed)
+        task = self._resumed(state, y, inputs, Keep(), functions)
         if lag is not None:
             if paths is not None or method != "metropolis":
                 raise ValueError("Fixed-lag smoothing draws no paths. Leave out either lag=, or paths= and method=.")
-            return self._fixed_lag(job, batch, check_count("lag", lag, minimum=0), levels)
+            return self._fixed_lag(task, check_count("lag", lag, minimum=0), levels)
         paths = self.particles if paths is None else check_count("paths", paths)
-        report = self._smoothing_paths(job, batch, paths, method)
-        return summarise(report, levels, batch.shape, job.dtype, batch.index)
+        report = self._smoothing_paths(task, paths, method)
+        return summarise(report, levels, task.batch.shape, task.job.dtype, task.batch.index)
 
     @torch.no_grad()
     def forecast(
@@ -193,16 +228,19 @@ class Filter(nn.Module):
             y: what then happened, `[*batch, steps, *observation]`. It is only scored, as `log_score`.
             index: the coming dates. By default those of `y` or `inputs`, or the data's own continued if regular.
         """
-        levels, steps, paths = check_levels(quantiles), check_count("steps", steps, 0), check_count("paths", paths)
+        levels = check_levels(quantiles)
+        steps = check_count("steps", steps, 0)
+        paths = check_count("paths", paths)
         state = self._state_for_call(state, None, None, None, needed=True)
-        job, batch = self._resumed(state, y, inputs, Keep(cloud=True), functions, steps if y is None else None)
+        task = self._resumed(state, y, inputs, Keep(cloud=True), functions, steps if y is None else None)
+        batch = task.batch
         index = batch.index if index is None else index
         batch.index = coming_dates(state.calendar, state.t, steps, inputs) if index is None else index
         for name, length in (("y", batch.steps), ("index", steps if index is None else len(index))):
             if length != steps:
                 raise ValueError(f"{name} has {length} rows, but the forecast has {steps} steps.")
-        cloud = job.cloud or self._run_plainly(replace(job, rows=batch.window(0, 0).rows), batch, "tensor")[0].cloud
-        return forecasting.from_cloud(job, batch, cloud, paths, seeds.resolve(seed), levels, y is not None)
+        cloud = task.job.cloud or task.window(0, 0).on("tensor").run().cloud
+        return forecasting.from_cloud(task, cloud, paths, seeds.resolve(seed), levels, y is not None)
 
     @torch.no_grad()
     def pit(
@@ -219,15 +257,10 @@ class Filter(nn.Module):
         randomised to make it so, and those of missing data are NaN.
         """
         state = self._state_for_call(None, params, replicates, seed)
-        job, batch = self._resumed(state, y, inputs, Keep())
-        return batch.unflatten(residuals.pit(self._run_plainly, job, batch, self.engine, state.seed))
+        task = self._resumed(state, y, inputs, Keep())
+        return task.batch.unflatten(residuals.pit(task, state.seed))
 
-    # What subclasses may change
-
-    @property
-    def _dtype(self) -> torch.dtype:
-        """Of the data, the parameters and the weights."""
-        return self.model.dtype
+    # What subclasses may change. Nothing outside a filter calls these.
 
     @property
     def _made_by(self) -> str:
@@ -237,64 +270,63 @@ class Filter(nn.Module):
     def _grad_mode(self) -> AbstractContextManager[Any]:
         return torch.no_grad()
 
-    def _job(self, batch: Batch, seed: int, keep: Keep) -> Job:
+    def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
+        return make_batch(self.model, y, params, inputs, replicates, dtype=self.working_dtype, **options)
+
+    def _recipe_for(self, batch: Batch) -> ModelRecipe:
+        return self.recipe(batch.layout)
+
+    def _job(self, batch: Batch, seed: int) -> Job:
         keys = seeds.run_keys(seed, batch.runs)
-        return Job(self.recipe(batch.layout), batch.rows, batch.params, keys, self.particles, self._dtype, keep=keep)
+        return Job(self._recipe_for(batch), batch.rows, batch.params, keys, self.particles, self.working_dtype)
 
-    def _execute(self, job: Job, engine: str) -> tuple[Outcome, str]:
-        return engines.run(job, engine)
+    def _execute(self, task: Task) -> Outcome:
+        return plainly(task)
 
-    def _smoothing_paths(self, job: Job, batch: Batch, paths: int, method: str) -> Tree:
-        return smoothing.sample_paths(self._run_plainly, job, batch, self.engine, paths, method)
+    def _with_gradient(self, task: Task) -> Task:
+        """The task as the filter's own calls run it."""
+        return task
 
-    def _fixed_lag(self, job: Job, batch: Batch, lag: int, levels: list[float]) -> Summary:
-        return smoothing.fixed_lag(self._run_plainly, job, batch, self.engine, lag, levels)
+    def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
+        return resuming.cloud_of(state, task)
 
-    def _result(
-        self, job: Job, batch: Batch, outcome: Outcome, found: dict[float, Tree], state: FilterState
-    ) -> FilterResult:
-        assert isinstance(job.recipe, ModelRecipe)
+    def _smoothing_paths(self, task: Task, paths: int, method: str) -> Tree:
+        return smoothing.sample_paths(task, paths, method)
+
+    def _fixed_lag(self, task: Task, lag: int, levels: list[float]) -> Summary:
+        return smoothing.fixed_lag(task, lag, levels)
+
+    def _result(self, task: Task, outcome: Outcome, found: Statistics, state: FilterState) -> FilterResult:
         assert state.log_likelihood is not None
+        batch = task.batch
         result = FilterResult(
-            **vars(summary_of(outcome.mean, outcome.variance, found, batch.shape, job.dtype, batch.index)),
+            **vars(summary_of(found, batch.shape, task.job.dtype, batch.index)),
             log_likelihood=state.log_likelihood,
             log_predictive=batch.unflatten(outcome.log_predictive),
             ess=batch.unflatten(outcome.ess),
             state=state,
             engine=state.engine,
         )
-        if job.keep.history:
-            states = job.recipe.state(tree_map(lambda leaf: leaf[:, 1:], outcome.particles))
-            result.particles, result.log_weights = batch.unflatten((states, outcome.log_weights[:, 1:].log_softmax(-1)))
+        if task.job.keep.history:
+            states = task.recipe.state(tree_map(lambda leaf: leaf[:, 1:], outcome.particles))
+            result.particles = batch.unflatten(states)
+            result.log_weights = batch.unflatten(outcome.log_weights[:, 1:].log_softmax(-1))
         return result
 
     # The machinery
-
-    def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
-        return make_batch(self.model, y, params, inputs, replicates, dtype=self._dtype, **options)
 
     def _batch_after(self, state: FilterState, y: Any, inputs: Any, steps: int | None = None) -> Batch:
         place = {"first": state.t, "previous": state.previous, "at_least": state.shape, "steps": steps}
         resuming.check_columns(state, batch := self._batch(y, state.params, inputs, state.replicates, **place))
         return batch
 
-    def _run(self, job: Job, batch: Batch, engine: str) -> tuple[Outcome, str]:
-        """Run a job over the batch's rows, and deal with the runs that fail."""
-        return failures.guarded(self._execute, job, batch, engine)
-
-    def _run_plainly(self, job: Job, batch: Batch, engine: str) -> tuple[Outcome, str]:
-        """The same without a gradient estimator, whose resampling may leave no ancestors."""
-        execute = self._execute if getattr(self, "gradient", None) is None else engines.run
-        return failures.guarded(execute, job, batch, engine)
-
     def _resumed(
         self, state: FilterState, y: Any, inputs: Any, keep: Keep, functions: Any = None, steps: int | None = None
-    ) -> tuple[Job, Batch]:
-        """The job that carries on from `state` over `y`, or over `steps` missing observations."""
-        batch = self._batch_after(state, y, inputs, steps)
-        job = self._job(batch, state.seed, keep)
-        job.recipe.functions = check_functions(functions)  # type: ignore[attr-defined]
-        return replace(job, first=state.t, cloud=self._cloud_of(state, job, batch)), batch
+    ) -> Task:
+        """The task that carries on from `state` over `y`, or over `steps` missing observations."""
+        task = self.bind(self._batch_after(state, y, inputs, steps), seed=state.seed)
+        task.recipe.functions = check_functions(functions)
+        return task.with_job(keep=keep, first=state.t, cloud=self._cloud_of(state, task))
 
     def _state_for_call(
         self,
@@ -306,7 +338,9 @@ class Filter(nn.Module):
     ) -> FilterState:
         if params is not None and not hasattr(params, "items"):
             raise TypeError(f"params must map parameter names to values, not be a {type(params).__name__}.")
-        values = {k: as_tensor(f"params[{k!r}]", v, self._dtype, self.model.device) for k, v in (params or {}).items()}
+        values = {
+            k: as_tensor(f"params[{k!r}]", v, self.working_dtype, self.model.device) for k, v in (params or {}).items()
+        }
         made_by = self._made_by
         if state is None and not needed:
             replicates = None if replicates is None else check_count("replicates", replicates)
@@ -319,18 +353,12 @@ class Filter(nn.Module):
             raise ValueError(f"This state is from {state.made_by}, and cannot continue under {made_by}.")
         return replace(state, params=state.params | values)
 
-    def _cloud_of(self, state: FilterState, job: Job, batch: Batch) -> Cloud | None:
-        return resuming.cloud_of(state, job, batch)
-
-    def _advanced(self, state: FilterState, batch: Batch, outcome: Outcome, engine: str) -> FilterState:
-        return resuming.advanced(state, batch, outcome, engine)
-
 
 def check_filter(caller: str, filter: Any) -> None:
     """Refuse all but a filter that takes its parameters as given."""
     if not isinstance(filter, Filter):
         raise TypeError(f"{caller} takes a filter, such as BootstrapFilter(model), not a {type(filter).__name__}.")
-    if getattr(filter, "learns_parameters", False):
+    if filter.learns_parameters:
         raise TypeError(f"A {type(filter).__name__} learns the parameters itself. Give {caller} a BootstrapFilter.")
 
 

@@ -35,7 +35,8 @@ def _calendar_of(index: Any, t: int) -> Calendar | None:
 
 def coming_dates(calendar: Calendar | None, t: int, steps: int, inputs: Any) -> Any:
     """The index of a forecast: the dates of its `inputs`, which must not be past, or else those that follow."""
-    dates, given = dates_after(calendar, t, steps), inputs.index if hasattr(inputs, "iloc") else None
+    dates = dates_after(calendar, t, steps)
+    given = inputs.index if hasattr(inputs, "iloc") else None
     if given is None or not steps or not hasattr(given, "year"):
         return dates
     if type(dates) is type(given) and given[0] < dates[0]:
@@ -52,7 +53,9 @@ def dates_after(calendar: Calendar | None, t: int, steps: int) -> Any:
         return None
     import pandas as pd
 
-    last, step, skip = calendar["last"], calendar["step"], 1 + t - calendar["t"]
+    last = calendar["last"]
+    step = calendar["step"]
+    skip = 1 + t - calendar["t"]
     if calendar["kind"] == "integer":
         return pd.RangeIndex(last + skip * step, last + (skip + steps) * step, step)
     if calendar["kind"] == "period":

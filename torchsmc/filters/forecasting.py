@@ -7,34 +7,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsmc import laws, seeds
-from torchsmc.batch import Batch
-from torchsmc.engines import Cloud, Job, tensor
+from torchsmc import laws
+from torchsmc.batching.batch import Batch
+from torchsmc.batching.simulation import Simulation, continue_paths
+from torchsmc.engines import Cloud, tensor
 from torchsmc.errors import check_memory
 from torchsmc.filters import failures
-from torchsmc.filters.recipe import LEAD, ModelRecipe, along
+from torchsmc.filters.recipe import LEAD, along
 from torchsmc.filters.result import Forecast, summarise
+from torchsmc.filters.task import Task
 from torchsmc.model import Model
-from torchsmc.resampling.schemes import invert, uniforms, wide_dtype
-from torchsmc.simulation import Simulation, continue_paths
+from torchsmc.resampling.schemes import uniforms
 from torchsmc.step import Step
-from torchsmc.trees import tree_map
+from torchsmc.support import seeds
+from torchsmc.support.tensors import wide_dtype
+from torchsmc.support.trees import tree_map
+from torchsmc.support.weighted import invert
 
 
-def from_cloud(
-    job: Job, batch: Batch, cloud: Cloud, paths: int, seed: int, levels: list[float], score: bool
-) -> Forecast:
+def from_cloud(task: Task, cloud: Cloud, paths: int, seed: int, levels: list[float], score: bool) -> Forecast:
     """Forecast the batch's steps. With `score`, its rows hold the observations that came to pass."""
-    recipe = job.recipe
-    assert isinstance(recipe, ModelRecipe)
+    job = task.job
+    batch = task.batch
+    recipe = task.recipe
     if job.device.type == "cpu":
         check_memory(48 * job.runs * paths * max(job.steps, 1), "The forecast", "Ask for fewer steps or paths.")
     cloud, dead = failures.revived(cloud)
-    with (
-        seeds.seeded(seeds.derive(seed, 0), job.device),
-        laws.unvalidated(),
-        recipe.given(tensor.first_now(job).params),
-    ):
+    with tensor.outside_run(job, seeds.derive(seed, 0)):
         weights = cloud.log_weights.softmax(-1)
         x, carried = recipe.realise(tensor.gather(cloud.particles, invert(weights, uniforms(weights, paths))))
     drawn = continue_paths(recipe.model, batch, x, paths, seeds.derive(seed, 1), carried)
@@ -60,7 +59,8 @@ def from_paths(
 
 def _log_score(model: Model, batch: Batch, drawn: Simulation, carried: Mapping[str, Tensor]) -> Tensor:
     """The density of each outcome, averaged over the paths; earlier outcomes are not used."""
-    rows, simulated = batch.rows, drawn.observations
+    rows = batch.rows
+    simulated = drawn.observations
     runs, paths, steps = simulated.shape[:3]
     first = rows.previous[:, None, :1].expand(runs, paths, *rows.previous[:, :1].shape[1:])
     previous = torch.cat([first, simulated], 2)[:, :, :steps]

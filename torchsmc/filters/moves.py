@@ -15,9 +15,9 @@ from torchsmc import laws
 from torchsmc.engines import Now
 from torchsmc.errors import ModelError
 from torchsmc.model import Model
-from torchsmc.resampling.schemes import wide_dtype
 from torchsmc.step import Step
-from torchsmc.trees import Tree, leaves, like_tuple, tree_map
+from torchsmc.support.tensors import known_finite, padded, wide_dtype
+from torchsmc.support.trees import Tree, leaves, like_tuple, tree_map
 
 LEAD = 2
 """Inside a recipe, tensors have two leading dimensions: runs and particles."""
@@ -33,7 +33,7 @@ def _as_drawn(x: Tree) -> Tree:
 
 def is_fully_adapted(model: Model) -> bool:
     """Whether the model says that its proposal and predictive are exact."""
-    return bool(getattr(model, "fully_adapted", False)) and hasattr(model, "proposal") and hasattr(model, "predictive")
+    return bool(model.fully_adapted) and hasattr(model, "proposal") and hasattr(model, "predictive")
 
 
 def log_observed(model: Model, x: Tree, step: Step, y: Tensor) -> Tensor:
@@ -60,12 +60,14 @@ def blind(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[T
 
 def guided(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[Tree, Tensor]:
     """A draw from the model's proposal, and its log weight. A row with anything missing gets a blind step."""
-    step, y = now.row.step(), now.row.y
-    if is_fully_adapted(model) and getattr(model, "proposal_takes_gaps", False):
+    step = now.row.step()
+    y = now.row.y
+    if is_fully_adapted(model) and model.proposal_takes_gaps:
         x = pin(laws.draw(model.proposal(x_prev, y, step), x_prev))
         return x, unless_broken(log_predictive(model, x_prev, now), x)
     whole = ~_any_entry(y.isnan())
-    transition, proposal = model.transition(x_prev, step), model.proposal(x_prev, filled(model, x_prev, now), step)
+    transition = model.transition(x_prev, step)
+    proposal = model.proposal(x_prev, filled(model, x_prev, now), step)
     x = pin(_draw_either(whole, proposal, transition, x_prev))
     observed = log_observed(model, x, step, y)
     if is_fully_adapted(model):
@@ -82,7 +84,8 @@ def guided(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[
 
 def filled(model: Model, x: Tree, now: Now) -> Tensor:
     """This step's observation, with a harmless value from its support wherever it is missing."""
-    support, y = laws.support_of(model.observation(x, now.row.step())), now.row.y
+    support = laws.support_of(model.observation(x, now.row.step()))
+    y = now.row.y
     return torch.where(y.isnan(), laws.point_in(support, y), y)
 
 
@@ -147,9 +150,10 @@ def _draw_either(first: Tensor, one: laws.Law, other: laws.Law, like: Tree) -> T
     """Draws from `one` where `first` `[runs, 1]` holds, and from `other` elsewhere."""
 
     def choose(a: Tensor, b: Tensor, template: Tensor) -> Tensor:
-        return torch.where(first[(..., *[None] * (template.ndim - LEAD))], a, b)
+        return torch.where(padded(first, template.ndim - LEAD), a, b)
 
-    a, b = laws.components(one), laws.components(other)
+    a = laws.components(one)
+    b = laws.components(other)
     if all(isinstance(law, Normal) and type(law).rsample is Normal.rsample for law in (a, b)):  # one draw serves both
         return laws.draw(Normal(choose(a.loc, b.loc, like), choose(a.scale, b.scale, like)), like)
     return tree_map(choose, laws.draw(one, like), laws.draw(other, like), like)
@@ -162,6 +166,6 @@ def _any_entry(flags: Tensor) -> Tensor:
 def unless_broken(density: Tensor, x: Tree) -> Tensor:
     """The density, with NaN wherever the state `x` has any."""
     for leaf in leaves(x):
-        if leaf.is_floating_point() and not laws.known_finite(leaf):
+        if leaf.is_floating_point() and not known_finite(leaf):
             density = torch.where(_any_entry(leaf.isnan()), math.nan, density)
     return density

@@ -7,20 +7,21 @@ from typing import Any
 from torch import Tensor
 
 from torchsmc import laws
-from torchsmc.engines import Now, Recipe
+from torchsmc.batching.probe import Layout
+from torchsmc.engines import Now, Recipe, Wrapper
 from torchsmc.filters import moves
 from torchsmc.filters.moves import LEAD
 from torchsmc.model import Model
-from torchsmc.probe import Layout
 from torchsmc.step import Step
-from torchsmc.trees import Tree, leaves, tree_map
+from torchsmc.support.trees import Tree, leaves, tree_map
 
 
 class ModelRecipe(Recipe):
-    """A recipe whose particle is the model's state, unless `state` says otherwise. `now.row` is a `batch.Row`."""
+    """A recipe whose particle is the model's state, unless `state` says otherwise. `now.row` is a `Row`."""
 
     def __init__(self, model: Model, layout: Layout) -> None:
-        self.layout, self.model = layout, model  # in this order, for `Layout.witness`
+        self.layout = layout  # before the model, for `Layout.witness`
+        self.model = model
         self.functions: Mapping[str, Callable[[Tree], Tree]] = {}
 
     def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
@@ -58,9 +59,15 @@ class ModelRecipe(Recipe):
         """The log density of this step's observation: zero if it is missing, and NaN if the state is."""
         return moves.log_observed(self.model, x, step, now.row.y)
 
+    def describe(self) -> str:
+        """The model's name."""
+        return type(self.model).__name__
+
     def culprit(self, particle: Tree, now: Now) -> str | None:
         """Which of the model's methods gives NaN when stepping from these particles, if one can be found."""
-        model, x, step = self.model, self.state(particle), now.row.step()
+        model = self.model
+        x = self.state(particle)
+        step = now.row.step()
         if _has_nan(x):
             return "initial"
         methods: dict[str, Callable[[], Tree]] = {
@@ -76,6 +83,18 @@ class ModelRecipe(Recipe):
             except (RuntimeError, IndexError):  # eager torch raises where a kernel gives NaN
                 return name
         return None
+
+
+class ModelWrapper(Wrapper, ModelRecipe):
+    """A `Wrapper` of a model's recipe that can stand wherever that could."""
+
+    def __init__(self, inner: ModelRecipe) -> None:
+        ModelRecipe.__init__(self, inner.model, inner.layout)
+        Wrapper.__init__(self, inner)
+
+    def culprit(self, particle: Tree, now: Now) -> str | None:
+        """The inner recipe's."""
+        return self.inner.culprit(*self.unwrap(particle, now))
 
 
 def along(

@@ -1,23 +1,24 @@
 """Probability integral transforms: where each observation fell in its one-step predictive law."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch import distributions as dist
 
-from torchsmc import laws, seeds
-from torchsmc.batch import Batch
-from torchsmc.engines import Cloud, Job, Keep, tensor
-from torchsmc.filters import chunks, failures
+from torchsmc import laws
+from torchsmc.batching.batch import Batch
+from torchsmc.engines import Cloud, Keep, tensor
+from torchsmc.filters import failures
 from torchsmc.filters.recipe import ModelRecipe
-from torchsmc.resampling.schemes import wide_dtype
-from torchsmc.trees import tree_map
+from torchsmc.filters.task import Task
+from torchsmc.support import seeds
+from torchsmc.support.tensors import padded, wide_dtype
+from torchsmc.support.trees import tree_map
 
 _FEWEST_DRAWS = 1000  # a filter with one particle stands for a whole law, which needs many draws
-_DRAWS_A_CHUNK = 2**19
+_DRAWS_A_PIECE = 2**19
 _SCIPY: dict[type, Any] = {
     dist.StudentT: lambda law: ("t", law.df, law.loc, law.scale),
     dist.Poisson: lambda law: ("poisson", law.rate),
@@ -28,27 +29,41 @@ _SCIPY: dict[type, Any] = {
 }
 
 
-def pit(run: chunks.Run, job: Job, batch: Batch, engine: str, seed: int) -> Tensor:
+def pit(task: Task, seed: int) -> Tensor:
     """P(Y_t <= y_t | y_1..t-1) `[runs, T, *observation]`, randomised within any atom at y_t (Smith 1985).
 
     Each step's previous particles are moved blindly, since those of a guided filter have already seen y_t.
     """
-    job, found = replace(job, keep=Keep(steps=True, history=True)), []
-    repeats = -(-_FEWEST_DRAWS // job.particles)
+    job = task.job
     if not job.steps:
-        return batch.rows.y.expand(job.runs, *batch.rows.y.shape[1:]).to(wide_dtype(job.device))
-    length = _DRAWS_A_CHUNK // (job.runs * job.particles * repeats)
-    for place, (window, outcome, _) in enumerate(chunks.pieces(run, job, batch, engine, length)):
+        return of_no_steps(task.batch)
+    repeats = math.ceil(_FEWEST_DRAWS / job.particles)
+    length = _DRAWS_A_PIECE // (job.runs * job.particles * repeats)
+    found = []
+    for place, (start, stop, outcome) in enumerate(
+        task.with_job(keep=Keep(steps=True, history=True)).in_pieces(length)
+    ):
         before = tree_map(lambda leaf: leaf[:, :-1].flatten(0, 1), Cloud(outcome.particles, outcome.log_weights))
-        with seeds.seeded(seeds.derive(seed, 0, place), job.device), laws.unvalidated():
-            found.append(_transform(job.recipe, window, before, repeats).unflatten(0, (job.runs, -1)))
+        found.append(after(before, task.window(start, stop), seeds.derive(seed, 0, place), repeats))
     return torch.cat(found, 1)
 
 
-def _transform(recipe: Any, batch: Batch, cloud: Cloud, repeats: int) -> Tensor:
+def of_no_steps(batch: Batch) -> Tensor:
+    """The residuals of an empty series."""
+    y = batch.rows.y
+    return y.expand(batch.runs, *y.shape[1:]).to(wide_dtype(y.device))
+
+
+def after(cloud: Cloud, task: Task, key: int, repeats: int = 1) -> Tensor:
+    """The residuals of the task's steps. `cloud` `[runs * steps, N, ...]` holds the particles before each."""
+    with seeds.seeded(key, task.job.device), laws.unvalidated():
+        return _transform(task.recipe, task.batch, cloud, repeats).unflatten(0, (task.job.runs, -1))
+
+
+def _transform(recipe: ModelRecipe, batch: Batch, cloud: Cloud, repeats: int) -> Tensor:
     """Each step of each run counts as a run of its own, with the particles before it in `cloud`."""
-    assert isinstance(recipe, ModelRecipe)
-    model, lead = recipe.model, (batch.runs, batch.steps)
+    model = recipe.model
+    lead = (batch.runs, batch.steps)
     row = tree_map(lambda leaf: leaf.expand(lead + leaf.shape[2:]).flatten(0, 1)[:, None], batch.rows)
     params = {
         name: value[:, None].expand(lead + value.shape[1:]).flatten(0, 1)[:, None]
@@ -63,20 +78,22 @@ def _transform(recipe: Any, batch: Batch, cloud: Cloud, repeats: int) -> Tensor:
         with model.using(carried):
             law = model.observation(laws.draw(model.transition(x, row.step()), x), row.step())
     y = row.y.expand(alive.shape + row.y.shape[2:])
-    weights = weights.repeat(1, repeats)[(..., *[None] * (y.ndim - 2))] / repeats
+    weights = padded(weights.repeat(1, repeats), y.ndim - 2) / repeats
     try:
-        below, upto = _cdfs(law, y.nan_to_num(0.0).to(weights))
+        below, upto = cdfs(law, y.nan_to_num(0.0).to(weights))
         own: Any = 0
     except NotImplementedError:
         # The observation is ranked among draws as one more of them, so the result is never 0 or 1.
         drawn = laws.draw(law, y)
-        below, upto, own = drawn < y, drawn <= y, weights.square().sum(1)
+        below = drawn < y
+        upto = drawn <= y
+        own = weights.square().sum(1)
     below, upto = ((weights * torch.where(weights > 1e-40, part, 0)).sum(1) for part in (below, upto))
     found = ((below + torch.rand_like(below) * (upto - below + own)) / (1 + own)).clamp(0, 1)
     return failures.blank_runs(found.masked_fill(row.y[:, 0].isnan(), math.nan), dead)
 
 
-def _cdfs(law: laws.Law, y: Tensor) -> tuple[Tensor, Tensor]:
+def cdfs(law: laws.Law, y: Tensor) -> tuple[Tensor, Tensor]:
     """P(Y < y) and P(Y <= y), entry by entry. Raises NotImplementedError if they are not known."""
     law = laws.components(law)
     if not isinstance(law, dist.Distribution):

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from torchsmc import laws, seeds
-from torchsmc.batch import Batch
-from torchsmc.engines import Cloud, Job, Outcome, tensor
+from torchsmc.batching.batch import Batch
+from torchsmc.engines import Cloud, Outcome, tensor
 from torchsmc.errors import ModelError
 from torchsmc.filters.calendar import continued
 from torchsmc.filters.state import FilterState
-from torchsmc.trees import leaves, rebuild, tree_map
+from torchsmc.filters.task import Task
+from torchsmc.support.trees import leaves, rebuild, tree_map
 
 
 def check_columns(state: FilterState, batch: Batch) -> None:
@@ -18,16 +18,17 @@ def check_columns(state: FilterState, batch: Batch) -> None:
             raise ValueError(f"{name} has its columns in another order than before. Pass {name}[{earlier}].")
 
 
-def cloud_of(state: FilterState, job: Job, batch: Batch) -> Cloud | None:
-    """The state's particles, in the structure and on the device of the job's."""
+def cloud_of(state: FilterState, task: Task) -> Cloud | None:
+    """The state's particles, in the structure and on the device of the task's."""
+    job = task.job
+    batch = task.batch
     if state.cloud is None:
         return None
     if batch.shape != state.shape:
         raise ValueError(f"The state has the batch shape {list(state.shape)}, and this call {list(batch.shape)}.")
     particles, log_weights = tree_map(lambda leaf: leaf.to(job.device), state.cloud)
     if isinstance(particles, list):  # fresh from a file, so the recipe must say what the leaves are
-        now = tensor.first_now(job)
-        with seeds.seeded(0, job.device), laws.unvalidated(), job.recipe.given(now.params):
+        with tensor.outside_run(job, 0) as now:
             example = job.recipe.start(now)
         if [leaf.shape for leaf in leaves(example)] != [leaf.shape for leaf in particles]:
             raise ModelError(
@@ -39,12 +40,14 @@ def cloud_of(state: FilterState, job: Job, batch: Batch) -> Cloud | None:
     return Cloud(particles, log_weights)
 
 
-def advanced(state: FilterState, batch: Batch, outcome: Outcome, engine: str) -> FilterState:
+def advanced(state: FilterState, batch: Batch, outcome: Outcome) -> FilterState:
     """The state after the batch's steps."""
-    total, t = outcome.log_likelihood.reshape(batch.shape), state.t + batch.steps
+    total = outcome.log_likelihood.reshape(batch.shape)
+    t = state.t + batch.steps
     if state.log_likelihood is not None:
         total = total + state.log_likelihood.to(total.device)
-    previous, calendar = state.previous, state.calendar
+    previous = state.previous
+    calendar = state.calendar
     if batch.steps:
         previous = batch.unflatten(batch.rows.y[:, -1].expand(batch.runs, *batch.layout.observation).clone())
         if batch.index is not None:
@@ -54,7 +57,7 @@ def advanced(state: FilterState, batch: Batch, outcome: Outcome, engine: str) ->
         t=t,
         shape=batch.shape,
         replicates=None,
-        engine=engine,
+        engine=outcome.engine,
         log_likelihood=total,
         previous=previous,
         cloud=outcome.cloud,

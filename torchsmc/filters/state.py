@@ -5,11 +5,12 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from torchsmc import storage
 from torchsmc.engines import Cloud
-from torchsmc.trees import leaves, tree_map
+from torchsmc.support import storage
+from torchsmc.support.trees import leaves, tree_map
 
-_FORMAT, _VERSION = "torchsmc filter state", 1
+_FORMAT = "torchsmc filter state"
+_VERSION = 1
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Gradients from a backward pass over the tensor engine, whole or in pieces."""
 
-import itertools
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +8,10 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from torchsmc import laws
-from torchsmc.engines import Cloud, Job, Keep, Now, Outcome, tensor
+from torchsmc.engines import Cloud, Job, Keep, Now, Outcome, Wrapper, pieces, tensor
 from torchsmc.gradients import checks
-from torchsmc.gradients.score import Wrapper, swap_chance
-from torchsmc.trees import Tree, tree_map
+from torchsmc.gradients.score import swap_chance
+from torchsmc.support.trees import Tree, tree_map
 
 
 def _gradient_only(term: Tensor) -> Tensor:
@@ -50,6 +48,7 @@ class ScoreInWeights(Wrapper):
 
     def __init__(self, inner: Any) -> None:
         super().__init__(inner)
+        self.model = inner.model
         self.partners = True
 
     def begin(self, job: Job) -> Cloud:
@@ -79,41 +78,17 @@ class ScoreInWeights(Wrapper):
 
 def run(job: Job, recipe: Reparameterised | ScoreInWeights, checkpoint: int | None, truncate: int | None) -> Outcome:
     """Run a job, recomputing pieces of `checkpoint` steps when going backward, and cutting every `truncate` steps."""
+    job = replace(job, recipe=recipe)
+    job = replace(job, cloud=job.cloud or recipe.begin(replace(job.window(0, 0), keep=Keep(cloud=True))))
+    cuts = range(-job.first % truncate, job.steps, truncate) if truncate else range(0)
+    checkpoints = range(0, job.steps, checkpoint) if checkpoint else range(0)
 
-    def piece(start: int, stop: int, **changes: Any) -> Job:
-        rows = tree_map(lambda leaf: leaf[:, start:stop], job.rows)
-        return replace(job, recipe=recipe, rows=rows, first=job.first + start, **changes)
-
-    cuts = set(range(-job.first % truncate, job.steps, truncate)) if truncate else set()
-    starts = sorted({0, *cuts, *(range(0, job.steps, checkpoint) if checkpoint else ())})
-    cloud = job.cloud or recipe.begin(piece(0, 0, keep=Keep(cloud=True)))
-    outcomes = []
-    for start, stop in itertools.pairwise([*starts, job.steps]):
-        if start in cuts and job.first + start > 0:
-            cloud = tree_map(Tensor.detach, cloud)
-        part = piece(start, stop, cloud=cloud, keep=job.keep._replace(cloud=True))
+    def run_piece(piece: Job) -> Outcome:
+        if piece.first > 0 and piece.first - job.first in cuts:
+            piece = replace(piece, cloud=tree_map(Tensor.detach, piece.cloud))
         if checkpoint:  # the engine seeds each step itself
-            outcome = recomputed(tensor.run, part, use_reentrant=False, preserve_rng_state=False)
-        else:
-            outcome = tensor.run(part)
-        cloud, outcome.cloud = outcome.cloud, None
-        outcomes.append(outcome)
-    whole = _joined(outcomes, starts)
-    whole.cloud = cloud if job.keep.cloud else None
-    return whole
+            return recomputed(tensor.run, piece, use_reentrant=False, preserve_rng_state=False)
+        return tensor.run(piece)
 
-
-def _joined(outcomes: list[Outcome], starts: list[int]) -> Outcome:
-    whole, rest = outcomes[0], outcomes[1:]
-    for outcome, start in zip(rest, starts[1:], strict=True):
-        alive = whole.log_likelihood.abs() < math.inf
-        whole.log_likelihood = whole.log_likelihood + torch.where(alive, outcome.log_likelihood, 0.0)
-        whole.stopped = torch.where(alive & (outcome.stopped >= 0), start + outcome.stopped, whole.stopped)
-    for name in ("log_predictive", "ess", "mean", "variance", "values", "ancestors", "particles", "log_weights"):
-        repeated = int(name in ("particles", "log_weights"))  # these begin with the previous piece's last step
-
-        def join(first: Tensor, *others: Tensor, skip: int = repeated) -> Tensor:
-            return torch.cat([first, *(other[:, skip:] for other in others)], 1) if others else first
-
-        setattr(whole, name, tree_map(join, *(getattr(outcome, name) for outcome in outcomes)))
-    return whole
+    whole = pieces.joined(list(pieces.in_pieces(job, [*cuts, *checkpoints], run_piece)))
+    return whole if job.keep.cloud else replace(whole, cloud=None)

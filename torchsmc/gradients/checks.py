@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsmc import laws, seeds
-from torchsmc.batch import has_values
+from torchsmc import laws
 from torchsmc.engines import Job, tensor
 from torchsmc.errors import ModelError
-from torchsmc.trees import Tree, leaves, tree_map
+from torchsmc.support.tensors import has_values
+from torchsmc.support.trees import Tree, leaves, tree_map
 
 _JUMPS = frozenset(
     {"bernoulli", "binomial", "multinomial", "normal", "poisson", "argmax", "argmin", "bucketize", "searchsorted"}
@@ -35,15 +35,17 @@ class Findings:
 def examine(job: Job) -> Findings:
     """What stands in the way of gradients with respect to the job's tensors that require them."""
     recipe: Any = job.recipe
-    model, found = recipe.model, Findings()
+    model = recipe.model
+    found = Findings()
     rows = tree_map(lambda leaf: leaf[:1, :1] if job.steps else leaf.new_zeros((1, 1, *leaf.shape[2:])), job.rows)
     one = replace(job, rows=rows, params={k: v[:1] for k, v in job.params.items()}, keys=job.keys[:1], particles=1)
-    now = tensor.now_at(one, tensor.first_now(one), 0)
-    with torch.enable_grad(), seeds.seeded(0, job.device), laws.unvalidated(), recipe.given(now.params):
+    with torch.enable_grad(), tensor.outside_run(one, 0) as now:
+        now = tensor.now_at(one, now, 0)
         with torch.no_grad():
             particle = recipe.start(now)
             x = laws.draw(model.initial(), recipe.layout.states((1, 1)))
-        step, y = now.row.step(), now.row.y
+        step = now.row.step()
+        y = now.row.y
         if recipe.state(particle) is not particle:
             found.against_score = "this filter's particles hold more than the state"
         if not all(leaf.is_floating_point() for leaf in leaves(particle)):
@@ -141,7 +143,8 @@ class _Watch(TorchFunctionMode):
     lost: str | None = None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", "").strip("_"), kwargs or {}
+        name = getattr(func, "__name__", "").strip("_")
+        kwargs = kwargs or {}
         if self.lost is None and any(isinstance(a, Tensor) and a.requires_grad for a in leaves((args, kwargs))):
             if name in _JUMPS:
                 self.lost = name

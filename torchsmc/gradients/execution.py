@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchsmc import engines
-from torchsmc.batch import has_values
 from torchsmc.engines import Job, Outcome, tensor
 from torchsmc.errors import ModelError, check_memory
 from torchsmc.gradients import backpropagation, checks, score
 from torchsmc.gradients.estimators import Estimator, Score, Soft, StopGradient, Transport
 from torchsmc.resampling.differentiable import soft
 from torchsmc.resampling.transport import transport
-from torchsmc.trees import tree_map
+from torchsmc.support.tensors import has_values, padded
+from torchsmc.support.trees import tree_map
 
 _STORED_A_STEP = 10  # the fewest numbers that autograd keeps for each particle
 _ONLY_LIKELIHOOD = (
@@ -33,36 +33,45 @@ def check_engine(estimator: Estimator | None, engine: str) -> None:
         )
 
 
-def run(job: Job, estimator: Estimator, engine: str, strict: bool) -> tuple[Outcome, str]:
-    """The outcome and the engine that ran. With `strict`, the user asked for the fused engine."""
+def run(job: Job, estimator: Estimator, engine: str, strict: bool) -> Outcome:
+    """Run a job under an estimator. With `strict`, the user asked for the fused engine."""
     if isinstance(estimator, Score | StopGradient) and not torch.is_grad_enabled():
         return engines.run(job, engine)
-    found, name = checks.examine(job), type(job.recipe.model).__name__  # type: ignore[attr-defined]
+    found = checks.examine(job)
     if isinstance(estimator, Score):
-        score.refuse(job, found.against_score, found.against_pathwise)
-        in_graph = job.cloud is not None and job.cloud.log_weights.requires_grad
-        if not (estimator.backpropagate or found.reads_weights or in_graph):
-            return _with_running_score(job, engines.settle(engine, job), name)
-        if strict:
-            raise ModelError(
-                f"{name} reads tensors that need a gradient and are not Params, such as a network's weights, and "
-                "the fused engine cannot backpropagate. Drop engine='fused', or call requires_grad_(False) on them."
-            )
-        _check_graph(job, estimator.checkpoint)
-        recipe = backpropagation.ScoreInWeights(job.recipe)
-        return backpropagation.run(job, recipe, estimator.checkpoint, None), "tensor"
+        return _by_score(job, estimator, found, engine, strict)
+    return _pathwise(job, estimator, found)
+
+
+def _by_score(job: Job, estimator: Score, found: checks.Findings, engine: str, strict: bool) -> Outcome:
+    score.refuse(job, found.against_score, found.against_pathwise)
+    in_graph = job.cloud is not None and job.cloud.log_weights.requires_grad
+    if not (estimator.backpropagate or found.reads_weights or in_graph):
+        return _with_running_score(job, engines.settle(engine, job))
+    if strict:
+        raise ModelError(
+            f"{job.recipe.describe()} reads tensors that need a gradient and are not Params, such as a network's "
+            "weights, and the fused engine cannot backpropagate. Drop engine='fused', or call requires_grad_(False) "
+            "on them."
+        )
+    _check_graph(job, estimator.checkpoint)
+    return backpropagation.run(job, backpropagation.ScoreInWeights(job.recipe), estimator.checkpoint, None)
+
+
+def _pathwise(job: Job, estimator: Soft | StopGradient | Transport, found: checks.Findings) -> Outcome:
+    name = job.recipe.describe()
     if isinstance(estimator, Soft):
         job = replace(job, resampler=functools.partial(soft, alpha=estimator.alpha))
     elif isinstance(estimator, Transport):
         job = _transported(job, estimator, found, name)
     if not torch.is_grad_enabled():
-        return tensor.run(job), "tensor"
+        return tensor.run(job)
     if found.against_pathwise is not None:
         fix = "Use gradient='score'." if found.against_score is None else "Return a distribution, or use pmcmc.PMMH."
         raise ModelError(f"Backpropagation would give {name} a wrong gradient: {found.against_pathwise}. {fix}")
     _check_graph(job, estimator.checkpoint)
-    pathwise = backpropagation.Reparameterised(job.recipe)
-    return backpropagation.run(job, pathwise, estimator.checkpoint, estimator.truncate), "tensor"
+    recipe = backpropagation.Reparameterised(job.recipe)
+    return backpropagation.run(job, recipe, estimator.checkpoint, estimator.truncate)
 
 
 def _transported(job: Job, estimator: Transport, found: checks.Findings, name: str) -> Job:
@@ -84,7 +93,7 @@ def _check_graph(job: Job, checkpoint: int | None) -> None:
         check_memory(size, "Backpropagation", "Set the estimator's checkpoint=, or use gradient='score'.")
 
 
-def _with_running_score(job: Job, engine: str, name: str) -> tuple[Outcome, str]:
+def _with_running_score(job: Job, engine: str) -> Outcome:
     params = {key: value for key, value in job.params.items() if value.requires_grad}
     if not params:
         with torch.no_grad():
@@ -94,8 +103,9 @@ def _with_running_score(job: Job, engine: str, name: str) -> tuple[Outcome, str]
     for key, value in scores.items():
         if has_values(value) and not value.isfinite().all():
             raise ModelError(
-                f"The score of {name} in {key} is not finite. Look for a variance of zero, or a root or logarithm "
-                "of zero, even in the unused branch of a torch.where; or use gradient='stop-gradient'."
+                f"The score of {job.recipe.describe()} in {key} is not finite. Look for a variance of zero, or a "
+                "root or logarithm of zero, even in the unused branch of a torch.where; or use "
+                "gradient='stop-gradient'."
             )
     sources = list(params.values())
     outcome.log_likelihood = _WithScore.apply(outcome.log_likelihood, list(scores.values()), *sources)
@@ -105,7 +115,7 @@ def _with_running_score(job: Job, engine: str, name: str) -> tuple[Outcome, str]
 
     for field in ("log_predictive", "mean", "variance", "particles", "log_weights"):
         setattr(outcome, field, tree_map(guarded, getattr(outcome, field)))
-    return outcome, scorer.engine
+    return outcome
 
 
 class _WithScore(torch.autograd.Function):
@@ -121,7 +131,7 @@ class _WithScore(torch.autograd.Function):
     def backward(ctx: Any, wanted: Tensor) -> tuple[Tensor | None, ...]:
         params = ctx.saved_tensors
         gradients = [
-            (wanted[(..., *[None] * (each.ndim - 1))] * each).sum_to_size(param.shape).to(param.dtype)
+            (padded(wanted, each.ndim - 1) * each).sum_to_size(param.shape).to(param.dtype)
             for each, param in zip(ctx.scores, params, strict=True)
         ]
         return None, None, *(_Refusing.apply(gradient, _ONLY_ONCE, *params) for gradient in gradients)

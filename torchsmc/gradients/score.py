@@ -5,8 +5,7 @@ Its parent is a draw from the backward kernel, so a Metropolis move to a uniform
 alone. Averaging over the move's outcome, in place of drawing it, keeps the paths from coalescing.
 """
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,46 +13,15 @@ import torch
 from torch import Tensor
 
 from torchsmc import engines, laws
-from torchsmc.batch import has_values
-from torchsmc.engines import Cloud, Job, Now, Outcome, Recipe, fused, tensor
+from torchsmc.engines import Cloud, Job, Now, Outcome, Wrapper
 from torchsmc.errors import ModelError
 from torchsmc.gradients import checks
-from torchsmc.resampling.schemes import wide_dtype
-from torchsmc.trees import Tree, tree_map
+from torchsmc.support.tensors import aligned, has_values, wide_dtype
+from torchsmc.support.trees import Tree, tree_map
+from torchsmc.support.weighted import weighted_sum
 
 Scores = dict[str, Tensor]
 _LEAST_CHANCE = 1e-12  # below it a partner adds nothing, and its score may have overflowed
-
-
-class Wrapper(Recipe):
-    """A recipe that does what a model's recipe does, for subclasses to add to."""
-
-    def __init__(self, inner: Any) -> None:
-        self.inner, self.model, self.partners = inner, inner.model, inner.partners
-
-    def unwrap(self, particle: Tree, now: Now) -> tuple[Tree, Now]:
-        """What the inner recipe expects."""
-        return particle, now
-
-    def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
-        """The inner recipe's."""
-        return self.inner.given(params)
-
-    def start(self, now: Now) -> Tree:
-        """The inner recipe's."""
-        return self.inner.start(now)
-
-    def look_ahead(self, particle: Tree, now: Now) -> Tensor | None:
-        """The inner recipe's."""
-        return self.inner.look_ahead(*self.unwrap(particle, now))
-
-    def pool(self, particle: Tree, now: Now) -> Tensor | None:
-        """The inner recipe's."""
-        return self.inner.pool(*self.unwrap(particle, now))
-
-    def report(self, particle: Tree, now: Now) -> Tree:
-        """The inner recipe's."""
-        return self.inner.report(*self.unwrap(particle, now))
 
 
 def swap_chance(log_own: Tensor, log_partner: Tensor, now: Now) -> Tensor:
@@ -79,7 +47,9 @@ class RunningScore(Wrapper):
 
     def __init__(self, inner: Any, names: Iterable[str]) -> None:
         super().__init__(inner)
-        self.names, self.partners = tuple(names), True
+        self.model = inner.model
+        self.names = tuple(names)
+        self.partners = True
 
     def unwrap(self, particle: Tree, now: Now) -> tuple[Tree, Now]:
         """Without the scores."""
@@ -93,7 +63,9 @@ class RunningScore(Wrapper):
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
         """The inner move. Whatever proposed it, the score needs the model's own densities only."""
-        model, (row, counts), partner = self.model, now.row, now.partner
+        model = self.model
+        row, counts = now.row
+        partner = now.partner
         x, earned = self.inner.move(*self.unwrap(particle, now))
         step = row.step()
 
@@ -103,12 +75,13 @@ class RunningScore(Wrapper):
             )
             return density, tree_map(torch.add, parent.scores, added)
 
-        (log_own, own), (log_partner, other) = from_parent(particle), from_parent(partner)
+        log_own, own = from_parent(particle)
+        log_partner, other = from_parent(partner)
         observed = self._differentiate(lambda: laws.log_observed(model.observation(x, step), row.y, 2), now)[1]
         swap = swap_chance(log_own, log_partner, now)
 
         def mixed(own: Tensor, other: Tensor, observed: Tensor) -> Tensor:
-            chance = swap[(..., *[None] * (own.ndim - 2))].to(own)
+            chance = aligned(swap, own).to(own)
             return torch.where(chance > 0, own + chance * (other - own), own) + observed
 
         return _Scored(x, tree_map(mixed, own, other, observed)), earned
@@ -150,7 +123,7 @@ def refuse(job: Job, reason: str | None, otherwise: str | None) -> None:
     """Raise if there is a `reason` against the score; `otherwise` is the one against pathwise gradients."""
     if reason is not None:
         fix = "Use gradient='stop-gradient'." if otherwise is None else "Sample it with pmcmc.PMMH, which needs none."
-        name = type(job.recipe.model).__name__  # type: ignore[attr-defined]
+        name = job.recipe.describe()
         raise ModelError(f"gradient='score' would give {name} a wrong gradient: {reason}. {fix}")
 
 
@@ -169,26 +142,20 @@ class Scorer:
         y = job.rows.y
         self.padded = not job.keep.cloud and has_values(y) and bool(y[:, -1:].isnan().any())
         with torch.no_grad():
-            self.program = engines.compile_for(self._wrapped(job), engine, fused.Program, strict=engine == "fused")
-        self.engine = "tensor" if self.program is None else "fused"
+            self.runner = engines.prepare(self._wrapped(job), engine)
 
     @torch.no_grad()
     def __call__(self, job: Job) -> tuple[Outcome, Scores]:
         """The job's outcome, and float64 scores `[runs, *shape]` on the natural scale: zero for a run that failed."""
         wrapped = self._wrapped(job)
-        outcome = tensor.run(wrapped) if self.program is None else self.program.run(wrapped)
+        outcome = self.runner.run(wrapped)
         (states, running), log_weights = outcome.cloud
         weights = log_weights.to(wide_dtype(job.device)).softmax(-1)
         informative = outcome.log_likelihood.isfinite()[:, None]
         if self.padded:
             informative = informative & (wrapped.rows.counts[:, :1] > 0)
         weights = torch.where(informative & (weights > _LEAST_CHANCE), weights, 0.0)
-
-        def average(values: Tensor) -> Tensor:
-            chances = weights[(..., *[None] * (values.ndim - 2))]
-            return torch.where(chances > 0, chances * values, 0.0).sum(1)
-
-        scores = tree_map(average, running)
+        scores = tree_map(lambda values: weighted_sum(weights, values), running)
         outcome.particles = outcome.particles.state if job.keep.history else None
         outcome.cloud = ScoredCloud(states, log_weights) if job.keep.cloud else None
         if job.keep.cloud:
@@ -196,9 +163,11 @@ class Scorer:
         return outcome, scores
 
     def _wrapped(self, job: Job) -> Job:
-        cloud, counts = job.cloud, None
+        cloud = job.cloud
+        counts = None
         if cloud is not None:
-            lead, known = cloud.log_weights.shape, getattr(cloud, "scores", None) or {}
+            lead = cloud.log_weights.shape
+            known = getattr(cloud, "scores", None) or {}
             zeros = {name: job.params[name].new_zeros(lead + job.params[name].shape[1:]) for name in self.recipe.names}
             scores = {name: known.get(name, zero) for name, zero in zeros.items()}
             cloud = Cloud(_Scored(cloud.particles, scores), cloud.log_weights)

@@ -8,11 +8,11 @@ from torch.distributions import Beta, InverseGamma, LogNormal, Normal
 from torch.nn.functional import pad
 
 from torchsmc.errors import check_count
-from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.models import stationarity
 from torchsmc.models.keywords import Keyword, chosen
 from torchsmc.params import Param
 from torchsmc.step import Step
+from torchsmc.structured.linear import Linear, LinearGaussianModel
 
 
 class ARMA(LinearGaussianModel):
@@ -28,6 +28,8 @@ class ARMA(LinearGaussianModel):
     under the prior, so they cannot leave the stationary and invertible region. mu ~ N(0, 100) and tau2 ~ IG(2, 1).
     """
 
+    _options = ("p", "q")
+
     def __init__(
         self,
         p: int = 1,
@@ -40,7 +42,8 @@ class ARMA(LinearGaussianModel):
         sigma2: Keyword = 0.0,
     ) -> None:
         super().__init__()
-        self.p, self.q = check_count("p", p, minimum=0), check_count("q", q, minimum=0)
+        self.p = check_count("p", p, minimum=0)
+        self.q = check_count("q", q, minimum=0)
         self.size = max(p, q + 1)
         self.mu = chosen(mu, Param(0.0, Normal(0.0, 10.0)))
         for name, given, order, sign in (("ar", ar, p, 1.0), ("ma", ma, q, -1.0)):
@@ -90,6 +93,8 @@ class LongMemory(LinearGaussianModel):
     mu ~ N(0, 100), alpha ~ Beta(2, 2), log beta ~ N(0, 1), and tau2 and sigma2 are IG(2, 1).
     """
 
+    _options = ("components",)
+
     def __init__(
         self,
         components: int = 6,
@@ -125,7 +130,9 @@ class LongMemory(LinearGaussianModel):
         """The trapezoidal rule in the log rate. The last component stands for all slower ones, at their mean rate."""
         alpha = self.alpha[..., None]
         nodes = 3 * 0.25 ** torch.arange(self.components, dtype=alpha.dtype, device=alpha.device)
-        mass, moment = -1 / (-alpha * math.log(4)).expm1(), 1 / (1 - 0.25 ** (alpha + 1))  # two geometric series
+        # Two geometric series.
+        mass = -1 / (-alpha * math.log(4)).expm1()
+        moment = 1 / (1 - 0.25 ** (alpha + 1))
         shares = (alpha * nodes.log() - nodes + pad(mass.log(), (self.components - 1, 0))).softmax(-1)
         rates = nodes * pad(moment / mass, (self.components - 1, 0), value=1.0)
         return rates / self.beta[..., None], self.tau2[..., None] * shares

@@ -25,7 +25,8 @@ def chosen(given: Keyword, default: Param) -> Param:
     if isinstance(given, Distribution) or callable(given):
         raise TypeError(f"A keyword takes a number or a Param. For a prior, pass Param(value, prior={given!r}).")
     param = given if isinstance(given, Param) else Param(given, fixed=True)
-    value, wanted = param.value, default.value.shape
+    value = param.value
+    wanted = default.value.shape
     if value.ndim == 0 and len(wanted) == 1:
         value = value.expand(wanted)
     if value.shape != wanted:
@@ -59,12 +60,14 @@ def _within(allowed: Any, prior: Any) -> Any:
     """The part of the prior's support that the model allows; None leaves the support as it is."""
     if prior is None:
         return allowed
-    (low, high), (start, end) = bounds_of(allowed), bounds_of(laws.support_of(prior))
+    low, high = bounds_of(allowed)
+    start, end = bounds_of(laws.support_of(prior))
     if any(isinstance(bound, Tensor) and bound.ndim for bound in (low, high, start, end)):
         return None
     if low <= start and end <= high:
         return None
-    low, high = float(max(low, start)), float(min(high, end))
+    low = float(max(low, start))
+    high = float(min(high, end))
     if high == math.inf:
         return constraints.greater_than(low)
     return constraints.less_than(high) if low == -math.inf else constraints.interval(low, high)

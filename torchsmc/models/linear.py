@@ -6,10 +6,10 @@ from torch import Tensor
 from torch.distributions import InverseGamma, Normal, constraints
 
 from torchsmc.conjugate import Regression, Variance
-from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
 from torchsmc.step import Step
+from torchsmc.structured.linear import Linear, LinearGaussianModel
 
 
 class LocalLevel(LinearGaussianModel):

@@ -50,6 +50,7 @@ class MixtureReturn(Distribution):
         """For each component `[..., 7]`: its joint log density with y, and the shift and variance of x given both."""
         weights, means, variances = excess.new_tensor((WEIGHTS, MEANS, VARIANCES))
         prior = self.log_variance.variance[..., None]
-        total, residual = prior + variances, excess[..., None] - means
+        total = prior + variances
+        residual = excess[..., None] - means
         log_joint = weights.log() - LOG_SQRT_2PI - (total.log() + residual**2 / total) / 2
         return log_joint, prior / total * residual, prior / total * variances

@@ -17,8 +17,8 @@ from torchsmc.conjugate import Variance
 from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
-from torchsmc.resampling.schemes import wide_dtype
 from torchsmc.step import Step
+from torchsmc.support.tensors import wide_dtype
 
 
 class DynamicBeta(Model):

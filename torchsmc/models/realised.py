@@ -6,10 +6,10 @@ from torch.distributions import InverseGamma, constraints
 
 from torchsmc.conjugate import Covariance, InverseWishart, Variance
 from torchsmc.errors import check_count
-from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
 from torchsmc.step import Step
+from torchsmc.structured.linear import Linear, LinearGaussianModel
 
 
 class MultivariateLocalLevel(LinearGaussianModel):
@@ -20,6 +20,8 @@ class MultivariateLocalLevel(LinearGaussianModel):
     The priors are theirs for three log realised variances: tau2 ~ IG(10, 0.55) and covariance ~ IW(20, 2.2 I).
     For another number of series, the degrees of freedom change so that each variance keeps its prior, IG(9, 1.1).
     """
+
+    _options = ("series",)
 
     def __init__(
         self, series: int = 3, covariance: Keyword = None, tau2: Keyword = None, m0: Keyword = 0.0, c0: Keyword = 10.0

@@ -13,9 +13,10 @@ from torchsmc.errors import warn
 from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen
 from torchsmc.params import Param
-from torchsmc.trees import Tree
+from torchsmc.support.trees import Tree
 
-_FEWEST_VALUES, _MOST_VALUES = 30, 256
+_FEWEST_VALUES = 30
+_MOST_VALUES = 256
 
 
 class ReturnsModel(Model):
@@ -33,7 +34,8 @@ class ReturnsModel(Model):
         values = values[~np.isnan(values)]
         if len(values) < _FEWEST_VALUES:
             return
-        name, size = type(self).__name__, math.sqrt(values @ values / len(values))
+        name = type(self).__name__
+        size = math.sqrt(values @ values / len(values))
         if values.min() > 0:
             warn(
                 f"{name} models returns, but these values are all positive and look like price levels. "

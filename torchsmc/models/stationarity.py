@@ -31,7 +31,8 @@ def partials_of(coefficients: Tensor) -> Tensor:
     """The inverse of `coefficients_of`."""
     found = []
     while coefficients.shape[-1]:
-        rest, partial = coefficients[..., :-1], coefficients[..., -1:]
+        rest = coefficients[..., :-1]
+        partial = coefficients[..., -1:]
         coefficients = (rest + partial * rest.flip(-1)) / (1 - partial**2)
         found.append(partial)
     return torch.cat(found[::-1], -1)
@@ -40,7 +41,8 @@ def partials_of(coefficients: Tensor) -> Tensor:
 def autocovariances(coefficients: Tensor) -> Tensor:
     """At lags 0 to p - 1, of the autoregression with these p coefficients and innovations of unit variance."""
     partials = partials_of(coefficients)
-    found, unexplained = torch.ones_like(partials[..., :1]), (1 - partials**2).cumprod(-1)
+    found = torch.ones_like(partials[..., :1])
+    unexplained = (1 - partials**2).cumprod(-1)
     for lag in range(1, partials.shape[-1]):
         latest = (coefficients_of(partials[..., :lag]) * found.flip(-1)).sum(-1, keepdim=True)
         found = torch.cat([found, latest], -1)

@@ -9,13 +9,13 @@ from torch.distributions import Categorical, Dirichlet, InverseGamma, Normal, co
 
 from torchsmc.conjugate import Transitions, Variance
 from torchsmc.errors import check_count
-from torchsmc.exact.conditional import ConditionallyLinearModel, ConditionalState
-from torchsmc.exact.finite import FiniteStateModel, safe_log
-from torchsmc.exact.linear import Linear
-from torchsmc.laws import take
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
 from torchsmc.step import Step
+from torchsmc.structured.conditional import ConditionallyLinearModel, ConditionalState
+from torchsmc.structured.finite import FiniteStateModel, safe_log
+from torchsmc.structured.linear import Linear
+from torchsmc.support.tensors import take
 
 
 class MarkovSwitching(FiniteStateModel):
@@ -27,6 +27,8 @@ class MarkovSwitching(FiniteStateModel):
     one: each mu ~ N(m, 4) with the m spread from -1 to 1, each sigma2 ~ IG(2, 1), and each row of the matrix is
     Dirichlet with a mean of 0.8 for staying and the weight of ten observations.
     """
+
+    _options = ("p0",)
 
     def __init__(
         self,
@@ -73,6 +75,8 @@ class SwitchingAR1Noise(ConditionallyLinearModel):
     and beta ~ N(0.9, 0.25). tau2 ~ IG(5, 2.5 s) and sigma2 ~ IG(5, 5 s), where s rises from 1/2 in the first regime
     to 2 in the last.
     """
+
+    _options = ("p0",)
 
     def __init__(
         self,
@@ -135,7 +139,8 @@ def stationary(matrix: Tensor) -> Tensor:
     State reduction (Grassmann, Taksar and Heyman 1985) never subtracts, so it stays exact however seldom the chain
     moves. It needs every state to lead to every other, which a negligible addition ensures.
     """
-    matrix, columns = matrix + torch.finfo(matrix.dtype).tiny ** 0.25, []
+    matrix = matrix + torch.finfo(matrix.dtype).tiny ** 0.25
+    columns = []
     while matrix.shape[-1] > 1:
         columns.append(matrix[..., :-1, -1] / matrix[..., -1, :-1].sum(-1, keepdim=True))
         matrix = matrix[..., :-1, :-1] + columns[-1][..., None] * matrix[..., -1:, :-1]

@@ -8,11 +8,11 @@ from torch.distributions import Categorical, Dirichlet, InverseGamma, Normal, co
 
 from torchsmc.conjugate import Regression, Transitions
 from torchsmc.errors import check_count
-from torchsmc.laws import take
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.models.returns import ReturnsModel
 from torchsmc.params import Param
 from torchsmc.step import Step
+from torchsmc.support.tensors import take
 
 
 class SwitchingVariance(NamedTuple):
@@ -34,6 +34,8 @@ class MarkovSwitchingSV(ReturnsModel):
     The priors are weak ones for daily returns in percent: alpha ~ N(0, 1), each gap ~ N(0, 1) above zero,
     beta ~ N(0.5, 1) within (-1, 1), tau2 ~ IG(2.5, 0.25), and Dirichlet rows worth 19 stays and one move.
     """
+
+    _options = ("regimes", "p0")
 
     def __init__(
         self,

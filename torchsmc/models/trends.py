@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.distributions import Independent, InverseGamma, LogNormal, Normal, constraints
 
 from torchsmc.conjugate import Variance
-from torchsmc.exact.conditional import ConditionallyLinearModel, ConditionalState
-from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
 from torchsmc.step import Step
+from torchsmc.structured.conditional import ConditionallyLinearModel, ConditionalState
+from torchsmc.structured.linear import Linear, LinearGaussianModel
 
 
 class LocalLinearTrend(LinearGaussianModel):

@@ -74,6 +74,8 @@ class SV(ReturnsModel):
     and tau2 ~ IG(2.5, 0.025). e_t is Student t with `df` degrees of freedom, and normal if that is infinite.
     """
 
+    _options = ("df",)
+
     def __init__(self, mu: Keyword = None, phi: Keyword = None, tau2: Keyword = None, df: Keyword = math.inf) -> None:
         super().__init__()
         stretch = AffineTransform(-1.0, 2.0)
@@ -111,6 +113,8 @@ class ConjugateSV(ReturnsModel):
     `proposal` and `predictive` are approximations, which the filters' weights correct. With normal errors
     they come from the mixture of Kim, Shephard and Chib (1998).
     """
+
+    _options = ("df",)
 
     def __init__(
         self,
@@ -153,7 +157,8 @@ class ConjugateSV(ReturnsModel):
             return MixtureReturn(prior).posterior(y)
         share = torch.sigmoid((y**2 / self.df).clamp(min=torch.finfo(y.dtype).tiny).log() - prior.mean)
         pull = (self.df + 1) / 2 * share
-        slope, curvature = pull - 0.5, pull * (1 - share)
+        slope = pull - 0.5
+        curvature = pull * (1 - share)
         return Normal(prior.mean + self.tau2 * slope / (1 + self.tau2 * curvature), prior.stddev)
 
     def conjugate(self, x_prev: Tensor, x: Tensor, y: Tensor, step: Step) -> list[Regression]:

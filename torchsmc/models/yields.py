@@ -16,10 +16,10 @@ from torch.distributions import (
 )
 
 from torchsmc.conjugate import Variance
-from torchsmc.exact.linear import Linear, LinearGaussianModel
 from torchsmc.models.keywords import Keyword, chosen
 from torchsmc.params import Param
 from torchsmc.step import Step
+from torchsmc.structured.linear import Linear, LinearGaussianModel
 
 
 class NelsonSiegel(LinearGaussianModel):
@@ -31,6 +31,8 @@ class NelsonSiegel(LinearGaussianModel):
     variances `tau2`. log decay ~ N(log 0.0609, 1), mu ~ N((6, -2, 0), 9), (phi + 1) / 2 ~ Beta(20, 1.5),
     tau2 ~ IG(2, 0.2), and each maturity's sigma2 ~ IG(2, 0.01).
     """
+
+    _options = ("maturities",)
 
     def __init__(
         self,

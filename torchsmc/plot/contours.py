@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchsmc.learning.surface import Surface
+from torchsmc.fitting.surface import Surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,14 +22,17 @@ def surface(surface: Surface, *, ax: "Axes | None" = None) -> "Axes":
 
     if not isinstance(surface, Surface):
         raise TypeError(f"surface needs the result of torchsmc.likelihood_surface, not a {type(surface).__name__}.")
-    names, values = list(surface.grid), surface.log_likelihood.numpy()
+    names = list(surface.grid)
+    values = surface.log_likelihood.numpy()
     if values.ndim > 2 or min(values.shape) < 2:
         raise ValueError(f"A plot needs one or two axes of at least two values, but the grid is {list(values.shape)}.")
     if not np.isfinite(values).any():
         raise ValueError("The likelihood is zero all over the grid, so there is nothing to draw.")
     orders = [axis.argsort().numpy() for axis in surface.grid.values()]
     axes = [axis.numpy()[order] for axis, order in zip(surface.grid.values(), orders, strict=True)]
-    values, top, best = np.ma.masked_invalid(values[np.ix_(*orders)]), values.max(), list(surface.best.values())
+    top = values.max()
+    best = list(surface.best.values())
+    values = np.ma.masked_invalid(values[np.ix_(*orders)])
     ax = ax or plt.subplots(layout="constrained")[1]
     if values.ndim == 1:
         ax.plot(axes[0], values)

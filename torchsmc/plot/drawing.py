@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsmc.filters.result import Summary
-from torchsmc.trees import Tree
+from torchsmc.support.trees import Tree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +23,9 @@ def plain(text: object) -> str:
 
 def draw_summary(ax: "Axes", times: Any, summary: Summary, pick: Pick, label: str) -> None:
     """The mean and its bands."""
-    mean, label, levels = one_series(summary.mean, pick), label and f"{plain(label)} ", sorted(summary.quantiles)
+    mean = one_series(summary.mean, pick)
+    label = label and f"{plain(label)} "
+    levels = sorted(summary.quantiles)
     curves = [one_series(summary.quantiles[level], pick) for level in levels]
     (line,) = ax.plot(times, mean, linewidth=1.3, marker="o" if len(mean) == 1 else None, label=f"{label}mean")
     pairs = [(f"{100 * levels[i]:g}% to {100 * levels[~i]:g}%", curves[i], curves[~i]) for i in range(len(levels) // 2)]

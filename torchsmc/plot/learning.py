@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from torchsmc.batching.space import entry_labels
+from torchsmc.comparison.evidence import Comparison
 from torchsmc.errors import check_choice
+from torchsmc.filters.online.result import LearningResult
 from torchsmc.filters.result import Summary
-from torchsmc.learning.comparison import Comparison
-from torchsmc.learning.result import LearningResult
 from torchsmc.plot.drawing import Pick, axes_for, draw_summary, finish, one_series, plain, time_axis
 from torchsmc.plot.series import bands
-from torchsmc.space import entry_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,8 @@ def parameters(
 
     if not isinstance(result, LearningResult):
         raise TypeError(f"parameters needs the result of an online learner or SMC2, not a {type(result).__name__}.")
-    known, lead = result.param_mean, result.log_predictive.ndim
+    known = result.param_mean
+    lead = result.log_predictive.ndim
     names = [check_choice("parameter", name, known) for name in ([names] if isinstance(names, str) else names or known)]
     marks = {check_choice("parameter", name, known): torch.as_tensor(value) for name, value in (truth or {}).items()}
     steps = len(one_series(result.log_predictive, pick))
@@ -53,7 +54,8 @@ def parameters(
         )
     ]
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    rows, times = math.ceil(len(panels) / columns), time_axis(result.index, steps)
+    rows = math.ceil(len(panels) / columns)
+    times = time_axis(result.index, steps)
     figure = plt.figure(figsize=(max(4 * columns, 6), 0.5 + 2.4 * rows), layout="constrained")
     for number, (name, label, place) in enumerate(panels, 1):
         ax = figure.add_subplot(rows, columns, number)
@@ -84,7 +86,8 @@ def bayes_factors(
         name: comparison.log_bayes_factor(name, against).numpy()
         for name in ([names] if isinstance(names, str) else names or others)
     }
-    ax, times = axes_for(ax), time_axis(comparison.index, _steps(comparison))
+    ax = axes_for(ax)
+    times = time_axis(comparison.index, _steps(comparison))
     ax.axhline(0, color="0.6", linewidth=0.8)
     for (name, factor), colour in zip(factors.items(), _colours(len(factors)), strict=True):
         runs = factor.reshape(math.prod(factor.shape[:-1]), len(times))
@@ -96,7 +99,8 @@ def bayes_factors(
 def model_probabilities(comparison: Comparison, *, pick: Pick = None, ax: "Axes | None" = None) -> "Axes":
     """The posterior probabilities of the models at each time, stacked. `pick` selects one run from a batch."""
     shares = {plain(name): one_series(values, pick) for name, values in _checked(comparison).probabilities.items()}
-    ax, times = axes_for(ax), time_axis(comparison.index, _steps(comparison))
+    ax = axes_for(ax)
+    times = time_axis(comparison.index, _steps(comparison))
     ax.stackplot(times, *shares.values(), labels=shares, colors=_colours(len(shares)), edgecolor="w", linewidth=0.2)
     ax.set_ylim(0, 1)
     ax.margins(x=0)
@@ -124,7 +128,8 @@ def _steps(comparison: Comparison) -> int:
 
 
 def _envelope(entry: Summary, pick: Pick) -> list[np.ndarray]:
-    curves, mean = [one_series(values, pick) for values in entry.quantiles.values()], one_series(entry.mean, pick)
+    curves = [one_series(values, pick) for values in entry.quantiles.values()]
+    mean = one_series(entry.mean, pick)
     spread = 0 if len(curves) > 1 else 2 * np.sqrt(one_series(entry.variance, pick))
     return [*curves, mean - spread, mean + spread]
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchsmc.batch import as_tensor
+from torchsmc.batching.reading import as_tensor
 from torchsmc.filters.result import FilterResult, Forecast, Summary
 from torchsmc.plot.drawing import Pick, axes_for, draw_summary, finish, one_series, plain, time_axis
 
@@ -32,7 +32,8 @@ def bands(
     points = None if data is None else _data(data)
     if points is not None and len(points) != steps:
         raise ValueError(f"data has {len(points)} rows, but the summary has {steps}.")
-    ax, times = axes_for(ax), time_axis(summary.index, steps)
+    ax = axes_for(ax)
+    times = time_axis(summary.index, steps)
     if points is not None:
         ax.plot(times, points, ".", color="0.55", markersize=3, zorder=1, label=_name(data))
     label = label or ("filtered" if isinstance(summary, FilterResult) else "")
@@ -57,9 +58,11 @@ def forecast(
     summary = forecast.observations if isinstance(forecast, Forecast) else forecast
     if not isinstance(summary, Summary) or isinstance(summary, FilterResult):
         raise TypeError(f"This needs the result of a filter's forecast method, not a {type(forecast).__name__}.")
-    steps, past = len(one_series(summary.mean, pick)), None if data is None else _data(data)
+    steps = len(one_series(summary.mean, pick))
+    past = None if data is None else _data(data)
     dated = summary.index is not None and (data is None or hasattr(data, "iloc"))
-    ax, times = axes_for(ax), time_axis(summary.index, steps) if dated else np.arange(1, steps + 1)
+    ax = axes_for(ax)
+    times = time_axis(summary.index, steps) if dated else np.arange(1, steps + 1)
     if past is not None:
         before = time_axis(data.index, len(past)) if dated else np.arange(1 - len(past), 1)
         ax.plot(before, past, color="0.35", linewidth=1, label=_name(data))
@@ -74,7 +77,8 @@ def ess(result: FilterResult, *, label: str | None = None, ax: "Axes | None" = N
         raise TypeError(f"ess needs the result of calling a filter, not a {type(result).__name__}.")
     runs = np.atleast_2d(result.ess.numpy(force=True))
     runs = runs.reshape(int(np.prod(runs.shape[:-1])), runs.shape[-1])
-    ax, times = axes_for(ax), time_axis(result.index, runs.shape[1])
+    ax = axes_for(ax)
+    times = time_axis(result.index, runs.shape[1])
     style = {"linewidth": 0.8, "alpha": max(len(runs) ** -0.5, 0.1)}
     (first,) = ax.plot(times, runs[0], label=label and plain(label), **style)
     if len(runs) > 1:

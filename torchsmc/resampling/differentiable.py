@@ -11,7 +11,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsmc.trees import Tree, tree_map
+from torchsmc.support.tensors import padded
+from torchsmc.support.trees import Tree, tree_map
 
 Scheme = Callable[[Tensor], Tensor]
 Resampled = tuple[Tree, Tensor, Tensor | None]
@@ -24,14 +25,15 @@ def gather(particles: Tree, indices: Tensor) -> Tree:
     def pick(leaf: Tensor) -> Tensor:
         if leaf.ndim == indices.ndim:
             return leaf.gather(1, indices)
-        return leaf.gather(1, indices[(..., *[None] * (leaf.ndim - 2))].expand(indices.shape + leaf.shape[2:]))
+        return leaf.gather(1, padded(indices, leaf.ndim - 2).expand(indices.shape + leaf.shape[2:]))
 
     return tree_map(pick, particles)
 
 
 def stop_gradient(particles: Tree, log_weights: Tensor, scheme: Scheme) -> Resampled:
     """Ordinary resampling. The equal weights keep their parents' gradients (Scibior and Wood 2021)."""
-    ancestors, even = scheme(log_weights.detach().exp()), -math.log(log_weights.shape[-1])
+    ancestors = scheme(log_weights.detach().exp())
+    even = -math.log(log_weights.shape[-1])
     if not log_weights.requires_grad:
         return gather(particles, ancestors), torch.full_like(log_weights, even), ancestors
     kept = log_weights.gather(-1, ancestors)

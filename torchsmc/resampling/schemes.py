@@ -8,18 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-
-def wide_dtype(device: torch.device) -> torch.dtype:
-    """Float64 wherever the device has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
-def invert(weights: Tensor, points: Tensor) -> Tensor:
-    """For `points` `[runs, M]` in [0, 1), the particles whose share of the weight covers them."""
-    cumulative = weights.cumsum(-1, dtype=points.dtype)
-    total = cumulative[..., -1:]
-    scaled = torch.minimum(points * total, total.nextafter(torch.zeros_like(total)))
-    return torch.searchsorted(cumulative, scaled, right=True).clamp_(max=weights.shape[-1] - 1)
+from torchsmc.support.tensors import wide_dtype
+from torchsmc.support.weighted import invert
 
 
 def uniforms(weights: Tensor, count: int) -> Tensor:
@@ -34,7 +24,8 @@ def _strata(weights: Tensor, offsets: Tensor) -> Tensor:
 
 def systematic(weights: Tensor) -> Tensor:
     """One uniform number shifts an even grid (Carpenter, Clifford and Fearnhead 1999)."""
-    count, offset = weights.shape[-1], uniforms(weights, 1)
+    count = weights.shape[-1]
+    offset = uniforms(weights, 1)
     # Counting the points below each particle's end is three times quicker than searching for every point.
     cumulative = weights.cumsum(-1, dtype=offset.dtype)
     shares = cumulative / cumulative[..., -1:]
@@ -57,7 +48,8 @@ def multinomial(weights: Tensor) -> Tensor:
 
 def residual(weights: Tensor) -> Tensor:
     """Whole multiples of 1/N are copied, and the rest is drawn independently (Liu and Chen 1998)."""
-    count, weights = weights.shape[-1], weights.to(wide_dtype(weights.device))
+    count = weights.shape[-1]
+    weights = weights.to(wide_dtype(weights.device))
     expected = weights * (count / weights.sum(-1, keepdim=True))
     copies = (expected + 1e-9).floor()  # equal weights must not round down to no copy
     drawn = invert((expected - copies).clamp(min=0), uniforms(weights, count))

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchsmc.resampling.differentiable import Resampled, Scheme
-from torchsmc.resampling.schemes import wide_dtype
-from torchsmc.trees import Tree, leaves, rebuild
+from torchsmc.support.tensors import on_host, wide_dtype
+from torchsmc.support.trees import Tree, leaves, rebuild
 
 _ROUND = 10  # so many iterations outside the log domain cannot overflow
 _TOLERANCE = 1e-6
@@ -22,7 +22,8 @@ _TOLERANCE = 1e-6
 
 def transport(particles: Tree, log_weights: Tensor, scheme: Scheme, epsilon: float, iterations: int) -> Resampled:
     """Equally weighted particles with the same weighted mean. No random number is drawn."""
-    wide, parts = wide_dtype(log_weights.device), leaves(particles)
+    wide = wide_dtype(log_weights.device)
+    parts = leaves(particles)
     values = torch.cat([leaf.reshape(*log_weights.shape, -1).to(wide) for leaf in parts], -1)
     values = torch.where(values.isfinite(), values, 0.0)  # only particles of weight zero are not finite
     centred = values - values.mean(1, keepdim=True)
@@ -41,15 +42,18 @@ def _costs(places: Tensor) -> Tensor:
 
 def _potential(costs: Tensor, log_weights: Tensor, iterations: int) -> Tensor:
     """The `[runs, 1, N]` that makes `softmax(log_weights + potential - costs)` the plan, by Sinkhorn's iterations."""
-    count, weights, potential = costs.shape[-1], log_weights.exp(), torch.zeros_like(log_weights)
+    count = costs.shape[-1]
+    weights = log_weights.exp()
+    potential = torch.zeros_like(log_weights)
     for done in range(0, iterations, _ROUND):
         log_kernel = -(log_weights + potential - costs).logsumexp(-1, keepdim=True) - costs
         potential = math.log(count) - log_kernel.logsumexp(-2, keepdim=True)
-        kernel, scaling = (log_kernel + potential).exp(), torch.ones_like(weights)
+        kernel = (log_kernel + potential).exp()
+        scaling = torch.ones_like(weights)
         for _ in range(min(_ROUND, iterations - done) - 1):
             scaling = count / (((weights * scaling) @ kernel.mT).reciprocal() @ kernel)
         potential = potential + scaling.log()
-        if costs.device.type == "cpu" and type(costs) is Tensor and (scaling - 1).abs().max() < _TOLERANCE:
+        if on_host(costs) and (scaling - 1).abs().max() < _TOLERANCE:
             break
     return potential
 
@@ -57,7 +61,8 @@ def _potential(costs: Tensor, log_weights: Tensor, iterations: int) -> Tensor:
 class _Transported(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, places: Tensor, log_weights: Tensor, iterations: int) -> Tensor:
-        costs, log_weights = _costs(places), log_weights[:, None]
+        costs = _costs(places)
+        log_weights = log_weights[:, None]
         potential = _potential(costs, log_weights, iterations)
         ctx.save_for_backward(values, places, log_weights, potential)
         return (log_weights + potential - costs).softmax(-1) @ values
@@ -66,7 +71,9 @@ class _Transported(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         values, places, log_weights, potential = ctx.saved_tensors
-        count, weights, costs = values.shape[1], log_weights.exp(), _costs(places)
+        count = values.shape[1]
+        weights = log_weights.exp()
+        costs = _costs(places)
         logits = log_weights + potential - costs
         plan = logits.softmax(-1)
         reverse = (-logits.logsumexp(-1, keepdim=True) - costs).softmax(-2)  # columns of the plan, even of weight zero

@@ -1,14 +1,14 @@
 """The fused engine: traces a recipe for one particle and compiles its whole time loop for the CPU."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
-from torchsmc.engines.fused.function import compile_function
 from torchsmc.engines.fused.graph import NotFusableError
-from torchsmc.engines.fused.program import Program
+from torchsmc.engines.fused.programs.function import compile_function
+from torchsmc.engines.fused.programs.program import Program
 from torchsmc.engines.recipe import Job
-from torchsmc.fingerprint import Memo
-from torchsmc.trees import leaves
+from torchsmc.support.fingerprint import Memo
+from torchsmc.support.trees import leaves
 
 T = TypeVar("T")
 _compiled: Memo[Any] = Memo()
@@ -16,7 +16,7 @@ _compiled: Memo[Any] = Memo()
 __all__ = ["NotFusableError", "Program", "compile_function", "compiled"]
 
 
-def compiled(build: Callable[[Job], T], job: Job, details: Hashable = None) -> T:
+def compiled(build: Callable[[Job], T], job: Job) -> T:
     """`build(job)`, made once for all jobs of this form. Raises `NotFusableError`, and remembers that too."""
     if job.device.type != "cpu":
         raise NotFusableError(f"it is on {job.device}, and the fused engine is for the CPU")
@@ -31,7 +31,7 @@ def compiled(build: Callable[[Job], T], job: Job, details: Hashable = None) -> T
 
     shapes = [(leaf.shape[1:], leaf.dtype) for leaf in job.params.values()]
     shapes += [(leaf.shape[2:], leaf.dtype) for leaf in leaves((job.rows, job.cloud))]
-    form = (build, details, job.keep, job.dtype, job.particles == 1, tuple(job.params), tuple(shapes))
+    form = (build, job.keep, job.dtype, job.particles == 1, tuple(job.params), tuple(shapes))
     found = _compiled.get(job.recipe, form, attempt)
     if isinstance(found, str):
         raise NotFusableError(found)

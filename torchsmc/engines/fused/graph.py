@@ -8,7 +8,12 @@ from typing import Any
 
 import numpy as np
 
-F32, F64, I32, I64, BOOL = "float", "double", "i32", "i64", "i1"  # LLVM's names for the kinds of number
+# LLVM's names for the kinds of number.
+F32 = "float"
+F64 = "double"
+I32 = "i32"
+I64 = "i64"
+BOOL = "i1"
 FLOATS = (F32, F64)
 NUMPY = {F32: np.float32, F64: np.float64, I32: np.int32, I64: np.int64, BOOL: np.bool_}
 MOST_NODES = 400_000
@@ -46,7 +51,12 @@ class Scalar:
     def __init__(
         self, graph: "Graph", op: str, args: tuple["Scalar", ...], kind: str, level: Level, detail: Any
     ) -> None:
-        self.graph, self.op, self.args, self.kind, self.level, self.detail = graph, op, args, kind, level, detail
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.kind = kind
+        self.level = level
+        self.detail = detail
         self.index = len(graph.nodes)
 
     def call(self, op: str, *others: Any) -> "Scalar":
@@ -57,7 +67,8 @@ class Scalar:
     def where(self, yes: Any, no: Any) -> "Scalar":
         """`yes` where this boolean holds, and `no` elsewhere."""
         kind = yes.kind if isinstance(yes, Scalar) else no.kind
-        yes, no = self.graph.cast(yes, kind), self.graph.cast(no, kind)
+        yes = self.graph.cast(yes, kind)
+        no = self.graph.cast(no, kind)
         if self.op == "constant":
             return yes if self.detail else no
         return yes if yes is no else self.graph.apply("where", (self, yes, no), kind)
@@ -112,7 +123,8 @@ class Scalar:
     def __invert__(self) -> "Scalar":
         return self.call("xor", -1)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 class Graph:
@@ -195,9 +207,13 @@ def _small_power(base: Scalar, exponent: float) -> Scalar | None:
         return base.call("sqrt") if exponent > 0 else 1 / base.call("sqrt")
     if not math.isfinite(exponent) or exponent != int(exponent) or (abs(exponent) > 16 and base.kind in FLOATS):
         return None
-    result, square, remaining = base.graph.constant(1, base.kind), base, int(abs(exponent))
+    result = base.graph.constant(1, base.kind)
+    square = base
+    remaining = int(abs(exponent))
     while remaining:
-        result, square, remaining = result * square if remaining % 2 else result, square * square, remaining // 2
+        result = result * square if remaining % 2 else result
+        square = square * square
+        remaining = remaining // 2
     return result if exponent >= 0 else 1 / result
 
 

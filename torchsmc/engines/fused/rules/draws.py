@@ -40,7 +40,8 @@ def _uniform(call: Call) -> Any:
 
 @rule("randint", "randint_like")
 def _integers(call: Call) -> Any:
-    low, high = _or(call["low"], 0), call["high"]
+    low = _or(call["low"], 0)
+    high = call["high"]
     return _noise(call, "uniform", lambda u, a, b: (a + (b - a) * u).call("floor"), low, high, kind=F64)
 
 
@@ -66,7 +67,8 @@ def _cauchy(call: Call) -> Any:
 
 
 def _draw_gamma(shape: Scalar) -> Scalar:
-    graph, kind = shape.graph, shape.kind
+    graph = shape.graph
+    kind = shape.kind
     return graph.draw("gamma", kind, shape, graph.draw("normal", kind), graph.draw("uniform", kind))
 
 
@@ -94,7 +96,8 @@ def _poisson(call: Call) -> Any:
 
 @rule("binomial")
 def _binomial(call: Call) -> Any:
-    count, chance = call.cast(call["count"], F64), call.cast(call["prob"], F64)
+    count = call.cast(call["count"], F64)
+    chance = call.cast(call["prob"], F64)
     return each(lambda n, p: call.graph.draw("binomial", F64, n, p), count, chance)
 
 

@@ -9,7 +9,8 @@ import torch
 
 from torchsmc.engines.fused.graph import BOOL, FLOATS, I64, Level, NotFusableError, Scalar
 from torchsmc.engines.fused.rules.base import Call, as_array, each, rule
-from torchsmc.trees import tree_map
+from torchsmc.support.tensors import aligned
+from torchsmc.support.trees import tree_map
 
 _LONGEST_CHAIN = 8  # beyond this many candidates, a load beats a chain of selects
 
@@ -36,7 +37,8 @@ def _rearrange(call: Call) -> Any:
 
 def choose(candidates: Sequence[Scalar], index: Any) -> Scalar:
     """`candidates[index]`. Where torch would raise an IndexError, that is a fault, and a float is NaN."""
-    first, count = candidates[0], len(candidates)
+    first = candidates[0]
+    count = len(candidates)
     if index.op == "constant":
         return candidates[int(index.detail)]
     index = index.to(I64)
@@ -117,7 +119,8 @@ def _line(place: tuple[int, ...], dim: int) -> tuple[Any, ...]:
 
 @rule("gather")
 def _gather(call: Call) -> Any:
-    values, index = np.atleast_1d(call["self"]), np.atleast_1d(call["index"])
+    values = np.atleast_1d(call["self"])
+    index = np.atleast_1d(call["index"])
     return [choose(values[_line(place, call["dim"])], index[place]) for place in np.ndindex(index.shape)]
 
 
@@ -125,7 +128,9 @@ def _gather(call: Call) -> Any:
 def _scatter(call: Call) -> Any:
     if call["reduce"] is not None:
         raise NotFusableError(f"it uses {call.func}")
-    result, index, adds = call["self"].copy(), call["index"], "add" in call.func.overloadpacket.__name__
+    result = call["self"].copy()
+    index = call["index"]
+    adds = "add" in call.func.overloadpacket.__name__
     source = np.broadcast_to(call.cast(call["value"]), index.shape) if call["src"] is None else call["src"]
     for place in np.ndindex(index.shape):
         line = result[_line(place, call["dim"])]
@@ -138,9 +143,11 @@ def _scatter(call: Call) -> Any:
 
 @rule("index_put", "_index_put_impl", "_unsafe_index_put")
 def _index_put(call: Call) -> Any:
-    result, values, indices = call["self"].copy(), call.cast(call["values"]), call["indices"]
+    result = call["self"].copy()
+    values = call.cast(call["values"])
+    indices = call["indices"]
     if len(indices) == 1 and _is_varying_mask(mask := indices[0]) and values.size == 1 and not call["accumulate"]:
-        return each(Scalar.where, mask[(..., *[None] * (result.ndim - mask.ndim))], values.ravel()[0], result)
+        return each(Scalar.where, aligned(mask, result), values.ravel()[0], result)
     numbers = call.cast(np.arange(result.size).reshape(result.shape), I64)
     targets = _index(Call(call.graph, call.func, call.real, {"self": numbers, "indices": indices}, call.result))
     flat = result.reshape(-1)

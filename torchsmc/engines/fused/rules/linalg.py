@@ -23,7 +23,8 @@ def _per_matrix(function: Callable[..., Any], *stacks: np.ndarray) -> list[Any]:
 def _product(call: Call, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if call.result.numel() * left.shape[-1] > MOST_NODES // 8:
         raise NotFusableError("it multiplies large matrices, which torch does faster")
-    left, right = np.atleast_2d(left), right[:, None] if right.ndim == 1 else right
+    left = np.atleast_2d(left)
+    right = right[:, None] if right.ndim == 1 else right
     products = _per_matrix(lambda a, b: [[_dot(row, column) for column in b.T] for row in a], left, right)
     return call.cast(products).reshape(call.result.shape)
 
@@ -36,7 +37,8 @@ def _multiply(call: Call) -> Any:
 @rule("addmm", "baddbmm", "addmv")
 def _add_product(call: Call) -> Any:
     offset, left, right = call.positional[:3]
-    beta, alpha = call["beta"], call["alpha"]
+    beta = call["beta"]
+    alpha = call["alpha"]
     return each(lambda c, p: c * beta + p * alpha if beta else p * alpha, offset, _product(call, left, right))
 
 
@@ -89,7 +91,8 @@ def _cholesky_solve(call: Call) -> Any:
 
 def _eliminate(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, list[Scalar]]:
     """Gaussian elimination with partial pivoting: the solution, and factors whose product is the determinant."""
-    size, rows = len(matrix), np.concatenate([matrix, right], 1)
+    size = len(matrix)
+    rows = np.concatenate([matrix, right], 1)
     sign = matrix[0, 0].graph.constant(1, matrix[0, 0].kind)
     for k in range(size):
         for i in range(k + 1, size):
@@ -117,7 +120,8 @@ def _inverse(call: Call) -> Any:
 
 @rule("_linalg_solve_ex")
 def _solve(call: Call) -> Any:
-    matrices, right = call["A"], call["B"]
+    matrices = call["A"]
+    right = call["B"]
     right = right[..., None] if right.ndim == 1 or right.shape == matrices.shape[:-1] else right
 
     def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:

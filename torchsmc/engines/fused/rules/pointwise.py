@@ -60,7 +60,8 @@ def _log_add_exp(a: Scalar, b: Scalar) -> Scalar:
 
 def _log_normal_cdf(x: Scalar) -> Scalar:
     z = x.to(F64)
-    tail, inverse = (z.call("abs") / math.sqrt(2)).call("erfc") * 0.5, 1 / (z * z)
+    tail = (z.call("abs") / math.sqrt(2)).call("erfc") * 0.5
+    inverse = 1 / (z * z)
     series = inverse * (-1 + inverse * (3 + inverse * (-15 + inverse * (105 - inverse * 945))))
     far = series.call("log1p") - z * z * 0.5 - (-z * math.sqrt(2 * math.pi)).call("log")  # where erfc underflows
     return (z > 0).where((-tail).call("log1p"), (z < -35).where(far, tail.call("log")))
@@ -159,7 +160,9 @@ RULES.update({name: _comparison(function) for name, function in _COMPARISONS.ite
 
 @rule("add", "sub", "rsub")
 def _add(call: Call) -> Any:
-    a, b, name = call.cast(call["self"]), call.cast(call["other"]), call.func.overloadpacket.__name__
+    a = call.cast(call["self"])
+    b = call.cast(call["other"])
+    name = call.func.overloadpacket.__name__
     a, b = (b, a) if name == "rsub" else (a, b)
     alpha = 1 if call["alpha"] is None else call["alpha"]
     return each(lambda a, b: a + b * alpha if name.startswith("add") else a - b * alpha, a, b)

@@ -18,7 +18,8 @@ Nodes = Sequence[Scalar]
 
 def _reduce(call: Call, values: np.ndarray, function: Callable[[Nodes], Any]) -> list[Any]:
     """`function` of each group of elements that the call's `dim` puts together."""
-    values, dim = np.atleast_1d(values), call["dim"]
+    values = np.atleast_1d(values)
+    dim = call["dim"]
     dims = [dim] if isinstance(dim, int) else list(dim or range(values.ndim))
     size = math.prod(values.shape[d] for d in dims)
     groups = np.moveaxis(values, dims, range(-len(dims), 0)).reshape(call.result.numel(), size)
@@ -62,10 +63,12 @@ def _log_softmax(nodes: Nodes) -> Nodes:
 def best(nodes: Nodes, better: Callable[[Scalar, Scalar], Scalar] = operator.gt) -> tuple[Scalar, Scalar]:
     """The first best node and its place; NaN wins."""
     nodes = [node.to(I64) if node.kind == BOOL else node for node in nodes]
-    value, place = nodes[0], nodes[0].graph.constant(0, I64)
+    value = nodes[0]
+    place = nodes[0].graph.constant(0, I64)
     for candidate, node in enumerate(nodes[1:], 1):
         wins = better(node, value) | (is_nan(node) & ~is_nan(value))
-        value, place = wins.where(node, value), wins.where(candidate, place)
+        value = wins.where(node, value)
+        place = wins.where(candidate, place)
     return value, place
 
 
@@ -94,7 +97,8 @@ RULES.update({n: lambda call, f=f: along(call.cast(call["self"]), call["dim"], f
 def _extreme(call: Call) -> Any:
     name = call.func.overloadpacket.__name__
     found = _reduce(call, call["self"], lambda nodes: best(nodes, operator.gt if "max" in name else operator.lt))
-    values, places = [value for value, _ in found], [place for _, place in found]
+    values = [value for value, _ in found]
+    places = [place for _, place in found]
     return places if "arg" in name else values if call["dim"] is None else (values, places)
 
 
@@ -126,7 +130,8 @@ def _sort(call: Call) -> Any:
         items = [(node, call.graph.constant(place, I64)) for place, node in enumerate(nodes)]
         for end in range(len(items) - 1, 0, -1):
             for i in range(end):
-                a, b = items[i], items[i + 1]
+                a = items[i]
+                b = items[i + 1]
                 big, small = (b[0], a[0]) if call["descending"] else (a[0], b[0])
                 swap = (big > small) | (is_nan(big) & ~is_nan(small))
                 items[i] = (swap.where(b[0], a[0]), swap.where(b[1], a[1]))
@@ -138,7 +143,8 @@ def _sort(call: Call) -> Any:
 
 @rule("searchsorted")
 def _search(call: Call) -> Any:
-    edges, right = call["sorted_sequence"], call["right"] or call["side"] == "right"
+    edges = call["sorted_sequence"]
+    right = call["right"] or call["side"] == "right"
     if edges.ndim > 1 or call["sorter"] is not None:
         raise NotFusableError("it searches a batch of sequences")
 

@@ -1,0 +1,1 @@
+"""Chains as plain data: how they run, and how they are stored and recognised."""

@@ -1,0 +1,1 @@
+"""What is made of draws: files, diagnostics, latent paths and forecasts."""

@@ -1,0 +1,162 @@
+"""Latent paths and forecasts with the parameters integrated out, from any posterior's draws."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pmcmc.targets.population import Population, log_likelihoods, report_nan
+from pmcmc.targets.streams import generator_for, new_keys
+from torchsmc.batching.batch import Batch
+from torchsmc.batching.probe import Layout
+from torchsmc.batching.space import ParameterSpace
+from torchsmc.engines import Cloud, Keep, Outcome, tensor
+from torchsmc.errors import check_count, check_memory, warn
+from torchsmc.filters import resuming
+from torchsmc.filters.base import Filter
+from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
+from torchsmc.filters.result import Forecast
+from torchsmc.support import seeds
+from torchsmc.support.trees import Tree, leaves, tree_map
+from torchsmc.support.weighted import invert
+
+Values = dict[str, Tensor]
+_HISTORY_A_CALL = 2**23  # particles times steps
+_STATES_A_VALUE = 32
+
+
+class _Joint(ModelWrapper):
+    """To simulate from: the particle is one of another recipe's, and the parameters that it was filtered under."""
+
+    def realise(self, particle: Tree) -> tuple[Tree, Values]:
+        inner, values = particle
+        with self.model.using(values):
+            return self.inner.realise(inner)[0], tree_map(lambda leaf: leaf.to(self.model.dtype), values)
+
+
+class Mixture(Filter):
+    """Stands for a filter at many values of the parameters. It forecasts from a cloud made by `joint_cloud`."""
+
+    is_exact = False
+
+    def __init__(self, filter: Filter) -> None:
+        super().__init__(filter.model, filter.engine)
+        self.filter = filter
+
+    @property
+    def working_dtype(self) -> torch.dtype:
+        """The filter's."""
+        return self.filter.working_dtype
+
+    def recipe(self, layout: Layout) -> ModelRecipe:
+        """The filter's, with each particle's parameters beside it."""
+        return _Joint(self.filter.recipe(layout))
+
+
+def joint_cloud(values: Values, log_weights: np.ndarray, filters: Cloud, generator: np.random.Generator) -> Cloud:
+    """One run's cloud, with a few particles from each of the weighted `filters`, which ran at these `values`."""
+    like = filters.log_weights
+    points = torch.from_numpy((np.arange(_STATES_A_VALUE) + generator.random((len(like), 1))) / _STATES_A_VALUE)
+    states = tensor.gather(filters.particles, invert(like.softmax(-1).nan_to_num(1.0), points.to(like.device)))
+    carried = tree_map(lambda leaf: leaf.to(like).repeat_interleave(_STATES_A_VALUE, 0)[None], values)
+    shares = torch.from_numpy(log_weights.repeat(_STATES_A_VALUE)).to(like)
+    return Cloud((tree_map(lambda leaf: leaf.flatten(0, 1)[None], states), carried), shares[None])
+
+
+@torch.no_grad()
+def sample_paths(
+    filter: Filter, draws: Mapping[str, Tensor], y: Any, inputs: Any, paths: int, seed: int | None, **options: Any
+) -> Tree:
+    """Latent paths `[*batch, paths, T, *state]`, each smoothed under another of the `draws` `[chains, draws, ...]`.
+
+    With a particle filter they carry a smoother's bias, which falls as one over the number of particles.
+    """
+    generator = generator_for(seeds.resolve(seed), 0, 0)
+    batch = filter.bind(y, inputs=inputs).batch
+    values = _spread_over(draws, check_count("paths", paths), generator)
+    values = {name: value[(slice(None), *[None] * len(batch.shape))] for name, value in values.items()}
+    return paths_at(filter, batch, values, y, inputs, generator, **options)
+
+
+def paths_at(
+    filter: Filter,
+    batch: Batch,
+    values: Values,
+    y: Any,
+    inputs: Any,
+    generator: np.random.Generator,
+    known: Values | None = None,
+    **options: Any,
+) -> Tree:
+    """One path for each of `values` `[paths, *batch, ...]`, as `[*batch, paths, T, *state]`. `known` are `params=`."""
+    count = len(leaves(values)[0])
+    lead = len(batch.shape)
+    parts = []
+    size = sum(leaf.numel() * leaf.element_size() for leaf in leaves(batch.layout.state))
+    check_memory(2 * size * count * batch.runs * batch.steps, "The paths", "Ask for fewer paths.")
+    most = max(_HISTORY_A_CALL // (batch.runs * (batch.steps + 1) * max(filter.particles, 16)), 1)
+    for start in range(0, count, most):
+        params = (known or {}) | {name: value[start : start + most] for name, value in values.items()}
+        drawn = filter.sample_paths(y, 1, params, inputs, seed=int(new_keys(generator)[0]), **options)
+        parts.append(tree_map(lambda leaf: leaf.squeeze(lead + 1).movedim(0, lead), drawn))
+    return tree_map(lambda *pieces: torch.cat(pieces, lead), *parts)
+
+
+@torch.no_grad()
+def forecast(
+    filter: Filter,
+    draws: Mapping[str, Tensor],
+    data: Any,
+    data_inputs: Any,
+    steps: int,
+    /,
+    inputs: Any = None,
+    seed: int | None = None,
+    *,
+    parameter_draws: int = 500,
+    **options: Any,
+) -> Forecast:
+    """The posterior predictive law of the `steps` steps after `data`, given the `draws` `[chains, draws, ...]`.
+
+    The data are filtered under `parameter_draws` of them. The other arguments are those of `Filter.forecast`:
+    `inputs` are those of the coming steps.
+    """
+    check_count("steps", steps, minimum=0)
+    seed = seeds.resolve(seed)
+    generator = generator_for(seed, 0, 0)
+    values = _spread_over(draws, check_count("parameter_draws", parameter_draws), generator)
+    values = tree_map(lambda leaf: leaf.to(filter.model.device), values)
+
+    task = filter.bind(data, inputs=data_inputs)
+    space = ParameterSpace(filter.model, draws)
+    clouds = [_filtered(Population(task, space, run), values, generator) for run in range(task.batch.runs)]
+
+    zeros = torch.zeros(task.batch.runs)
+    outcome = Outcome(zeros, zeros, cloud=tree_map(lambda *runs: torch.cat(runs), *clouds), engine=filter.engine)
+    mixture = Mixture(filter)
+    state = resuming.advanced(mixture.start(seed=seed), task.batch, outcome)
+    return mixture.forecast(state, steps, inputs, seed, **options)
+
+
+def _filtered(population: Population, values: Values, generator: np.random.Generator) -> Cloud:
+    """The joint cloud of one series after all its steps."""
+    count = len(leaves(values)[0])
+    task = population.task(values, 0, population.batch.steps, new_keys(generator, count), keep=Keep(cloud=True))
+    outcome = population.run(task)
+    report_nan(task, outcome, np.zeros(count))
+    alive = log_likelihoods(outcome) > -np.inf
+    if not alive.all():
+        warn(f"The filter failed under {count - alive.sum()} of {count} draws, left out. Use more particles.")
+    return joint_cloud(values, np.where(alive, 0.0, -np.inf), outcome.cloud, generator)
+
+
+def _spread_over(draws: Mapping[str, Tensor], count: int, generator: np.random.Generator) -> Values:
+    """`count` of the draws, evenly spaced along the chains and then shuffled."""
+    check_memory(64 * count, "The paths", "Ask for fewer.")
+    pooled = {name: value.flatten(0, 1) for name, value in draws.items()}
+    total = len(leaves(pooled)[0])
+    places = ((np.arange(count) + generator.random()) * (total / count)).astype(np.int64).clip(max=total - 1)
+    places = generator.permutation(places)
+    return {name: value[places] for name, value in pooled.items()}

@@ -1,0 +1,135 @@
+import signal
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+import torch
+
+from pmcmc import Posterior
+from pmcmc.cli import main, output, samplers
+from tests.pmcmc.chains.test_checkpoint import interrupt_at, progress_in
+from tests.pmcmc.support import Y, assert_same
+
+pytestmark = pytest.mark.filterwarnings("always::torchsmc.errors.SMCWarning")
+MODEL = "from tests.pmcmc.support import Arrivals\nclass Mine(Arrivals): pass\n"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.py").write_text(MODEL)
+    pd.DataFrame({"count": Y}, pd.date_range("2001-01-01", periods=len(Y), name="date")).to_csv("counts.csv")
+    return tmp_path
+
+
+@pytest.fixture
+def no_figure(monkeypatch):
+    monkeypatch.setattr(output, "_figure", lambda *_: output.Figure(figsize=(1, 1)))
+
+
+def command(model="mine.py:Mine", *more):
+    return main([model, "counts.csv", "--transform", "none", "--draws", "40", "--warmup", "40", "--quiet", *more])
+
+
+def saved(name="pmcmc-results"):
+    return Posterior.load(f"{name}/posterior.pt")
+
+
+def test_the_results_are_printed_and_written(folder, capsys):
+    assert command() == 0
+    printed = capsys.readouterr().out
+    assert "Mine, on 7 observations" in printed
+    assert "BootstrapFilter (100 particles)" in printed
+    assert "r_hat" in printed
+    assert {path.name for path in (folder / "pmcmc-results").iterdir()} == set(output.FILES)
+    draws = pd.read_csv("pmcmc-results/draws.csv")
+    assert draws["phi"].tolist() == pytest.approx(saved()["phi"].flatten().tolist(), rel=1e-12)
+    assert command() == 2
+    assert "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_a_run_resumes_with_its_own_seed_and_particle_count(folder, monkeypatch, capsys):
+    monkeypatch.setattr(samplers, "_enough_particles", lambda *_: 123)
+    interrupt_at(monkeypatch, 60)
+    assert command("mine.py:Mine", "--checkpoint", "run") == 130
+    assert not list((folder / "pmcmc-results").iterdir())
+    seed = capsys.readouterr().out.split("seed ")[1].split()[0]
+    monkeypatch.delattr(samplers, "_enough_particles")
+    assert command("mine.py:Mine", "--checkpoint", "run") == 0
+    assert command("mine.py:Mine", "--seed", seed, "--particles", "123", "--output", "whole") == 0
+    assert_same(saved(), saved("whole"))
+    assert command("mine.py:Mine", "--checkpoint", "run", "--overwrite", "--sampler", "langevin") == 2
+    assert "langevin (False then, True now)" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_ctrl_c_without_a_checkpoint_writes_the_draws_so_far(monkeypatch):
+    interrupt_at(monkeypatch, 60)
+    assert command("mine.py:Mine", "--particles", "30") == 130
+    assert 20 <= saved()["phi"].shape[1] < 40
+
+
+@pytest.mark.usefixtures("no_figure")
+@pytest.mark.parametrize(
+    ("model", "options", "said"),
+    [
+        ("ar1noise", "", "KalmanFilter (exact)"),
+        ("mine.py:Mine", "--sampler correlated", "correlated, on a BootstrapFilter (32 particles)"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("ar1noise", "--particles 50", "BootstrapFilter (50 particles)"),
+                ("ar1noise", "--sampler langevin", "langevin, on a KalmanFilter"),
+                ("mine.py:Mine", "--sampler particle-gibbs", "particle-gibbs, on a BootstrapFilter"),
+                *(("LocalLevel", f"--sampler {name}", "LinearGibbs") for name in samplers._LINEAR),
+                *(("SV", f"--sampler {name}", "SVGibbs") for name in samplers._VOLATILITY),
+            ]
+        ),
+    ],
+)
+def test_each_sampler_runs(model, options, said, capsys):
+    assert command(model, *options.split(), "--checkpoint", "run") == 0
+    assert said in capsys.readouterr().out
+    assert all(draws.shape == (2, 40) and torch.isfinite(draws).all() for draws in saved().values())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        (["LeverageSVV"], "Did you mean 'LeverageSV'"),
+        (["mine.py"], "Name the class"),
+        (["absent.py:Mine"], "no Python file"),
+        (["SV", "--draws", "0"], "--draws must be"),
+        (["SV", "--sampler", "mixture", "--particles", "9"], "has no particles"),
+        (["mine.py:Mine", "--sampler", "ffbs"], "LocalLevel"),
+        (["SV", "--checkpoint", "counts.csv"], "not a pmcmc checkpoint"),
+    ],
+)
+def test_a_mistake_gets_one_line(arguments, said, capsys):
+    assert command(*arguments) == 2
+    assert said in capsys.readouterr().err
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "pmcmc", "--help"], capture_output=True, text=True)
+    assert "--checkpoint" in done.stdout
+    assert not {line.split("|")[-1].strip() for line in done.stderr.splitlines()} & {"torch", "numpy", "pandas"}
+
+
+@pytest.mark.slow
+def test_a_real_ctrl_c(folder):
+    arguments = ["SV", "--particles", "50", "--warmup", "50", "--draws", "1000000", "--checkpoint", "run"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "pmcmc", *arguments],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while progress_in(folder / "run") < 600 and process.poll() is None:
+            time.sleep(0.1)
+        process.send_signal(signal.SIGINT)
+        assert "The same call resumes from run" in process.communicate()[1]
+    assert process.returncode == 130

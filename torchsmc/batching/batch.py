@@ -1,0 +1,165 @@
+"""Turns a call's data, parameters and inputs into one flat batch of runs."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.batching.probe import Layout, probe
+from torchsmc.batching.reading import is_pandas, read_inputs, read_observations, read_params
+from torchsmc.definition import Definition
+from torchsmc.errors import check_count, check_memory
+from torchsmc.params import describe
+from torchsmc.step import Step
+from torchsmc.support.trees import Tree, tree_map
+
+
+class Row(NamedTuple):
+    """The data of each step, `[runs or 1, T, ...]`. NaN marks what is missing."""
+
+    y: Tensor
+    previous: Tensor
+    t: Tensor
+    input: Tensor
+
+    def step(self) -> Step:
+        """What the model is shown."""
+        return Step.after(self.previous, self.t, self.input)
+
+
+@dataclass
+class Batch:
+    """A call's arguments with their batch dimensions flattened into one, of size `runs` or 1."""
+
+    shape: tuple[int, ...]
+    rows: Row
+    params: dict[str, Tensor]
+    """Every `Param` of the model, `[runs or 1, *shape]`."""
+    layout: Layout
+    index: Any
+    """The data's own dates, if it came from pandas."""
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    """The column names of "y" and of "inputs", if they came as data frames."""
+    learnt: tuple[str, ...] = ()
+    """The parameters that the method integrates out, whose values here mean nothing."""
+
+    @property
+    def runs(self) -> int:
+        """The number of independent runs."""
+        return math.prod(self.shape)
+
+    @property
+    def steps(self) -> int:
+        """The number of observations."""
+        return self.rows.t.shape[1]
+
+    def window(self, start: int, stop: int) -> "Batch":
+        """The same runs over some of the steps."""
+        rows = tree_map(lambda leaf: leaf[:, start:stop], self.rows)
+        return replace(self, rows=rows, index=None if self.index is None else self.index[start:stop])
+
+    def unflatten(self, tree: Tree) -> Tree:
+        """`[runs, ...]` as `[*batch, ...]`."""
+        return tree_map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), tree)
+
+    def describe_run(self, run: int) -> str:
+        """One run's parameter values and place in the batch, for messages."""
+        known = {name: value for name, value in self.params.items() if name not in self.learnt}
+        values = ", ".join(f"{name}={describe(value[run % len(value)])}" for name, value in known.items())
+        place = f" in run {list(map(int, np.unravel_index(run, self.shape)))} of the batch" if self.shape else ""
+        return f"{place} with {values}" if values else place
+
+    def describe_time(self, position: int) -> str:
+        """A step's index and date, for messages."""
+        date = "" if self.index is None else f" ({str(self.index[position]).removesuffix(' 00:00:00')})"
+        return f"t={int(self.rows.t[0, position])}{date}"
+
+
+def make_batch(
+    model: Definition,
+    y: Any,
+    params: Mapping[str, Any] | None = None,
+    inputs: Any = None,
+    replicates: int | None = None,
+    *,
+    dtype: torch.dtype | None = None,
+    first: int = 0,
+    previous: Tensor | None = None,
+    at_least: tuple[int, ...] = (),
+    steps: int | None = None,
+) -> Batch:
+    """Check and flatten the arguments of a call.
+
+    Args:
+        first: the time index of the first row.
+        previous: the observation before it, `[*batch, *observation]`.
+        at_least: a batch shape to broadcast with.
+        steps: with `y=None`, make this many missing rows.
+    """
+    dtype = dtype or model.dtype
+    device = model.device
+    given, given_lead, first_input = (None, 0, None) if inputs is None else read_inputs(model, inputs, dtype)
+    layout = probe(model, first_input)
+    index = y.index if is_pandas(y) else None
+    columns = {k: list(map(str, v.columns)) for k, v in (("y", y), ("inputs", inputs)) if hasattr(v, "columns")}
+    if steps is None:
+        y = read_observations(model, y, layout, dtype)
+    else:
+        y = torch.full((steps, *layout.observation), math.nan, dtype=dtype, device=device)
+    y_lead = y.ndim - len(layout.observation) - 1
+    steps = y.shape[y_lead]
+    if given is None:
+        given = y.new_zeros((steps, 0))
+    elif given.shape[given_lead] != steps:
+        raise ValueError(
+            f"inputs has shape {tuple(given.shape)}, so {given.shape[given_lead]} rows, but there are {steps} steps. "
+            "Give one row a step: [T], [T, columns] or [*batch, T, columns]."
+        )
+    elif index is not None and is_pandas(inputs) and not index.equals(inputs.index):
+        raise ValueError("y and inputs have different indexes. Align them first, with inputs.reindex(y.index).")
+    values, leads = read_params(model, params, dtype)
+    shapes = {"y": y.shape[:y_lead], "inputs": given.shape[:given_lead], "the state": at_least}
+    shape = _common_shape(shapes | {name: values[name].shape[:lead] for name, lead in leads.items()})
+    if replicates is not None:
+        shape = (check_count("replicates", replicates), *shape)
+
+    check_memory(
+        math.prod(shape) * (steps + 8) * 8, "The results of this batch", "Run fewer series or replicates at once."
+    )
+
+    def flat(tensor: Tensor, lead: int) -> Tensor:
+        if lead == 0:
+            return tensor.unsqueeze(0)
+        rest = tensor.shape[lead:]
+        if tensor.shape[:lead].numel() == 1:
+            return tensor.reshape((1, *rest))
+        return tensor.expand(shape + rest).reshape((math.prod(shape), *rest))
+
+    y = flat(y, y_lead)
+    if previous is None:
+        before = y.new_full((len(y), 1, *layout.observation), math.nan)
+        shifted = torch.cat([before, y], 1)
+    else:
+        before = flat(previous.to(y), previous.ndim - len(layout.observation))[:, None]
+        runs = max(len(y), len(before))
+        shifted = torch.cat([part.expand(runs, *part.shape[1:]) for part in (before, y)], 1)
+    t = torch.arange(first, first + steps, device=device).unsqueeze(0)
+    rows = Row(y, shifted.narrow(1, 0, steps), t, flat(given, given_lead))
+    values = {name: flat(value, leads.get(name, 0)) for name, value in values.items()}
+    return Batch(shape, rows, values, layout, index, columns)
+
+
+def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    shapes = {name: tuple(shape) for name, shape in shapes.items() if shape}
+    try:
+        shape = np.broadcast_shapes(*shapes.values()) if shapes else ()
+    except ValueError:
+        listed = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"The batch shapes do not broadcast: {listed}. Add dimensions of size one.") from None
+    if 0 in shape:
+        raise ValueError(f"The batch is empty: its shape is {list(shape)}. Give at least one series.")
+    return shape

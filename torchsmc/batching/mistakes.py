@@ -1,0 +1,110 @@
+"""Common mistakes in a model: how to notice those that raise nothing, and what to advise."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc.definition import Definition, slots
+from torchsmc.errors import ModelError
+from torchsmc.support.dispatch import LightDispatchMode
+from torchsmc.support.trees import leaves
+
+STATE_FIX = (
+    "Methods must work for any leading dimensions on the state: index from the end (x[..., 0], not x[0]), "
+    "stack and sum over dim=-1, and multiply by a matrix as (matrix @ x[..., None])[..., 0]. Before torch.cat, "
+    "expand the step's fields: step.input.expand(*x.shape[:-1], -1)."
+)
+PARAM_FIX = (
+    "A parameter may vary by chain or by particle. Against a vector write self.{name}[..., None] * x, "
+    "index from the end (self.{name}[..., 0]), pick by regime with torchsmc.take(self.{name}, regime) "
+    "(with dim=-2 for a matrix's row), write a dot product as (self.{name} * v).sum(-1), and build vectors with "
+    "torch.stack(torch.broadcast_tensors(...), -1)."
+)
+STEP_FIX = (
+    "The fields of step have leading dimensions too: write step.input[..., 0] for one column, .sum(-1) over "
+    "columns, and step.t[..., None] against a vector."
+)
+ONE_COLUMN = " These inputs have one column, so the scalar is step.input[..., 0]."
+_BUFFER_FIX = "Keep constant tensors in register_buffer, so that they follow the model's dtype and device."
+_NUMBER_FIX = "States, parameters and the step's fields are tensors of many values: write torch.exp, not math.exp."
+_FIXES = {  # by a phrase in torch's own message
+    "Boolean value of Tensor": "Each particle takes its own branch: write torch.where(condition, a, b), not if.",
+    "only one element tensors": _NUMBER_FIX,
+    "cannot be converted to Scalar": _NUMBER_FIX,
+    "used as indices": "Inputs are floats: index with step.input.long().",
+    "invalid data type 'str'": "A tensor's columns have no names: write step.input[..., 0] for the first.",
+    **dict.fromkeys(("dtype", "scalar type", "device"), _BUFFER_FIX),
+}
+
+
+def fix_for(message: str) -> str:
+    """Advice for an error that torch raised inside a model, if there is any."""
+    return next((fix for phrase, fix in _FIXES.items() if phrase in message), "")
+
+
+@contextmanager
+def without_inputs(model: Definition, placeholder: Tensor) -> Iterator[None]:
+    """Refuse a model that computes with the empty `step.input`, whose sum would pass for zero."""
+    watch = _Uses(placeholder)
+    cause = None
+    try:
+        with watch:
+            yield
+    except (RuntimeError, ValueError, IndexError) as error:
+        if not (watch.used or _mentions_input(model)):
+            raise
+        cause = error
+    if watch.used or cause:
+        raise ModelError(
+            f"{type(model).__name__} reads step.input, but this call has none. In Python, pass inputs= with a row "
+            "for each step, also to step and forecast. The pmcmc command cannot pass inputs."
+        ) from cause
+
+
+class _Uses(LightDispatchMode):
+    def __init__(self, tensor: Tensor) -> None:
+        super().__init__()
+        self.tensor = tensor
+        self.used = False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not func.is_view:
+            bases = (arg if arg._base is None else arg._base for arg in leaves(args) if isinstance(arg, Tensor))
+            self.used |= any(base is self.tensor for base in bases)
+        return func(*args, **(kwargs or {}))
+
+
+def _mentions_input(model: Definition) -> bool:
+    own = (cls for cls in type(model).__mro__ if not cls.__module__.startswith(("torch.", "torchsmc.")))
+    return any("input" in f.__code__.co_names for cls in own for f in vars(cls).values() if hasattr(f, "__code__"))
+
+
+def refuse_stale(model: Definition) -> None:
+    """Refuse an attribute that was computed from a `Param` once, and so would never follow it."""
+    stored = {id(slot.stored): name for name, slot in slots(model).items()}
+    for module in model.modules():
+        aliases = {name: p for name, p in module._parameters.items() if not name.endswith("_unconstrained")}
+        for attribute, value in {**vars(module), **module._buffers, **aliases}.items():
+            parts = vars(value).values() if isinstance(value, Distribution) else [value]
+            tensors = [part for part in parts if isinstance(part, Tensor) and part.requires_grad]
+            if name := next((stored[id(leaf)] for leaf in _sources(tensors) if id(leaf) in stored), None):
+                raise ModelError(
+                    f"{type(module).__name__}.{attribute} was computed from the parameter {name} once, so it would "
+                    f"not follow {name} under params=, a sampler or fit. Compute it in a method or a @property."
+                )
+
+
+def _sources(tensors: list[Tensor]) -> Iterator[Tensor]:
+    """The leaves of the tensors' autograd graphs."""
+    yield from (tensor for tensor in tensors if tensor.is_leaf)
+    pending: list[Any] = [tensor.grad_fn for tensor in tensors]
+    seen = {None}
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+            if hasattr(node, "variable"):
+                yield node.variable

@@ -1,0 +1,222 @@
+"""Random numbers for kernels.
+
+Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw 2011) is a keyed function of a counter and has no state. A key
+names a run and a step, and the counter a particle and a draw, so no number depends on how the work is split between
+threads. For a whole block of particles it only seeds xoshiro (Blackman and Vigna 2021), at a quarter of the cost.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torchsmc.engines.fused.codegen import maths
+from torchsmc.engines.fused.codegen.ir import BYTES, POINTER, Array, Code, Value, Variable
+from torchsmc.engines.fused.codegen.weights import LANES
+from torchsmc.engines.fused.graph import F32, F64, I32, I64
+
+BATCH = 4 * LANES
+"""`fill` writes this many numbers at a time: enough independent work to hide the generator's latency."""
+# A graph's draws count up from 1.
+RESAMPLING_SLOT = 2**20 - 1
+PARTNER_SLOT = 2**20 - 2
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_SLOTS = 2**20  # above a slot's own bits, the counter tells apart the words and attempts of one draw
+
+
+def threefry(key: Value, first: Value, second: Value) -> tuple[Value, Value]:
+    """Two 32-bit words from a 64-bit key and two 32-bit counters."""
+    keys = [key.to(I32), (key >> 32).to(I32)]
+    keys.append(keys[0] ^ keys[1] ^ 0x1BD11BDA)
+    a = first + keys[0]
+    b = second + keys[1]
+    for turn in range(20):
+        a = a + b
+        b = _rotated(b, _ROTATIONS[turn % 8]) ^ a
+        if turn % 4 == 3:
+            injection = turn // 4 + 1
+            a = a + keys[injection % 3]
+            b = b + (keys[(injection + 1) % 3] + injection)
+    return a, b
+
+
+def xoshiro(state: list[Variable]) -> Value:
+    """The next word of xoshiro128++ or xoshiro256++, whichever has words as wide as the four of `state`."""
+    a, b, c, d = (word.get() for word in state)
+    scramble, shift, rotation = (7, 9, 11) if a.kind == I32 else (23, 17, 45)
+    c = c ^ a
+    d_b = d ^ b
+    for word, value in zip(state, (a ^ d_b, b ^ c, c ^ (b << shift), _rotated(d_b, rotation)), strict=True):
+        word.set(value)
+    return _rotated(a + d, scramble) + a
+
+
+def _rotated(word: Value, distance: int) -> Value:
+    return word.intrinsic("fshl", word, distance)
+
+
+@dataclass
+class Stream:
+    """The numbers of one draw, for a vector of particles."""
+
+    key: Value
+    lanes: Value
+    slot: Value
+
+    def part(self, index: Value | int) -> "Stream":
+        """An independent stream for a further number within the same draw."""
+        return Stream(self.key, self.lanes, self.slot + index * (2 * _SLOTS))
+
+    def words(self, kind: str) -> tuple[Value, Value]:
+        """Two random integers as wide as `kind`."""
+        low = threefry(self.key, self.lanes, self.slot)
+        if kind == F32:
+            return low
+        high = threefry(self.key, self.lanes, self.slot + _SLOTS)
+        first, second = (a.to(I64, unsigned=True) | (b.to(I64) << 32) for a, b in zip(low, high, strict=True))
+        return first, second
+
+    def uniforms(self, kind: str) -> tuple[Value, Value]:
+        """Two numbers strictly between 0 and 1."""
+        first, second = self.words(kind)
+        return _open_unit(first), _open_unit(second)
+
+    def normals(self, kind: str) -> tuple[Value, Value]:
+        """Two standard normal numbers."""
+        return _box_muller(*self.words(kind))
+
+
+def _open_unit(word: Value) -> Value:
+    kind, spare, bits = (F32, 9, 23) if word.kind == I32 else (F64, 12, 52)
+    return ((word >> spare) | word.code.constant(1, kind).bits()).bits() - (1 - 2.0 ** -(bits + 1))
+
+
+def _box_muller(first: Value, second: Value) -> tuple[Value, Value]:
+    """The angle covers half the circle, and the radius takes its sign from a spare bit."""
+    if first.kind == I32:  # 31 bits of the radius reach 6.66 standard deviations
+        uniform = (first >> 1).to(F32) * 2.0**-31 + 2.0**-32
+        angle = second.to(F32) * (math.pi * 2.0**-32)
+    else:
+        uniform = _open_unit(first)
+        angle = (_open_unit(second) - 0.5) * math.pi
+    radius = maths.log_of_normal(uniform, times=-2).intrinsic("sqrt")
+    radius = (radius.bits() ^ (first << (8 * BYTES[first.kind] - 1))).bits()
+    sine, cosine = maths.sine_cosine(angle)
+    return radius * sine, radius * cosine
+
+
+def fill(law: str, kind: str) -> Code:
+    """The routine `(out, key, slot, start, count)`: numbers for the particles from `start`, in whole batches."""
+    code = Code(POINTER, I64, I32, I64, I64)
+    pointer, key, slot, start, count = code.arguments
+    out = Array(pointer, kind)
+    stream = Stream(key, code.lanes(start.to(I32), LANES), slot)
+    state = [Variable(word) for part in (0, 1) for word in stream.part(part).words(kind)]
+    with code.range(0, count, BATCH) as i:
+        pair = [xoshiro(state).shuffle(xoshiro(state), range(2 * LANES)) for _ in range(2)]
+        out[i], out[i + 2 * LANES] = _box_muller(*pair) if law == "normal" else map(_open_unit, pair)
+    return code
+
+
+def gamma(stream: Stream, shape: Value, normal: Value, uniform: Value) -> Value:
+    """A gamma number of unit scale, by the rejection method of Marsaglia and Tsang (2000).
+
+    The first attempt uses the numbers given, and a bound that usually accepts it without a logarithm.
+    """
+    code = shape.code
+    kind = shape.kind
+    valid = (shape > 0) & (shape < math.inf)
+    boosted = shape < 1
+    d = boosted.where(shape + 1, shape) - 1 / 3
+    c = 1 / (d * 9).intrinsic("sqrt")
+    e = Variable(c * normal)
+    u = Variable(uniform)
+    attempt = code.variable(1, I32)
+    square = e.get() * e.get()
+    room = e.get().at_most(0) + 1
+    waiting = Variable(valid & ~((1 - uniform) * room > d * 0.75 * square * square))
+    with code.loop(lambda: waiting.get().any()):
+        x = e.get()
+        bound = d * 3 * (maths.log1p(x) - x * (1 + x * (x * (1 / 3) - 0.5)))
+        waiting.set(waiting.get() & ~((x > -1) & (maths.log_of_normal(u.get()) < bound)))
+        with code.when(waiting.get().any()):
+            e.set(waiting.get().where(c * stream.part(attempt.get()).normals(kind)[0], x))
+            u.set(stream.part(attempt.get() + 1).uniforms(kind)[0])
+            attempt.set(attempt.get() + 2)
+    root = e.get() + 1
+    result = Variable(valid.where(d * root * root * root, math.nan))
+    with code.when(boosted.any()):
+        factor = maths.exp(maths.log_of_normal(stream.uniforms(kind)[0]) / shape)
+        result.set(boosted.where(result.get() * factor, result.get()))
+    return result.get().at_least(2.0**-126 if kind == F32 else 2.0**-1022)
+
+
+def _from_mode(stream: Stream, mode: Value, log_peak: Value, ratio: Callable[[Value], Value]) -> Value:
+    """Inversion that searches outwards from the mode (Kemp 1986). `ratio(k)` is p(k + 1) / p(k)."""
+    code = mode.code
+    width = stream.lanes.width
+    peak = maths.exp(log_peak).splat(width)
+    left = Variable(stream.uniforms(F64)[0] - peak)
+    result = Variable(peak.eq(peak).where(mode, math.nan))
+    above = Variable(peak)
+    below = Variable(peak)
+    distance = code.variable(0, F64)
+
+    def searching() -> Value:
+        return (left.get() > 0) & (above.get() + below.get() > 1e-18)
+
+    with code.loop(lambda: searching().any()):
+        active = searching()
+        up = mode + distance.get()
+        down = mode - distance.get()
+        above.set((above.get() * ratio(up)).at_least(0))
+        below.set((down > 0).where(below.get() / ratio(down - 1), 0))
+        after_above = left.get() - above.get()
+        after_both = after_above - below.get()
+        found = (after_above <= 0).where(up + 1, down - 1)
+        result.set((active & (after_both <= 0)).where(found, result.get()))
+        left.set(after_both)
+        distance.set(distance.get() + 1)
+    return result.get()
+
+
+def _count(stream: Stream, mean: Value, variance: Value, skew: Value, exact: Callable[[Value], Value]) -> Value:
+    """`exact(huge)`, but a skew-corrected normal where the variance is so large that the two cannot be told apart."""
+    huge = (variance > 1e7).splat(stream.lanes.width)
+    result = Variable(exact(huge))
+    with mean.code.when(huge.any()):
+        z = stream.part(1).normals(F64)[0]
+        approximate = (mean + variance.intrinsic("sqrt") * z + skew * (z * z - 1) / 6).intrinsic("rint")
+        result.set(huge.where(approximate, result.get()))
+    return result.get()
+
+
+def poisson(stream: Stream, rate: Value) -> Value:
+    """A Poisson count, in float64."""
+
+    def exact(huge: Value) -> Value:
+        small = huge.where(0, rate)
+        mode = small.intrinsic("floor")
+        log_peak = small.eq(0).where(0, mode * maths.log(small)) - small - maths.lgamma(mode + 1)
+        return _from_mode(stream, mode, log_peak, lambda k: small / (k + 1))
+
+    return _count(stream, rate, rate, rate.code.constant(1, F64), exact)
+
+
+def binomial(stream: Stream, trials: Value, chance: Value) -> Value:
+    """A binomial count, in float64."""
+    flipped = chance > 0.5
+    p = flipped.where(1 - chance, chance)
+
+    def exact(huge: Value) -> Value:
+        n = huge.where(0, trials)
+        mode = ((n + 1) * p).intrinsic("floor").at_most(n)
+        ways = maths.lgamma(n + 1) - maths.lgamma(mode + 1) - maths.lgamma(n - mode + 1)
+        log_peak = ways + p.eq(0).where(0, mode * maths.log(p)) + (n - mode) * maths.log1p(-p)
+        return _from_mode(stream, mode, log_peak, lambda k: (n - k) / (k + 1) * (p / (1 - p)))
+
+    count = _count(stream, trials * p, trials * p * (1 - p), 1 - 2 * p, exact)
+    return flipped.where(trials - count, count)
+
+
+SAMPLERS: dict[str, Callable[..., Value]] = {"gamma": gamma, "poisson": poisson, "binomial": binomial}
+"""Draws whose work depends on their arguments. Normal and uniform numbers come ready-made from `fill`."""

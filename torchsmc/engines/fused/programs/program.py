@@ -1,0 +1,223 @@
+"""Runs jobs on a compiled kernel: lays out their memory, spreads them over threads, reads the results."""
+
+import functools
+import math
+import threading
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.engines.fused.codegen import resampling, team
+from torchsmc.engines.fused.codegen.driver import Driver
+from torchsmc.engines.fused.codegen.kernel import instructions, make_frame
+from torchsmc.engines.fused.codegen.random import BATCH
+from torchsmc.engines.fused.codegen.weights import BLOCK, LANES
+from torchsmc.engines.fused.graph import Level, NotFusableError
+from torchsmc.engines.fused.programs import jit
+from torchsmc.engines.fused.programs.threads import run_threads, yield_address
+from torchsmc.engines.fused.tracing.stages import trace_stages
+from torchsmc.engines.recipe import Cloud, Evaluator, Job, Outcome
+from torchsmc.errors import check_memory
+from torchsmc.support.trees import Tree, leaves, rebuild
+
+MOST_INSTRUCTIONS = 40_000
+"""Beyond this, compiling takes many seconds and torch's matrix routines are faster anyway."""
+_THREAD_WORK = 1e6  # particle-steps worth a thread
+_PATIENT_WORK = 1e8  # and worth staying open to Ctrl-C
+_BLOCKS_A_THREAD = 4
+
+
+class Program:
+    """The compiled kernel for all jobs that differ from this one in sizes and values only."""
+
+    def __init__(self, job: Job) -> None:
+        tracer, self.stages = trace_stages(job)
+        if (size := instructions(self.stages.outputs, Level.RUN)) > MOST_INSTRUCTIONS:
+            raise NotFusableError(
+                f"one particle's step takes {size:,} instructions, so torch's matrix routines suit it better"
+            )
+        driver = Driver(self.stages, job)
+        self.captured = tracer.captured
+        self.slots = list(driver.slots)
+        self.call = jit.function(driver.code)
+        self.bytes = [arena.bytes_per_entry for arena in (driver.shared, driver.by_block, driver.private)]
+        self.kind = driver.kind
+        self.first_kind = driver.kinds[0]
+        self.sources = tracer.sources
+        self.cost = 1 + size / 200
+
+    def run(self, job: Job) -> Outcome:
+        """Run a job."""
+        runs = job.runs
+        blocks = -(-job.particles // BLOCK)
+        threads = torch.get_num_threads()
+        work = self.cost * runs * max(job.particles, LANES) * job.steps
+        threads = max(1, min(threads, int(work // _THREAD_WORK)))
+        team_size = max(1, min(threads, blocks // _BLOCKS_A_THREAD)) if runs < threads else 1
+        groups = 1 if team_size > 1 else min(threads, runs)
+        outputs = self._allocate(job, groups)
+        arguments = self._inputs(job) | outputs
+        workspaces = [self._workspace(job, team_size) for _ in range(groups)]
+        calls = []
+        frames = []
+        for workspace in workspaces:
+            frames.append(make_frame(self.slots, arguments | workspace))
+            calls += [functools.partial(self.call, frames[-1].ctypes.data, rank) for rank in range(team_size)]
+        if len(calls) == 1 and work < _PATIENT_WORK:
+            calls[0]()
+        else:
+            run_threads(calls, arguments["signals"])
+        return self._outcome(job, outputs)
+
+    def evaluator(self, job: Job) -> Evaluator:
+        """The job on one thread, with nothing left to do but copy in its parameters and keys."""
+        local = threading.local()
+
+        def evaluate(flat: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if getattr(local, "shape", None) != keys.shape:
+                results = {"log_likelihood": np.empty(job.runs), "stopped": np.empty(job.runs, np.int64)}
+                local.arguments = self._inputs(replace(job, keys=keys.copy())) | self._workspace(job, 1) | results
+                local.frame = make_frame(self.slots, local.arguments)
+                local.address = local.frame.ctypes.data
+                local.shape = keys.shape
+            arguments = local.arguments
+            arguments["fixed"][0, : len(flat)] = flat
+            arguments["keys"][:] = keys
+            arguments["signals"][:] = 0
+            self.call(local.address, 0)
+            return arguments["log_likelihood"].copy(), arguments["stopped"].copy()
+
+        return evaluate
+
+    def _inputs(self, job: Job) -> dict[str, Any]:
+        arguments = data_arguments(job, self.captured)
+        arguments |= {"threshold": float(job.ess_threshold), "signals": np.zeros(team.SIGNALS, np.int64)}
+        arguments |= {"runs": job.runs, "yield": yield_address()}
+        if job.particles > 1 and job.ess_threshold > 0:
+            arguments["resample"] = _resampler(job.resampling, self.kind, self.first_kind if job.sort else None)
+        if job.cloud is not None:
+            for place, leaf in enumerate(leaves(job.cloud.particles)):
+                arguments[f"given{place}"] = leaf.to(_stored(leaf.dtype)).movedim(1, -1).contiguous()
+            arguments["given_log_weights"] = job.cloud.log_weights.to(job.dtype).contiguous()
+        return arguments
+
+    def _sizes(self, job: Job) -> dict[str, int]:
+        padded = -(-job.particles // LANES) * LANES
+        # Room for a batch of noise, and a length that keeps columns from competing for the same cache sets.
+        capacity = 8 if job.particles == 1 else padded + BATCH + 64
+        return {"particles": job.particles, "padded": padded, "blocks": -(-padded // BLOCK), "capacity": capacity}
+
+    def _workspace(self, job: Job, team_size: int) -> dict[str, Any]:
+        sizes = self._sizes(job)
+        lengths = [sizes["capacity"], sizes["blocks"], BLOCK * team_size]
+        shared, by_block, private = (
+            -(-size * length // 64) * 64 for size, length in zip(self.bytes, lengths, strict=True)
+        )
+        memory = np.empty(shared + by_block + private + 64, np.uint8)
+        start = -memory.ctypes.data % 64
+        memory[: start + shared] = 0
+        address = memory.ctypes.data + start
+        places = {"shared": address, "by_block": address + shared, "private": address + shared + by_block}
+        return sizes | places | {"memory": memory, "team": team_size, "private_bytes": self.bytes[2] * BLOCK}
+
+    def _allocate(self, job: Job, groups: int) -> dict[str, Any]:
+        keep = job.keep
+        runs = job.runs
+        steps = job.steps
+        count = job.particles
+        rows = len(self.stages.report)
+        wanted: dict[str, Any] = {"log_likelihood": ((runs,), torch.float64), "stopped": ((runs,), torch.int64)}
+        if keep.steps or keep.moments:
+            wanted |= {"log_predictive": ((runs, steps), torch.float64), "ess": ((runs, steps), job.dtype)}
+        if keep.moments or keep.values:
+            wanted |= dict.fromkeys(("mean", "variance"), ((runs, steps, rows), torch.float64))
+        if keep.values:
+            wanted["values"] = (runs, steps, rows, count), torch.float64
+        if keep.history:
+            wanted["ancestors"] = (runs, steps, count), torch.int64
+        for name, lead, states, logs in (
+            ("history", (runs, steps + 1), keep.history, keep.history or keep.values),
+            ("cloud", (runs,), keep.cloud, keep.cloud),
+        ):
+            for place, leaf in enumerate(leaves(self.stages.particle_example) if states else ()):
+                wanted[f"{name}{place}"] = (*lead, *leaf.shape[2:], count), _stored(leaf.dtype)
+            if logs:
+                wanted[f"{name}_log_weights"] = (*lead, count), job.dtype
+        size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in wanted.values())
+        fix = "Use fewer particles or runs, or keep less of each step."
+        check_memory(size + groups * self.bytes[0] * count, "This filter", fix)
+        if count >= 2**31 - BLOCK:
+            raise ValueError(f"The fused engine takes fewer than 2**31 particles, not {count:,}.")
+        return {name: _empty(shape, dtype) for name, (shape, dtype) in wanted.items()}
+
+    def _outcome(self, job: Job, outputs: dict[str, Tensor]) -> Outcome:
+        outcome = Outcome(
+            outputs["log_likelihood"],
+            outputs["stopped"],
+            outputs.get("log_predictive"),
+            outputs.get("ess"),
+            engine="fused",
+        )
+        outcome.ancestors = outputs.get("ancestors")
+        outcome.log_weights = outputs.get("history_log_weights")
+        example = self.stages.particle_example
+
+        def particles(name: str, lead: int) -> Tree:
+            parts = enumerate(leaves(example))
+            return rebuild(example, (outputs[f"{name}{i}"].movedim(-1, lead).to(leaf.dtype) for i, leaf in parts))
+
+        if job.keep.moments:
+            outcome.mean, outcome.variance = (self._as_report(outputs[name]) for name in ("mean", "variance"))
+        if job.keep.values:
+            outcome.values = self._as_report(outputs["values"].movedim(-1, 2))
+        if job.keep.history:
+            outcome.particles = particles("history", 2)
+        if job.keep.cloud:
+            outcome.cloud = Cloud(particles("cloud", 1), outputs["cloud_log_weights"])
+        return outcome
+
+    def _as_report(self, flat: Tensor) -> Tree:
+        examples = leaves(self.stages.report_example)
+        parts = flat.split([leaf.numel() for leaf in examples], -1) if examples else ()
+        shaped = (part.reshape(flat.shape[:-1] + leaf.shape[2:]) for part, leaf in zip(parts, examples, strict=True))
+        return rebuild(self.stages.report_example, shaped)
+
+
+def data_arguments(job: Job, captured: list[Tensor]) -> dict[str, Any]:
+    """A job's parameters, rows and keys as kernel arguments, each with its stride between runs."""
+    fixed = _pack([*job.params.values(), *(tensor[None] for tensor in captured)], ())
+    rows = _pack(leaves(job.rows), (job.steps,))
+    keys = np.ascontiguousarray(job.keys, dtype=np.uint64)
+    arguments: dict[str, Any] = {"steps": job.steps, "first": job.first, "row_size": rows.shape[-1]}
+    for name, array in (("fixed", fixed), ("rows", rows), ("keys", keys)):
+        arguments |= {name: array, f"{name}_stride": array[0].size if len(array) > 1 else 0}
+    return arguments | {"key_step": int(keys.shape[1] > 1)}
+
+
+def _pack(tensors: list[Tensor], middle: tuple[int, ...]) -> np.ndarray:
+    """Tensors `[runs or 1, *middle, ...]` side by side in one float64 array."""
+    runs = max((tensor.shape[0] for tensor in tensors), default=1)
+    parts = [tensor.numpy(force=tensor.requires_grad or tensor.is_neg()) for tensor in tensors if tensor.numel()]
+    parts = [part.reshape(len(part), *middle, -1) for part in parts]
+    parts = [part if len(part) == runs else np.broadcast_to(part, (runs, *part.shape[1:])) for part in parts]
+    packed = np.empty((runs, *middle, sum(part.shape[-1] for part in parts)))
+    return np.concatenate(parts, -1, out=packed) if parts else packed
+
+
+def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """A large one from NumPy, which asks for huge pages: a history would otherwise be mostly page faults."""
+    if math.prod(shape) < 2**16:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+    return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
+
+
+def _stored(dtype: torch.dtype) -> torch.dtype:
+    return torch.int64 if dtype == torch.int32 else dtype
+
+
+@functools.cache
+def _resampler(scheme: str, kind: str, sort_kind: str | None) -> int:
+    return jit.address(resampling.resample(scheme, kind, sort_kind))

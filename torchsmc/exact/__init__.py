@@ -1,1 +1,0 @@
-"""Models with declared structure, and the filters that integrate it out exactly."""

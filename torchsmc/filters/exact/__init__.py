@@ -1,0 +1,1 @@
+"""Filters that integrate the state out, wholly or in part."""

@@ -1,0 +1,224 @@
+"""The Kalman filter."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc import laws
+from torchsmc.batching.batch import Batch, Row
+from torchsmc.batching.probe import Layout
+from torchsmc.engines import Job, Now
+from torchsmc.errors import ModelError
+from torchsmc.filters.base import Params
+from torchsmc.filters.exact import kalman_smoothing
+from torchsmc.filters.exact.base import ExactFilter, earlier
+from torchsmc.filters.exact.precision import WideRecipe
+from torchsmc.filters.result import FilterResult, Summary
+from torchsmc.model import Model
+from torchsmc.structured import gaussian
+from torchsmc.structured.gaussian import Gaussian, Linear
+from torchsmc.structured.linear import LinearGaussianModel
+from torchsmc.structured.structure import LinearForm, Structured, replaced
+from torchsmc.support.tensors import wide_dtype
+from torchsmc.support.trees import Tree
+
+_POINTS = 4096
+_MOST_DIFFERENTIATED = 7
+
+
+@dataclass(kw_only=True)
+class GaussianSummary(Summary):
+    """A normal law at each time."""
+
+    covariance: Tensor = field(repr=False)
+    """`[*batch, T, *shape, *shape]`."""
+
+
+@dataclass(kw_only=True)
+class KalmanResult(FilterResult, GaussianSummary):
+    """The exact likelihood, and the normal law of each state given the observations up to it."""
+
+
+def advance(model: Structured, belief: Gaussian, now: Now, *given: Tree) -> tuple[Gaussian, Tensor]:
+    """One step of the Kalman filter: the next moments, and the observation's log density."""
+    form = LinearForm(model)
+    step = now.row.step()
+    y = now.row.y
+    prior = gaussian.predict(belief, form.dynamics(step, *given))
+    measurement = form.measurement(step, *given)
+    belief, density = gaussian.update(prior, measurement, y if form.observation_shape(step) else y[..., None])
+    return belief, torch.where(belief.mean.isnan().any(-1), math.nan, density)
+
+
+def spread(belief: Gaussian, lead: tuple[int, ...]) -> Gaussian:
+    """The moments with these leading dimensions."""
+    return Gaussian(belief.mean.expand(*lead, -1), belief.covariance.expand(*lead, -1, -1))
+
+
+def draw(model: Structured, belief: Gaussian) -> Tensor:
+    """A state from these moments."""
+    x = laws.draw(gaussian.as_law(belief, scalar=False), belief.mean)
+    return x if LinearForm(model).state_shape() else x[..., 0]
+
+
+def culprit(model: Structured, belief: Gaussian, now: Now, *given: Tree) -> str | None:
+    """Which of the three linear methods gives NaN at this step."""
+    form = LinearForm(model)
+    step = now.row.step()
+    parts = {
+        "initial_moments": belief,
+        "dynamics": form.dynamics(step, *given),
+        "measurement": form.measurement(step, *given),
+    }
+    return next((name for name, part in parts.items() if not all(leaf.isfinite().all() for leaf in part)), None)
+
+
+class Kalman(WideRecipe):
+    """The particle is the state's mean and covariance."""
+
+    model: LinearGaussianModel
+
+    def start(self, now: Now) -> Gaussian:
+        """The moments of x_0."""
+        return spread(LinearForm(self.model).start(wide_dtype(now.lane.device)), now.lane.shape)
+
+    def move(self, particle: Gaussian, now: Now) -> tuple[Gaussian, Tensor]:
+        """Predict and update."""
+        belief, density = advance(self.model, particle, now)
+        return spread(belief, now.lane.shape), density
+
+    def state(self, particle: Gaussian) -> Tensor:
+        """The mean."""
+        return particle.mean if self.layout.state.ndim else particle.mean[..., 0]
+
+    def realise(self, particle: Gaussian) -> tuple[Tensor, dict[str, Tensor]]:
+        """A draw from the moments."""
+        return draw(self.model, particle), {}
+
+    def culprit(self, particle: Gaussian, now: Now) -> str | None:
+        """Which method gives NaN."""
+        return culprit(self.model, particle, now)
+
+    def filtered(self, rows: Row, params: Mapping[str, Tensor], history: Gaussian) -> kalman_smoothing.Filtered:
+        """The history beside the matrices of every step, from one call of the model."""
+        form = LinearForm(self.model)
+        step = rows.step()
+        lead = (len(history.mean), rows.t.shape[1])
+        with laws.unvalidated(), self.given({name: value[:, None] for name, value in params.items()}):
+            parts = form.dynamics(step), form.measurement(step)
+        dynamics, measurement = (
+            Linear(matrix.expand(*lead, -1, -1), covariance.expand(*lead, -1, -1), offset.expand(*lead, -1))
+            for matrix, covariance, offset in parts
+        )
+        y = rows.y if self.layout.observation else rows.y[..., None]
+        return kalman_smoothing.Filtered(history, dynamics, measurement, y)
+
+    def slopes(self, job: Job, history: Gaussian, direct: Gaussian, weight: Tensor, engine: str) -> Gaussian | None:
+        """For `adjoint`. Differentiating a step makes it three times as long, too long to compile for a large state."""
+        if history.mean.shape[-1] <= _MOST_DIFFERENTIATED:
+            return None
+        return kalman_smoothing.slopes(self.filtered(job.rows, job.params, history), direct, weight, engine)
+
+
+class KalmanFilter(ExactFilter):
+    """The exact filter for a `LinearGaussianModel` (Kalman 1960). Results and summaries add `covariance`.
+
+    It computes in float64 and is differentiable whenever grad mode is on. `sample_paths` takes `method="ffbs"`
+    or `"durbin-koopman"`. `functions=` are the one approximation: they are averaged over 4,096 fixed points.
+    """
+
+    model: LinearGaussianModel
+    _methods = ("ffbs", "durbin-koopman")
+    _result_type = KalmanResult
+    _summary_type = GaussianSummary
+
+    def __init__(self, model: Model, engine: str = "auto") -> None:
+        super().__init__(model, engine)
+        name = type(model).__name__
+        if not isinstance(model, LinearGaussianModel):
+            raise ModelError(
+                f"KalmanFilter needs a LinearGaussianModel, with initial_moments, dynamics and measurement, and {name} "
+                "is not one. Use BootstrapFilter, or RaoBlackwellisedFilter for a ConditionallyLinearModel."
+            )
+        if own := replaced(model, LinearGaussianModel, "initial", "transition", "observation"):
+            raise ModelError(f"{name} has its own {own[0]}, which KalmanFilter would ignore. Use BootstrapFilter.")
+
+    def recipe(self, layout: Layout) -> Kalman:
+        """The algorithm, as the engines run it."""
+        return Kalman(self.model, layout)
+
+    @torch.no_grad()
+    def pit(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+    ) -> Tensor:
+        """The exact residuals P(Y_t <= y_t | y_1..t-1), entry by entry: `[*batch, T, *observation]`."""
+        batch = self._batch(y, params, inputs, replicates)
+        history, dynamics, measurement, seen = self._filtered(batch, self._history(batch))
+        mean, covariance = gaussian.predict(gaussian.predict(earlier(history), dynamics), measurement)
+        found = 0.5 * torch.erfc((mean - seen) / (2 * gaussian.diagonal(covariance)).sqrt())
+        return batch.unflatten(found if batch.layout.observation else found[..., 0])
+
+    def _describe(self, batch: Batch, beliefs: Gaussian, levels: list[float]) -> dict[str, Any]:
+        return _normal_summary(beliefs, not batch.layout.state.ndim, levels)
+
+    def _points(self, beliefs: Gaussian) -> tuple[Tensor, Tensor]:
+        standard = _standard_points(beliefs.mean.shape[-1]).to(beliefs.mean)
+        points = beliefs.mean[:, :, None] + standard @ gaussian.root(beliefs.covariance).mT
+        log_weights = points.new_full(points.shape[:3], -math.log(_POINTS))
+        return points if LinearForm(self.model).state_shape() else points[..., 0], log_weights
+
+    def _kept(self, beliefs: Gaussian) -> tuple[Tensor, Tensor]:
+        raise ValueError("KalmanFilter has no particles to keep. Read the result's mean and covariance.")
+
+    def _filtered(self, batch: Batch, history: Gaussian) -> kalman_smoothing.Filtered:
+        return self.recipe(batch.layout).filtered(batch.rows, batch.params, history)
+
+    def _smoothed(self, batch: Batch, history: Gaussian, lag: int | None) -> Gaussian:
+        return kalman_smoothing.smooth(self._filtered(batch, history), lag, self._scan_engine)
+
+    def _path_sampler(self, batch: Batch, history: Gaussian, method: str) -> tuple[Callable[[int], Tensor], int]:
+        make = kalman_smoothing.backward_sampler if method == "ffbs" else kalman_smoothing.simulation_smoother
+        draw = make(self._filtered(batch, history), self._scan_engine)
+        size = history.mean.shape[-1]
+        shaped = draw if batch.layout.state.ndim else lambda paths: draw(paths)[..., 0]
+        return shaped, size * size + batch.layout.observation.numel()
+
+    def _outcomes(self, batch: Batch, beliefs: Gaussian, levels: list[float]) -> tuple[Summary, Tensor]:
+        _, _, measurement, y = self._filtered(batch, beliefs)
+        fields = _normal_summary(gaussian.predict(beliefs, measurement), not batch.layout.observation, levels)
+        summary = GaussianSummary(**batch.unflatten(fields), index=batch.index, batch_shape=batch.shape)
+        return summary, gaussian.update(beliefs, measurement, y)[1]
+
+
+def _normal_summary(moments: Gaussian, scalar: bool, levels: list[float]) -> dict[str, Any]:
+    mean, covariance = moments
+    variance = gaussian.diagonal(covariance).clamp(min=0)
+    if scalar:
+        mean = mean[..., 0]
+        variance = variance[..., 0]
+        covariance = covariance[..., 0, 0]
+    scores = torch.special.ndtri(torch.tensor(levels, dtype=torch.float64)).tolist()
+    quantiles = {
+        level: torch.where(variance == 0, mean, mean + score * gaussian.deviation(variance))
+        for level, score in zip(levels, scores, strict=True)
+    }
+    return {"mean": mean, "variance": variance, "covariance": covariance, "quantiles": quantiles}
+
+
+@functools.cache
+def _standard_points(size: int) -> Tensor:
+    """Evenly spread points whose mean is exactly zero and whose covariance is exactly the identity."""
+    with torch.inference_mode(False):
+        uniform = torch.quasirandom.SobolEngine(size).draw(_POINTS // 2, dtype=torch.float64) + 0.5 / _POINTS
+        points = torch.special.ndtri(torch.cat([uniform, 1 - uniform]))
+        return points @ gaussian.whiten(points.mT @ points / _POINTS).mT

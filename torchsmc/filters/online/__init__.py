@@ -1,0 +1,1 @@
+"""Filters whose particles carry the parameters too."""

@@ -1,0 +1,94 @@
+"""`Task`: a filter bound to its data. It is the one way from a filter to the engines."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn, cast
+
+import numpy as np
+from torch import Tensor
+
+from torchsmc import engines
+from torchsmc.batching.batch import Batch
+from torchsmc.engines import Job, Outcome, pieces
+from torchsmc.filters import failures
+from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.support.trees import tree_map
+
+Execute = Callable[["Task"], Outcome]
+
+
+def plainly(task: "Task") -> Outcome:
+    """Hand the job to the engines, with ordinary resampling."""
+    return engines.run(task.job, task.engine)
+
+
+@dataclass(frozen=True)
+class Task:
+    """What `Filter.bind` returns. Derive the work that you need from it, and then call `run`."""
+
+    batch: Batch
+    """The call's arguments, which give results their shape and messages their dates."""
+    job: Job
+    engine: str
+    execute: Execute = plainly
+
+    @property
+    def recipe(self) -> ModelRecipe:
+        """The algorithm."""
+        return cast(ModelRecipe, self.job.recipe)
+
+    def run(self, *, report: bool = True) -> Outcome:
+        """Run the job. NaN is an error, and a run of zero likelihood is blanked, with a warning.
+
+        A sampler, to which a failed run is just a rejected value, passes `report=False`. It reads
+        `Outcome.stopped` itself, and calls `raise_nan` where the model must be at fault.
+        """
+        if not report:
+            return self.execute(self)
+        job, dead = failures.without_dead_runs(self.job)
+        task = self if dead is None else replace(self, job=job)
+        outcome = self.execute(task)
+        failures.report(job, self.batch, outcome, dead)
+        return outcome
+
+    def raise_nan(self, run: int, position: int) -> NoReturn:
+        """Name the model's method that gave NaN in this run at this step."""
+        failures.raise_nan(self.job, run, position, self.batch, engines.lasting(self.engine))
+
+    def with_job(self, **fields: Any) -> "Task":
+        """The task with other settings, such as `keep`, `particles` or `cloud`."""
+        return replace(self, job=replace(self.job, **fields))
+
+    def on(self, engine: str) -> "Task":
+        """The task on another engine."""
+        return self if engine == self.engine else replace(self, engine=engine)
+
+    def at(self, values: Mapping[str, Tensor], keys: np.ndarray) -> "Task":
+        """The task with a run for each row of `keys`, and with these `values` `[runs or 1, ...]` of some parameters."""
+        job = self.job
+        params = {**job.params, **{name: value.to(job.device, job.dtype) for name, value in values.items()}}
+        return replace(self, batch=replace(self.batch, params=params), job=replace(job, params=params, keys=keys))
+
+    def window(self, start: int, stop: int) -> "Task":
+        """The task over some of its steps."""
+        return replace(self, batch=self.batch.window(start, stop), job=self.job.window(start, stop))
+
+    def series(self, run: int) -> "Task":
+        """The task of one run of the batch, alone."""
+        rows, params = tree_map(lambda leaf: leaf[run % len(leaf), None], (self.batch.rows, self.batch.params))
+        batch = replace(self.batch, shape=(), rows=rows, params=params)
+        job = replace(self.job, rows=rows, params=params, keys=self.job.keys[run, None])
+        return replace(self, batch=batch, job=job)
+
+    def in_pieces(self, length: int) -> Iterator[pieces.Piece]:
+        """Run `length` steps at a time, so that what is kept of every particle fits in bounded memory."""
+        engine = engines.settle(self.engine, self.job)
+
+        def run(job: Job) -> Outcome:
+            nonlocal engine
+            start = job.first - self.job.first
+            outcome = Task(self.batch.window(start, start + job.steps), job, engine, self.execute).run()
+            engine = outcome.engine  # the later pieces follow the first
+            return outcome
+
+        return pieces.in_pieces(self.job, range(0, self.job.steps, max(length, 1)), run)

@@ -1,0 +1,56 @@
+"""A filter's likelihood as one term of a Pyro model."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc import engines
+from torchsmc.batching.reading import as_tensor
+from torchsmc.errors import check_choice
+from torchsmc.filters.base import Filter, check_filter
+from torchsmc.fitting.descent import differentiable
+from torchsmc.fitting.objective import consistent_estimator
+from torchsmc.support.tensors import padded
+
+
+def pyro_factor(
+    name: str,
+    filter: Filter,
+    y: Any,
+    params: Mapping[str, Any] | None = None,
+    *,
+    inputs: Any = None,
+    seed: int | None = None,
+) -> Tensor:
+    """Add the log-likelihood `[*batch]` of `y` at `params` to the Pyro model that is running, and return it.
+
+    Batch dimensions belong inside `pyro.plate`s. Values outside a parameter's constraint have zero likelihood, so a
+    sampler rejects them. A particle filter with `gradient=None` is given a consistent one. Use it with SVI; NUTS needs
+    an exact filter.
+    """
+    import pyro
+
+    check_filter("pyro_factor", filter)
+    model = filter.model
+    values = {}
+    inside = torch.tensor(True, device=filter.model.device)
+    declared = model.declared_params()
+    for key, given in (params or {}).items():
+        param = declared[check_choice("parameter", key, declared)]
+        values[key] = value = as_tensor(f"params[{key!r}]", given, filter.working_dtype, model.device)
+        if value.shape[value.ndim - param.value.ndim :] == param.value.shape:  # the filter names any other shape
+            allowed = param.allows(value.detach(), strictly=not param.fixed)
+            values[key] = torch.where(padded(allowed, param.value.ndim), value, param.value.to(value))
+            inside = inside & allowed
+    filter = copy.copy(filter)
+    filter.engine = engines.lasting(filter.engine)  # Pyro will call this many times
+    if not filter.is_exact and filter.gradient is None and torch.is_grad_enabled():
+        job = filter.bind(y, values, inputs).job
+        filter = differentiable(filter, consistent_estimator(job)[0])
+    log_likelihood = torch.where(inside, filter.log_likelihood(y, values, inputs, seed=seed), -math.inf)
+    pyro.factor(name, log_likelihood)
+    return log_likelihood

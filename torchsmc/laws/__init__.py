@@ -1,0 +1,32 @@
+"""Drawing from and evaluating what a model's methods return.
+
+A *law* is a distribution, a tensor or number (a draw already made, which has no density), or a named tuple of
+laws. A field of a named tuple may also be a function of earlier fields, which it names as its arguments.
+Densities are summed over everything beyond the first `lead` dimensions, which index runs and particles.
+"""
+
+from torchsmc.laws.anatomy import Law, components, fits, given_earlier, moved, point_in, shape_of, support_of
+from torchsmc.laws.densities import LOG_SQRT_2PI, allows_partial_rows, log_density, log_observed
+from torchsmc.laws.drawing import draw, noting_draws, sample
+from torchsmc.laws.validation import unvalidated
+from torchsmc.support.tensors import take
+
+__all__ = [
+    "LOG_SQRT_2PI",
+    "Law",
+    "allows_partial_rows",
+    "components",
+    "draw",
+    "fits",
+    "given_earlier",
+    "log_density",
+    "log_observed",
+    "moved",
+    "noting_draws",
+    "point_in",
+    "sample",
+    "shape_of",
+    "support_of",
+    "take",
+    "unvalidated",
+]

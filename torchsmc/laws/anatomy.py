@@ -1,0 +1,84 @@
+"""The parts of a law: its fields, its shape and its support."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, constraints, transform_to
+from torch.distributions.transforms import Transform, _InverseTransform
+
+from torchsmc.errors import ModelError
+
+Law = Any
+
+
+def given_earlier(field: Law, law: Any, values: Any) -> Law:
+    """A field of the named tuple `law`, with the values of the fields before it filled in."""
+    if not callable(field) or hasattr(field, "sample"):
+        return field
+    known = dict(zip(getattr(law, "_fields", ()), values, strict=False))
+    wanted = field.__code__.co_varnames[: field.__code__.co_argcount - len(field.__defaults__ or ())]
+    if unknown := [name for name in wanted if name not in known]:
+        raise ModelError(
+            f"A field of {type(law).__name__} is a function of {unknown[0]!r}, which is not an earlier field. "
+            f"Name its arguments after the fields before it: {', '.join(known) or '(there are none)'}."
+        )
+    return field(*(known[name] for name in wanted))
+
+
+def shape_of(law: Distribution) -> torch.Size:
+    """The shape of one draw."""
+    return law.batch_shape + law.event_shape
+
+
+def fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Whether `shape` broadcasts to `target`."""
+    return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
+
+
+def components(law: Law) -> Law:
+    """The law without its `Independent` wrappers."""
+    while isinstance(law, Independent):
+        law = law.base_dist
+    return law
+
+
+def support_of(law: Law) -> Any:
+    """The law's support, or None where it is everything or unknown."""
+    try:
+        support = getattr(law, "support", None)
+    except NotImplementedError:
+        return None
+    base = support
+    while isinstance(base, constraints.independent):
+        base = base.base_constraint
+    return None if isinstance(base, type(constraints.real)) or constraints.is_dependent(base) else support
+
+
+def point_in(support: Any, like: Tensor) -> Any:
+    """Some value in the support, to stand in for a missing one."""
+    if support is None:
+        return 0
+    if support.is_discrete:
+        return getattr(support, "lower_bound", 0)
+    try:
+        return transform_to(support)(torch.zeros_like(like)).detach()
+    except NotImplementedError:
+        return 1
+
+
+def moved(law: Any, like: Tensor) -> Any:
+    """A copy of a distribution, transform or constraint with its tensors in the dtype and on the device of `like`."""
+    if isinstance(law, Tensor):
+        return law.to(like) if law.is_floating_point() else law.to(like.device)
+    if isinstance(law, list):
+        return [moved(part, like) for part in law]
+    if not isinstance(law, Distribution | Transform | constraints.Constraint):
+        return law
+    twin = copy.copy(law)
+    fields = dict(vars(law))
+    if isinstance(law, Transform) and not isinstance(law, _InverseTransform):
+        fields["_inv"] = None  # a cached link to its inverse, which links back
+    vars(twin).update({name: moved(value, like) for name, value in fields.items()})
+    return twin

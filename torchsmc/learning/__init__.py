@@ -1,1 +1,0 @@
-"""Learning parameters: by optimisation, and online."""

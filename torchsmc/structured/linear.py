@@ -1,0 +1,73 @@
+"""Linear Gaussian models, declared once by their matrices."""
+
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc.errors import ModelError
+from torchsmc.step import Step
+from torchsmc.structured import gaussian
+from torchsmc.structured.gaussian import Gaussian, Linear
+from torchsmc.structured.structure import LinearForm, Structured
+
+__all__ = ["Linear", "LinearGaussianModel"]
+
+
+class LinearGaussianModel(Structured):
+    """A model whose state and observation are linear in the state before, with normal noise.
+
+    Define `initial_moments`, `dynamics` and `measurement`. The rest is derived, with the exact `proposal` and
+    `predictive`, so the model runs under `KalmanFilter` and under every particle filter. Covariances may be singular.
+    """
+
+    fully_adapted = True
+    """`proposal` and `predictive` are exact. A subclass that replaces a derived method loses this."""
+    proposal_takes_gaps = True
+    _adapted_through = ("transition", "observation", "proposal", "predictive")
+
+    def initial_moments(self) -> tuple[Any, Any]:
+        """The mean and covariance of x_0: scalars, or `[..., d]` and `[..., d, d]`."""
+        raise ModelError(f"{type(self).__name__} needs a method initial_moments(self): x_0's mean and covariance.")
+
+    def dynamics(self, step: Step) -> Linear:
+        """The next state given the previous one."""
+        raise ModelError(f"{type(self).__name__} needs a method dynamics(self, step) that returns a Linear.")
+
+    def measurement(self, step: Step) -> Linear:
+        """The observation given the current state."""
+        raise ModelError(f"{type(self).__name__} needs a method measurement(self, step) that returns a Linear.")
+
+    def initial(self) -> Distribution:
+        """The law of x_0."""
+        form = LinearForm(self)
+        return gaussian.as_law(form.start(self.dtype), not form.state_shape())
+
+    def transition(self, x: Tensor, step: Step) -> Distribution:
+        """The law of the next state."""
+        form = LinearForm(self)
+        return form.law_given(form.dynamics(step), x, form.state_shape())
+
+    def observation(self, x: Tensor, step: Step) -> Distribution:
+        """The law of the observation."""
+        form = LinearForm(self)
+        return form.law_given(form.measurement(step), x, form.observation_shape(step))
+
+    def proposal(self, x_prev: Tensor, y: Tensor, step: Step) -> Distribution:
+        """The law of the next state given also the entries of `y` that are not NaN."""
+        form = LinearForm(self)
+        prior = self._ahead(x_prev, step)
+        y = y if form.observation_shape(step) else y[..., None]
+        posterior = gaussian.update(prior, form.measurement(step), y)[0]
+        return gaussian.as_law(posterior, not form.state_shape(), scale=prior.covariance)
+
+    def predictive(self, x_prev: Tensor, step: Step) -> Distribution:
+        """The law of the observation given the previous state."""
+        form = LinearForm(self)
+        moments = gaussian.predict(self._ahead(x_prev, step), form.measurement(step))
+        return gaussian.as_law(moments, not form.observation_shape(step))
+
+    def _ahead(self, x_prev: Tensor, step: Step) -> Gaussian:
+        form = LinearForm(self)
+        matrix, covariance, offset = form.dynamics(step)
+        return Gaussian(offset + gaussian.times(matrix, form.as_vector(x_prev).to(matrix.dtype)), covariance)

@@ -1,0 +1,113 @@
+"""Work on a `concurrent.futures` executor: threads, processes or a Dask cluster."""
+
+import dataclasses
+import functools
+import pickle
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any
+
+import torch
+
+from torchsmc.errors import check_count
+from torchsmc.support import seeds
+from torchsmc.support.trees import like_tuple
+
+_MOST_TASKS = 64
+
+
+def check_executor(executor: Any) -> None:
+    """Refuse what is neither None nor an executor."""
+    if executor is not None and not isinstance(executor, Executor):
+        hint = " Pass client.get_executor()." if hasattr(executor, "get_executor") else ""
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}.{hint}")
+
+
+def pack(item: Any) -> bytes:
+    """`item` as bytes for another process. Classes and functions from a notebook or a script travel by value."""
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(item)
+    except (TypeError, RuntimeError, pickle.PicklingError) as error:
+        raise TypeError(
+            f"The model cannot be sent to another process ({error}). Remove that attribute or global variable, "
+            "or use a ThreadPoolExecutor."
+        ) from error
+
+
+def submit(executor: Executor, function: Callable[..., Any], *args: Any) -> "Future[Any]":
+    """`executor.submit`, also for functions, arguments and results that plain pickle cannot name."""
+    check_executor(executor)
+    if isinstance(executor, ThreadPoolExecutor):
+        return executor.submit(function, *args)
+    inner = executor.submit(_call_packed, pack((function, args)))
+    outer = Future[Any]()
+
+    def relay(_: "Future[bytes]") -> None:
+        if inner.cancelled():
+            outer.cancel()
+        if outer.set_running_or_notify_cancel():
+            try:
+                outer.set_result(pickle.loads(inner.result()))
+            except BaseException as error:
+                outer.set_exception(error)
+
+    outer.add_done_callback(lambda _: outer.cancelled() and inner.cancel())
+    inner.add_done_callback(relay)
+    return outer
+
+
+def _call_packed(call: bytes) -> bytes:
+    function, args = pickle.loads(call)
+    return pack(function(*args))
+
+
+def replicate(
+    function: Callable[..., Any],
+    *args: Any,
+    replicates: int,
+    executor: Executor | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> Any:
+    """`function(*args, replicates=, seed=, **options)`, with the replicates shared among an executor's workers.
+
+    `function` is a filter, or a method such as `filter.log_likelihood` or `model.simulate`. The replicates are cut
+    into at most 64 tasks, each with a seed of its own, so the result is the same on any executor or on none. It has
+    the function's own form, except that it has no gradient and no `.state` to continue from.
+    """
+    check_executor(executor)
+    replicates = check_count("replicates", replicates)
+    seed = seeds.resolve(seed)
+    tasks = min(replicates, _MOST_TASKS)
+    call = functools.partial(function, *args, **options)
+    shares = [(call, len(range(task, replicates, tasks)), seeds.derive(seed, task)) for task in range(tasks)]
+    if executor is None:
+        return _joined([_share(*share) for share in shares])
+    futures = [submit(executor, _share, *share) for share in shares]
+    try:
+        return _joined([future.result() for future in futures])
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _share(call: Callable[..., Any], replicates: int, seed: int) -> Any:
+    with torch.no_grad():
+        result = call(replicates=replicates, seed=seed)
+    return dataclasses.replace(result, state=None) if hasattr(result, "state") else result
+
+
+def _joined(parts: list[Any]) -> Any:
+    first = parts[0]
+    if isinstance(first, torch.Tensor):
+        return torch.cat(parts).detach()
+    if dataclasses.is_dataclass(first) and not isinstance(first, type):
+        names = [field.name for field in dataclasses.fields(first)]
+        return dataclasses.replace(first, **{name: _joined([getattr(part, name) for part in parts]) for name in names})
+    if isinstance(first, dict):
+        return {key: _joined([part[key] for part in parts]) for key in first}
+    if isinstance(first, tuple):
+        return like_tuple(first, [_joined(list(group)) for group in zip(*parts, strict=True)])
+    return first

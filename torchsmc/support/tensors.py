@@ -1,0 +1,87 @@
+"""Small operations on tensors that recur throughout the library."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc.support.trees import Tree, tree_map
+
+_may_look: ContextVar[bool] = ContextVar("may_look", default=False)
+
+
+def padded(tensor: Any, count: int) -> Any:
+    """A tensor or array with `count` more dimensions of size one at its end."""
+    return tensor[(..., *[None] * count)]
+
+
+def aligned(tensor: Any, like: Any) -> Any:
+    """`tensor` `[*lead]`, padded so that it broadcasts against `like` `[*lead, ...]`."""
+    return padded(tensor, like.ndim - tensor.ndim)
+
+
+def total(terms: Tensor, lead: int) -> Tensor:
+    """The sum over all but the first `lead` dimensions."""
+    return terms.flatten(lead).sum(-1) if terms.ndim > lead else terms
+
+
+def cast_floats(tree: Tree, dtype: torch.dtype) -> Tree:
+    """The tree with its floating-point leaves in `dtype`."""
+    return tree_map(lambda leaf: leaf.to(dtype) if leaf.is_floating_point() else leaf, tree)
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether the tensor has a value that can be read without waiting for a device."""
+    return tensor.is_cpu and type(tensor) is Tensor
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, which have shapes only."""
+    return not tensor.is_meta and type(tensor).__name__ != "FakeTensor"
+
+
+def wide_dtype(device: torch.device) -> torch.dtype:
+    """Float64 wherever the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+@contextmanager
+def looking() -> Iterator[None]:
+    """Let `known_finite` read values inside the block, as it must not while code is being traced."""
+    token = _may_look.set(True)
+    try:
+        yield
+    finally:
+        _may_look.reset(token)
+
+
+def may_look() -> bool:
+    """Whether the caller is inside `looking`."""
+    return _may_look.get()
+
+
+def known_finite(tensor: Tensor) -> bool:
+    """Whether a look that makes no device wait shows every entry to be finite, so that masks can be skipped."""
+    return may_look() and on_host(tensor) and math.isfinite(tensor.detach().sum())
+
+
+def take(table: Tensor, index: Tensor, dim: int = -1) -> Tensor:
+    """`table`'s entry `index` along the negative dimension `dim`, for any leading dimensions on either.
+
+    Use it where `table[index]` would break once the table varies by chain or by particle:
+    `take(self.mean, regime)` picks an entry of a vector, `take(self.matrix, regime, dim=-2)` a row.
+    """
+    if dim >= 0:
+        raise ValueError(f"dim must be negative, counted from the end, not {dim}.")
+    index = padded(index.long(), -dim)
+    extra = index.ndim - table.ndim
+    table = table[(None,) * max(extra, 0)]
+    index = index[(None,) * max(-extra, 0)]
+    shape = [b if a == 1 else a for a, b in zip(table.shape, index.shape, strict=True)]
+    table = table.expand(shape)
+    shape[dim] = 1
+    return table.gather(dim, index.expand(shape)).squeeze(dim)
