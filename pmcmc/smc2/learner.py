@@ -15,6 +15,7 @@ from pmcmc.smc2.sequence import Sequence, Settings
 from pmcmc.targets.population import Population, resample
 from pmcmc.targets.streams import generator_for, new_keys
 from torchsmc.batching.batch import Batch, Row
+from torchsmc.batching.reading import as_params
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.engines import Cloud, Outcome
 from torchsmc.errors import ModelError, check_count
@@ -99,7 +100,7 @@ class SMC2(Mixture):
         functions = check_functions(functions)
         if keep_particles:
             raise ValueError("SMC2's filters change in size, so it keeps no particles. Use quantiles= or functions=.")
-        if params and isinstance(state, FilterState) and state.t:
+        if as_params(params) and isinstance(state, FilterState) and state.t:
             raise ValueError("SMC2 filters the past again under the same params=, so pass them to the first call only.")
         state = self._state_for_call(state, params, replicates, seed)
         batch = self._batch_after(state, y, inputs)
@@ -215,7 +216,7 @@ class SMC2(Mixture):
         return paths_at(self.filter, batch, by_path, y, inputs, generator, state.params, **options), values, batch
 
     def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
-        refuse_learnt(self, params)
+        refuse_learnt(self, as_params(params))
         return super()._batch(y, params, inputs, replicates, **options)
 
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud:

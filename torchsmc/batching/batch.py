@@ -9,12 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.batching import labels
+from torchsmc.batching.chronology import Past
+from torchsmc.batching.containers import with_dates_as_index
 from torchsmc.batching.probe import Layout, probe
-from torchsmc.batching.reading import is_pandas, read_inputs, read_observations, read_params
+from torchsmc.batching.reading import read_inputs, read_observations, read_params
+from torchsmc.batching.times import Times
 from torchsmc.definition import Definition
 from torchsmc.errors import check_count, check_memory
 from torchsmc.params import describe
 from torchsmc.step import Step
+from torchsmc.support.indexes import label
 from torchsmc.support.trees import Tree, tree_map
 
 
@@ -41,11 +46,13 @@ class Batch:
     """Every `Param` of the model, `[runs or 1, *shape]`."""
     layout: Layout
     index: Any
-    """The data's own dates, if it came from pandas."""
+    """The data's own labels for its rows, as a pandas index."""
     columns: dict[str, list[str]] = field(default_factory=dict)
-    """The column names of "y" and of "inputs", if they came as data frames."""
+    """The column names of "y" and of "inputs", and the names within parameters, where there are any."""
     learnt: tuple[str, ...] = ()
     """The parameters that the method integrates out, whose values here mean nothing."""
+    times: Times | None = None
+    """What the labels of `y`, or else of `inputs`, say of the time of each step."""
 
     @property
     def runs(self) -> int:
@@ -60,7 +67,9 @@ class Batch:
     def window(self, start: int, stop: int) -> "Batch":
         """The same runs over some of the steps."""
         rows = tree_map(lambda leaf: leaf[:, start:stop], self.rows)
-        return replace(self, rows=rows, index=None if self.index is None else self.index[start:stop])
+        index = None if self.index is None else self.index[start:stop]
+        times = None if self.times is None else replace(self.times, index=self.times.index[start:stop])
+        return replace(self, rows=rows, index=index, times=times)
 
     def unflatten(self, tree: Tree) -> Tree:
         """`[runs, ...]` as `[*batch, ...]`."""
@@ -75,7 +84,7 @@ class Batch:
 
     def describe_time(self, position: int) -> str:
         """A step's index and date, for messages."""
-        date = "" if self.index is None else f" ({str(self.index[position]).removesuffix(' 00:00:00')})"
+        date = "" if self.index is None else f" ({label(self.index[position])})"
         return f"t={int(self.rows.t[0, position])}{date}"
 
 
@@ -91,6 +100,7 @@ def make_batch(
     previous: Tensor | None = None,
     at_least: tuple[int, ...] = (),
     steps: int | None = None,
+    past: Past | None = None,
 ) -> Batch:
     """Check and flatten the arguments of a call.
 
@@ -99,15 +109,16 @@ def make_batch(
         previous: the observation before it, `[*batch, *observation]`.
         at_least: a batch shape to broadcast with.
         steps: with `y=None`, make this many missing rows.
+        past: the times of the steps before the first row.
     """
     dtype = dtype or model.dtype
     device = model.device
+    data = with_dates_as_index(y)
+    inputs = with_dates_as_index(inputs)
     given, given_lead, first_input = (None, 0, None) if inputs is None else read_inputs(model, inputs, dtype)
     layout = probe(model, first_input)
-    index = y.index if is_pandas(y) else None
-    columns = {k: list(map(str, v.columns)) for k, v in (("y", y), ("inputs", inputs)) if hasattr(v, "columns")}
     if steps is None:
-        y = read_observations(model, y, layout, dtype)
+        y = read_observations(model, data, layout, dtype)
     else:
         y = torch.full((steps, *layout.observation), math.nan, dtype=dtype, device=device)
     y_lead = y.ndim - len(layout.observation) - 1
@@ -119,9 +130,8 @@ def make_batch(
             f"inputs has shape {tuple(given.shape)}, so {given.shape[given_lead]} rows, but there are {steps} steps. "
             "Give one row a step: [T], [T, columns] or [*batch, T, columns]."
         )
-    elif index is not None and is_pandas(inputs) and not index.equals(inputs.index):
-        raise ValueError("y and inputs have different indexes. Align them first, with inputs.reindex(y.index).")
     values, leads = read_params(model, params, dtype)
+    index, times, columns = _read_labels(data, inputs, params, layout, given, past)
     shapes = {"y": y.shape[:y_lead], "inputs": given.shape[:given_lead], "the state": at_least}
     shape = _common_shape(shapes | {name: values[name].shape[:lead] for name, lead in leads.items()})
     if replicates is not None:
@@ -150,7 +160,23 @@ def make_batch(
     t = torch.arange(first, first + steps, device=device).unsqueeze(0)
     rows = Row(y, shifted.narrow(1, 0, steps), t, flat(given, given_lead))
     values = {name: flat(value, leads.get(name, 0)) for name, value in values.items()}
-    return Batch(shape, rows, values, layout, index, columns)
+    return Batch(shape, rows, values, layout, index, columns, times=times)
+
+
+def _read_labels(
+    y: Any, inputs: Any, params: Mapping[str, Any] | None, layout: Layout, given: Tensor, past: Past | None
+) -> tuple[Any, Times | None, labels.Names]:
+    """A batch's `index`, `times` and `columns`, checked. `given` holds the numbers of `inputs`."""
+    of_y = labels.labels_of("y", y, len(layout.observation))
+    of_inputs = labels.labels_of("inputs", inputs, min(given.ndim - 1, 1))
+    names = {name: each.columns for name, each in (("y", of_y), ("inputs", of_inputs)) if each.columns is not None}
+    names |= labels.names_of_params(params)
+    labels.check_param_names(names)
+    if not (of_y.rows or of_inputs.rows):
+        return None, None, names
+    labels.check_same_index(y, inputs)
+    by_step = None if inputs is None else given[:, None] if given.ndim == 1 else given.movedim(-2, 0).flatten(1)
+    return *labels.checked_times(of_y, of_inputs, past, by_step), names
 
 
 def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.batching.containers import numbers_in, unmasked
+from torchsmc.batching.labels import Labelled
 from torchsmc.batching.probe import Layout
 from torchsmc.definition import Definition, prototype, slots
 from torchsmc.errors import check_choice, warn
@@ -20,33 +22,26 @@ _STEPS_INSPECTED = 200
 
 
 def as_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Numbers from a tensor, array, list, pandas or polars object; masked entries and nulls become NaN."""
-    if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
-        value = torch.stack(list(value))
-    if isinstance(value, Tensor):
-        if value.is_complex():
-            raise TypeError(f"{name} must hold real numbers, not complex ones.")
-        return value.to(device, dtype)
+    """Numbers from a tensor, array, list, pandas, polars or xarray object; masked entries and nulls become NaN."""
     try:
-        if is_pandas(value):
-            kinds = {each.kind for each in (value.dtypes if value.ndim == 2 else [value.dtype])}
-            array = value.to_numpy(dtype=np.float64, na_value=np.nan) if not kinds & set("Mmc") else None
-        else:
-            array = value.to_numpy() if hasattr(value, "to_numpy") else np.asanyarray(value)
-            array = None if array.dtype.kind in "MmcUS" else np.ma.filled(array.astype(np.float64, copy=False), np.nan)
-        if array is None:
-            raise TypeError("it holds text, dates or complex numbers")
+        numbers = numbers_in(value.values if isinstance(value, Labelled) else value)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a rectangular array of real numbers ({error}). Keep dates in the index, pad series of "
             "unequal length with NaN, and read files with torchsmc.data.read_series."
         ) from error
-    return torch.from_numpy(np.array(array, order="C")).to(device, dtype)
+    if not isinstance(numbers, Tensor):
+        numbers = torch.from_numpy(np.array(numbers, order="C"))
+    if numbers.is_complex():
+        raise TypeError(f"{name} must hold real numbers, not complex ones.")
+    return numbers.to(device, dtype)
 
 
-def is_pandas(value: Any) -> bool:
-    """Whether this is a pandas series or frame, without importing pandas."""
-    return hasattr(value, "iloc")
+def as_params(params: Any) -> dict[str, Any]:
+    """The `params=` of a call as a dict. A pandas series or frame maps names to values too."""
+    if params is not None and not hasattr(params, "items"):
+        raise TypeError(f"params must map parameter names to values, not be a {type(params).__name__}.")
+    return {} if params is None else dict(params.items())
 
 
 def read_inputs(model: Definition, inputs: Any, dtype: torch.dtype) -> tuple[Tensor, int, Tensor]:
@@ -64,17 +59,16 @@ def read_inputs(model: Definition, inputs: Any, dtype: torch.dtype) -> tuple[Ten
 
 def read_observations(model: Definition, data: Any, layout: Layout, dtype: torch.dtype) -> Tensor:
     """`y` as `[*batch, T, *observation]`."""
+    data = unmasked(data)
     place = (data.dtype, data.device) if isinstance(data, Tensor) else (torch.float64, torch.device("cpu"))
     y = as_tensor("y", data, *place)  # with all its digits, until they are inspected
     event = layout.observation
-    if is_pandas(data) and data.index.dtype.kind == "M" and not data.index.is_monotonic_increasing:
-        raise ValueError("The dates of y are not in increasing order. Pass y.sort_index().")
     if hasattr(data, "columns") and not event:  # a table's rows are always times
         if y.shape[1] > 1 and len(y) > 10 and has_values(y) and (counting := (y.diff(dim=0) == 1).all(0)).any():
             name = data.columns[int(counting.int().argmax())]
             warn(f"The column {name!r} counts up by one, but is read as a series. If it is time, make it the index.")
         y = y[:, 0] if y.shape[1] == 1 else y.T
-    elif not event and y.ndim > 1 and y.shape[-1] == 1 and y.shape[-2] > 20:
+    elif not event and y.ndim > 1 and y.shape[-1] == 1 and y.shape[-2] > 20 and not isinstance(data, Labelled):
         warn(
             f"y has shape {tuple(y.shape)} and the model's observation is a scalar, so this is read as "
             f"{y.shape[-2]} series of one step each. For one series, pass y[..., 0]."
@@ -127,10 +121,8 @@ def read_params(
     leads: dict[str, int] = {}
     if params is None:
         return values, leads
-    if not hasattr(params, "items"):
-        raise TypeError(f"params must map parameter names to values, not be a {type(params).__name__}.")
     declared = model.declared_params()
-    for name, given in params.items():
+    for name, given in as_params(params).items():
         param = declared[check_choice("parameter", name, declared)]
         value = as_tensor(f"params[{name!r}]", given, dtype, model.device)
         shape = param.value.shape

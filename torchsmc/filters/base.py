@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchsmc import engines
+from torchsmc.batching import labels
 from torchsmc.batching.batch import Batch, make_batch
 from torchsmc.batching.probe import Layout
-from torchsmc.batching.reading import as_tensor
+from torchsmc.batching.reading import as_params, as_tensor
 from torchsmc.engines import Cloud, Job, Keep, Outcome
 from torchsmc.errors import check_choice, check_count
-from torchsmc.filters import forecasting, residuals, resuming, smoothing, summaries
-from torchsmc.filters.calendar import coming_dates
+from torchsmc.filters import calendar, forecasting, residuals, resuming, smoothing, summaries
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, summarise, summary_of
 from torchsmc.filters.state import FilterState
@@ -35,8 +35,8 @@ class Filter(nn.Module):
 
     All calls share their arguments:
 
-    - `y` is `[*batch, T, *observation]`: a tensor, array, list, pandas or polars object. NaN means missing.
-      The rows of a data frame are always times.
+    - `y` is `[*batch, T, *observation]`: a tensor, array, list, pandas, polars or xarray object. NaN means missing.
+      The rows of a data frame are always times. Dates and names are checked, and never used to reorder.
     - `params` maps names to values on their natural scale, for this call only. Their leading dimensions
       broadcast with `y`'s.
     - `inputs` is `[T]` or `[*batch, T, columns]`; the model sees one row as `step.input`.
@@ -84,7 +84,7 @@ class Filter(nn.Module):
 
         The task resamples in the ordinary way whatever `gradient` is, and keeps nothing but its log-likelihood.
         """
-        batch = y if isinstance(y, Batch) else self._batch(y, params, inputs, replicates)
+        batch = y if isinstance(y, Batch) else self._batch(y, as_params(params) or None, inputs, replicates)
         return Task(batch, self._job(batch, seed), self.engine, self._execute)
 
     def forward(
@@ -145,11 +145,12 @@ class Filter(nn.Module):
         dtype = self.working_dtype
         device = self.model.device
         if inputs is not None:
-            inputs = as_tensor("inputs", inputs, dtype, device)
-            inputs = inputs.unsqueeze(-2 if inputs.ndim else 0)
+            row = as_tensor("inputs", inputs, dtype, device)
+            inputs = labels.one_step("inputs", inputs, row.unsqueeze(-2 if row.ndim else 0))
         events = len(self._batch(None, None, inputs, None, steps=1).layout.observation)
-        y = as_tensor("y", y, dtype, device)
-        return self(y.unsqueeze(max(y.ndim - events, 0)), inputs=inputs, state=state, **options)
+        row = as_tensor("y", y, dtype, device)
+        y = labels.one_step("y", y, row.unsqueeze(max(row.ndim - events, 0)))
+        return self(y, inputs=inputs, state=state, **options)
 
     @torch.no_grad()
     def sample_paths(
@@ -232,13 +233,16 @@ class Filter(nn.Module):
         steps = check_count("steps", steps, 0)
         paths = check_count("paths", paths)
         state = self._state_for_call(state, None, None, None, needed=True)
+        coming = calendar.coming_dates(state.calendar, state.t, steps, inputs) if index is None else index
         task = self._resumed(state, y, inputs, Keep(cloud=True), functions, steps if y is None else None)
         batch = task.batch
-        index = batch.index if index is None else index
-        batch.index = coming_dates(state.calendar, state.t, steps, inputs) if index is None else index
         for name, length in (("y", batch.steps), ("index", steps if index is None else len(index))):
             if length != steps:
                 raise ValueError(f"{name} has {length} rows, but the forecast has {steps} steps.")
+        if index is not None:
+            calendar.check_index(index, batch.times, state.calendar, state.t)
+        if index is not None or batch.index is None:
+            batch.index = coming
         cloud = task.job.cloud or task.window(0, 0).on("tensor").run().cloud
         return forecasting.from_cloud(task, cloud, paths, seeds.resolve(seed), levels, y is not None)
 
@@ -317,7 +321,9 @@ class Filter(nn.Module):
 
     def _batch_after(self, state: FilterState, y: Any, inputs: Any, steps: int | None = None) -> Batch:
         place = {"first": state.t, "previous": state.previous, "at_least": state.shape, "steps": steps}
-        resuming.check_columns(state, batch := self._batch(y, state.params, inputs, state.replicates, **place))
+        past = calendar.past_of(state.calendar, state.t) if labels.may_have_labels(y, inputs) else None
+        batch = self._batch(y, state.params, inputs, state.replicates, past=past, **place)
+        resuming.check_names(state, batch)
         return batch
 
     def _resumed(
@@ -336,22 +342,22 @@ class Filter(nn.Module):
         seed: int | None,
         needed: bool = False,
     ) -> FilterState:
-        if params is not None and not hasattr(params, "items"):
-            raise TypeError(f"params must map parameter names to values, not be a {type(params).__name__}.")
+        params = as_params(params)
         values = {
-            k: as_tensor(f"params[{k!r}]", v, self.working_dtype, self.model.device) for k, v in (params or {}).items()
+            k: as_tensor(labels.param_key(k), v, self.working_dtype, self.model.device) for k, v in params.items()
         }
+        names = labels.names_of_params(params)
         made_by = self._made_by
         if state is None and not needed:
             replicates = None if replicates is None else check_count("replicates", replicates)
-            return FilterState(0, seeds.resolve(seed), (), replicates, self.engine, made_by, values)
+            return FilterState(0, seeds.resolve(seed), (), replicates, self.engine, made_by, values, columns=names)
         if not isinstance(state, FilterState):
             raise TypeError(f"state must come from start() or from a result's .state, not be a {type(state).__name__}.")
         if seed is not None or replicates is not None:
             raise ValueError("A state carries its own seed and replicates. Pass them to the first call only.")
         if state.made_by != made_by:
             raise ValueError(f"This state is from {state.made_by}, and cannot continue under {made_by}.")
-        return replace(state, params=state.params | values)
+        return resuming.with_params(state, values, names)
 
 
 def check_filter(caller: str, filter: Any) -> None:

@@ -1,16 +1,64 @@
-"""The dates that follow a series, remembered as plain values so that a state can be saved with them."""
+"""The times that a state has seen and those that follow, as tensors and plain values that are saved with it.
+
+A calendar has "kind", "t", "last" and "step" if the times are regular, and "recent" for the latest of any times.
+"""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
+from torchsmc.batching.chronology import Past, check_times, differ
+from torchsmc.batching.containers import is_pandas, with_dates_as_index
+from torchsmc.batching.times import Times, comparable, times_of
+from torchsmc.errors import warn
+from torchsmc.support.indexes import decode_index, encode_index
+
 Calendar = dict[str, Any]
+_TIMES_KEPT = 64  # enough to show the usual gap, and which days of the week have rows
+_TIMES_OF_A_RULE = 3  # the fewest that show a gap to be the usual one
 
 
-def continued(calendar: Calendar | None, index: Any, t: int) -> Calendar | None:
-    """The calendar after the steps from `t`, which have this pandas index."""
-    if calendar is not None and index.equals(dates_after(calendar, t, len(index))):
-        return calendar  # a few more rows may be too few to show a frequency
-    return _calendar_of(index, t + len(index))
+def continued(calendar: Calendar | None, index: Any, times: Times | None, t: int) -> Calendar | None:
+    """The calendar after the steps from `t`, which have this pandas index and these times."""
+    if index is None and times is None:
+        return calendar
+    rule = {key: value for key, value in (calendar or {}).items() if key != "recent"}
+    # A few more rows may be too few to show a frequency, so a rule stands until it is broken.
+    if index is not None and not (rule and index.equals(dates_after(rule, t, len(index)))):
+        rule = _calendar_of(index, t + len(index)) or {}
+    recent = _recent(past_of(calendar, t), times, t) or (calendar or {}).get("recent")
+    return (rule if recent is None else rule | {"recent": recent}) or None
+
+
+def past_of(calendar: Calendar | None, t: int) -> Past | None:
+    """What is known of the times before step `t`."""
+    if calendar is None:
+        return None
+    if "recent" not in calendar:  # the first release stored only the rule
+        times = times_of(dates_after(calendar, t - _TIMES_OF_A_RULE, _TIMES_OF_A_RULE))
+        return None if times is None else Past(times, 0, t)
+    recent = calendar["recent"]
+    times = Times(decode_index(recent["index"]), recent["counts_rows"], recent["shared"])
+    unlabelled = t - recent["t"]
+    known = len(times.index)
+    by_rule = dates_after(calendar, recent["t"] - known, known + unlabelled) if unlabelled else None
+    if by_rule is None or not by_rule[:known].equals(times.index):  # the last few rows alone may suggest a false rule
+        return Past(times, unlabelled, t)
+    return Past(replace(times, index=by_rule[-_TIMES_KEPT:]), 0, t)
+
+
+def _recent(past: Past | None, times: Times | None, t: int) -> dict[str, Any] | None:
+    """The latest times after the steps from `t`, or None if these steps add nothing to what is known."""
+    if times is None or (times.counts_rows and past is not None and not past.times.counts_rows):
+        return None
+    index = times.index[-_TIMES_KEPT:]
+    shared = times.shared
+    if past is not None and not past.unlabelled and (pair := comparable(past.times, times)):
+        shared = shared or past.times.shared
+        if pair[0][-1] <= pair[1][0]:
+            index = pair[0].append(pair[1][-_TIMES_KEPT:])[-_TIMES_KEPT:]
+    stored = encode_index(index) | ({"frequency": None} if index.dtype.kind == "M" else {})
+    return {"index": stored, "t": t + len(times.index), "counts_rows": times.counts_rows, "shared": shared}
 
 
 def _calendar_of(index: Any, t: int) -> Calendar | None:
@@ -36,10 +84,12 @@ def _calendar_of(index: Any, t: int) -> Calendar | None:
 def coming_dates(calendar: Calendar | None, t: int, steps: int, inputs: Any) -> Any:
     """The index of a forecast: the dates of its `inputs`, which must not be past, or else those that follow."""
     dates = dates_after(calendar, t, steps)
-    given = inputs.index if hasattr(inputs, "iloc") else None
+    inputs = with_dates_as_index(inputs)
+    given = inputs.index if is_pandas(inputs) else None
     if given is None or not steps or not hasattr(given, "year"):
         return dates
-    if type(dates) is type(given) and given[0] < dates[0]:
+    pair = None if dates is None else comparable(Times(given), Times(dates))
+    if pair is not None and pair[0][0] < pair[1][0]:
         raise ValueError(
             f"inputs start at {given[0]}, but the forecast starts at {dates[0]}. Pass the inputs of the coming steps, "
             "or their values without dates."
@@ -47,9 +97,24 @@ def coming_dates(calendar: Calendar | None, t: int, steps: int, inputs: Any) -> 
     return given
 
 
+def check_index(index: Any, times: Times | None, calendar: Calendar | None, t: int) -> None:
+    """Hold a forecast's `index=` to the `times` of its `y` or `inputs`, or else to the state's."""
+    import pandas as pd
+
+    past = past_of(calendar, t)
+    counted = past is not None and past.times.counts_rows
+    given = times_of(index if isinstance(index, pd.Index) else pd.Index(list(index)), counted)
+    if given is None or given.counts_rows:
+        return
+    if times is None or times.counts_rows:
+        check_times("index", given, past)
+    elif where := differ(given, times):
+        warn(f"index and the forecast's y or inputs have different times: {where}. Leave out index=, or align them.")
+
+
 def dates_after(calendar: Calendar | None, t: int, steps: int) -> Any:
     """The pandas index of the `steps` steps from `t`, if it is known."""
-    if calendar is None:
+    if calendar is None or "kind" not in calendar:
         return None
     import pandas as pd
 
@@ -64,6 +129,9 @@ def dates_after(calendar: Calendar | None, t: int, steps: int) -> Any:
         start = pd.Timestamp(last) if calendar["zone"] is None else pd.Timestamp(last).tz_convert(calendar["zone"])
     except (KeyError, ValueError):  # a time zone that has no name
         return None
+    if skip < 0:
+        start = pd.date_range(end=start, periods=1 - skip, freq=step)[0]
+        skip = 0
     return pd.date_range(start, periods=skip + steps, freq=step)[skip:]
 
 

@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+from torch import Tensor
+
+from torchsmc.batching import labels
 from torchsmc.batching.batch import Batch
 from torchsmc.engines import Cloud, Outcome, tensor
 from torchsmc.errors import ModelError
@@ -11,11 +14,20 @@ from torchsmc.filters.task import Task
 from torchsmc.support.trees import leaves, rebuild, tree_map
 
 
-def check_columns(state: FilterState, batch: Batch) -> None:
-    """Columns count by position, so refuse the earlier ones in another order."""
-    for name, columns in batch.columns.items():
-        if columns != (earlier := state.columns.get(name, columns)) and sorted(columns) == sorted(earlier):
-            raise ValueError(f"{name} has its columns in another order than before. Pass {name}[{earlier}].")
+def check_names(state: FilterState, batch: Batch) -> None:
+    """Hold the batch's names to the state's, and leave in the batch those that are in force after it."""
+    batch.columns = labels.continued_names(state.columns, batch.columns)
+    labels.check_param_names(batch.columns)
+
+
+def with_params(state: FilterState, values: dict[str, Tensor], names: labels.Names) -> FilterState:
+    """The state with new values of some parameters, and the names that came with them."""
+    if not values:
+        return state
+    replaced = tuple(labels.param_key(name) for name in values)
+    columns = labels.continued_names(state.columns, names)
+    columns = {key: each for key, each in columns.items() if key in names or not key.startswith(replaced)}
+    return replace(state, params=state.params | values, columns=columns)
 
 
 def cloud_of(state: FilterState, task: Task) -> Cloud | None:
@@ -50,8 +62,7 @@ def advanced(state: FilterState, batch: Batch, outcome: Outcome) -> FilterState:
     calendar = state.calendar
     if batch.steps:
         previous = batch.unflatten(batch.rows.y[:, -1].expand(batch.runs, *batch.layout.observation).clone())
-        if batch.index is not None:
-            calendar = continued(calendar, batch.index, state.t)
+        calendar = continued(calendar, batch.index, batch.times, state.t)
     return replace(
         state,
         t=t,

@@ -36,9 +36,9 @@ class FilterState:
     cloud: Cloud | None = field(default=None, repr=False)
     """The filter's own particles, `[runs, N, ...]`; after `load`, as a flat list."""
     calendar: dict[str, Any] | None = field(default=None, repr=False)
-    """How the data's dates go on, if they are regular."""
+    """The times of the latest steps, and how they go on if they are regular."""
     columns: dict[str, list[str]] = field(default_factory=dict, repr=False)
-    """The column names of "y" and of "inputs", if they came as data frames."""
+    """The column names of "y" and of "inputs", and the names within parameters, where there are any."""
 
     def detach(self) -> Self:
         """The same state cut from the autograd graph, for truncated backpropagation."""
