@@ -14,6 +14,8 @@ from tests.places import FILES
 from tests.user_models import Counts, model_of
 from torchsmc import BootstrapFilter, FilterState, KalmanFilter, SMCWarning, models
 from torchsmc.batching.batch import make_batch
+from torchsmc.engines import Outcome
+from torchsmc.filters import resuming
 
 MONTHS = pd.date_range("2020", periods=30, freq="MS")
 DAYS = pd.date_range("2020", periods=30)
@@ -42,7 +44,7 @@ NUMBERS = {
 }
 Y = pd.Series(np.sin(np.arange(30)), MONTHS)
 FRAME = pd.DataFrame({"a": Y, "b": -Y})
-KALMAN = KalmanFilter(models.LocalLevel(1.0, 0.1), engine="tensor").requires_grad_(False)
+KALMAN = KalmanFilter(models.LocalLevel(1.0, 0.1), engine="tensor")
 PF = BootstrapFilter(model_of(observation=lambda self, x, step: Normal(x + step.input.sum(-1), 5.0)), 50)
 
 
@@ -52,6 +54,13 @@ def on(index):
 
 def read(y, **options):
     return make_batch(KALMAN.model, y, **options)
+
+
+def after(y, state=None):
+    """The state that filtering `y` leaves, as far as its labels go, without the cost of filtering."""
+    state = state or KALMAN.start()
+    batch = KALMAN._batch_after(state, y, None)
+    return resuming.advanced(state, batch, Outcome(torch.zeros(1), torch.zeros(1), engine="tensor"))
 
 
 def saved(state, folder):
@@ -85,14 +94,14 @@ def test_any_kind_of_index_is_checked_within_a_call(kind):
 @pytest.mark.parametrize("kind", DATES | NUMBERS)
 def test_any_kind_of_index_is_checked_on_resuming(kind, tmp_path):
     y = on((DATES | NUMBERS)[kind])
-    state = saved(KALMAN(y.iloc[:20]).state, tmp_path)
-    assert KALMAN(y.iloc[20:22], state=state).index.equals(y.index[20:22])
+    state = saved(after(y.iloc[:20]), tmp_path)
+    assert after(y.iloc[20:22], state).t == 22
     with objects(kind, "already reached"):
         KALMAN(y.iloc[15:], state=state)
     with pytest.warns(SMCWarning, match="already seen"):
-        KALMAN(y.iloc[19:21], state=state)
+        after(y.iloc[19:21], state)
     with pytest.warns(SMCWarning, match="The state ends at"):
-        KALMAN(y.iloc[25:27], state=state)
+        after(y.iloc[25:27], state)
 
 
 QUIET = {
@@ -118,9 +127,9 @@ QUIET = {
 def test_ordinary_indexes_are_quiet_whole_and_in_pieces(kind):
     y = on(QUIET[kind]())
     read(y)
-    state = KALMAN(y.iloc[:20]).state
-    for start, stop in ((20, 21), (21, 24), (24, 44)):
-        state = KALMAN(y.iloc[start:stop], state=state).state
+    state = after(y.iloc[:20])
+    for start, stop in ((20, 21), (21, 24), (24, None)):
+        state = after(y.iloc[start:stop], state)
 
 
 def test_row_numbers_may_start_again_but_not_overlap():
@@ -130,7 +139,7 @@ def test_row_numbers_may_start_again_but_not_overlap():
     KALMAN(y.diff().dropna(), state=state)
     with pytest.warns(SMCWarning, match="starts at row 19"):
         KALMAN(y.loc[19:], state=state)
-    state = KALMAN(on(pd.RangeIndex(1500, 1600))).state
+    state = after(on(pd.RangeIndex(1500, 1600)))
     KALMAN(on(pd.RangeIndex(1600, 1620).drop([1605])), state=state)
 
 

@@ -78,9 +78,9 @@ def one_step(name: str, value: Any, values: Tensor) -> Tensor | Labelled:
 
 def checked_times(y: Labels, inputs: Labels, past: Past | None, values: Tensor | None) -> tuple[Any, Times | None]:
     """The index for a call's results, and the times of its steps. `values` are those of its inputs, `[T, columns]`."""
-    counted = past is not None and past.times.counts_rows
-    of_y = [times_of(index, counted) for index in y.rows]
-    of_inputs = [times_of(index, counted) for index in inputs.rows]
+    earlier = None if past is None else past.times
+    of_y = [times_of(index, earlier) for index in y.rows]
+    of_inputs = [times_of(index, earlier) for index in inputs.rows]
     for times in of_y:
         check_times("y", times, past, values)
     if any(times is not None and not times.counts_rows for times in of_y):

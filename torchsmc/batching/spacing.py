@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+_DAY_MINUTES = 24 * 60
 _JITTER = 0.15  # months have 28 to 31 days, and a holiday moves a weekly date by one in seven
 _LONG = 1.75  # in usual gaps: two of the shortest months over the longest are 1.8
 _HOLIDAY_DAYS = 14  # exchanges close for up to this long around the lunar new year
 _WEEKLY_DAYS = 6  # rows at least this far apart take no notice of weekends
 _SESSION_HOURS = 18  # a series that is seen in more of the day's hours runs round the clock
-_LUNCH_HOURS = (11, 15)
+_BREAK_MINUTES = (15, 150)  # the lengths of exchanges' daily breaks
+_FEW_DAYS = 3  # in so few, a daily break may be seen only once
 _RECURRING = 0.2  # the share of days on which a break must come; summer time splits each break in two
 _CORRELATED = 0.99
 _FEWEST_GAPS = 6  # fewer would often be that well correlated with some input by chance
@@ -56,8 +58,9 @@ def _gaps(index: Any) -> np.ndarray:
 
 def _closed(index: Any, long: np.ndarray, usual: float) -> np.ndarray:
     """Which gaps a market's or an office's hours explain, in a series with a row every `usual` hours."""
-    clock = (index if index.tz is None else index.tz_localize(None)).to_numpy()
-    days, minutes = np.divmod(clock.astype("datetime64[m]").astype(np.int64), 24 * 60)
+    a_minute = np.timedelta64(1, "m") // np.timedelta64(1, index.unit)
+    clock = (index if index.tz is None else index.tz_localize(None)).asi8 // a_minute
+    days = clock // _DAY_MINUTES
     days_apart = np.diff(days)
     open_days = days[np.append(True, days_apart > 0)]
     weekdays = np.bincount(open_days % 7, minlength=7)
@@ -67,14 +70,17 @@ def _closed(index: Any, long: np.ndarray, usual: float) -> np.ndarray:
         return holiday
 
     often = max(2, _RECURRING * len(open_days))
+    minutes = clock % _DAY_MINUTES
     closes = minutes[:-1]
     opens = minutes[1:]
     routine = (_times_seen(closes, long) >= often) | (_times_seen(opens, long) >= often)
     if len(np.unique(minutes // 60)) <= _SESSION_HOURS and usual <= 1:
-        lunch = (closes + 60 * usual >= 60 * _LUNCH_HOURS[0]) & (opens <= 60 * _LUNCH_HOURS[1])
-        routine |= lunch | (days_apart > 0)
+        routine |= days_apart > 0
+    if len(open_days) <= _FEW_DAYS and usual < 1:
+        pause = np.diff(clock) - 60 * usual
+        routine |= (_BREAK_MINUTES[0] <= pause) & (pause <= _BREAK_MINUTES[1])
     return np.where(days_apart > 1, holiday, routine)
 
 
 def _times_seen(minutes: np.ndarray, among: np.ndarray) -> np.ndarray:
-    return np.bincount(minutes[among], minlength=24 * 60)[minutes]
+    return np.bincount(minutes[among], minlength=_DAY_MINUTES)[minutes]

@@ -33,15 +33,15 @@ class Times:
         return hasattr(self.index, "year")
 
 
-def times_of(index: Any, counted: bool = False) -> Times | None:
+def times_of(index: Any, earlier: Times | None = None) -> Times | None:
     """The times that a pandas index stands for, or None if it holds names.
 
     Args:
-        counted: the rows before these had row numbers, so numbers that look like years are more of the same.
+        earlier: the times of the rows before these, which settle what ambiguous integers mean.
     """
     if index is None or not len(index):
         return None
-    times = _of_levels(index) if index.nlevels > 1 else _of_level(index, counted)
+    times = _of_levels(index, earlier) if index.nlevels > 1 else _of_level(index, earlier)
     if times is None or times.counts_rows or times.shared or times.index.is_unique:
         return times
     return replace(times, shared=_are_ticks(times.index))
@@ -74,7 +74,7 @@ def _as_periods(index: Any, frequency: Any) -> Any:
     return index.tz_localize(None).to_period(frequency) if index.dtype.kind == "M" else index
 
 
-def _of_level(index: Any, counted: bool = False) -> Times | None:
+def _of_level(index: Any, earlier: Times | None = None) -> Times | None:
     import pandas as pd
 
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
@@ -84,17 +84,18 @@ def _of_level(index: Any, counted: bool = False) -> Times | None:
     if not isinstance(index.dtype, np.dtype) or index.dtype.kind == "O":
         index = pd.Index(index.tolist(), name=index.name, tupleize_cols=False)  # which finds a plain type, if any
     if index.dtype.kind in "iu":
-        return _of_integers(index, counted)
+        return _of_integers(index, earlier)
     if index.dtype.kind in "Mmf" or isinstance(index, pd.PeriodIndex):
         return Times(index)
     return _of_objects(index)
 
 
-def _of_integers(index: Any, counted: bool) -> Times:
+def _of_integers(index: Any, earlier: Times | None) -> Times:
     """Years, 20200131 and 202001 are times, and so is whatever has the name of one."""
     import pandas as pd
 
     named = _CLOCK_NAME.fullmatch(str(index.name)) is not None
+    counted = earlier is not None and earlier.counts_rows
     if not named and (counted or index[0] < _YEARS[0]):
         return Times(index, counts_rows=True)
     values = index.to_numpy()
@@ -103,7 +104,7 @@ def _of_integers(index: Any, counted: bool) -> Times:
         if not days.hasnans:
             return Times(days)
     if _are_years(values // 100):
-        periods = _periods(values // 100, values % 100)
+        periods = _months_or_quarters(values // 100, values % 100, earlier)
         return Times(index, counts_rows=True) if periods is None else Times(periods)
     return Times(index, counts_rows=not (named or _are_years(values)))
 
@@ -127,7 +128,7 @@ def _of_objects(index: Any) -> Times | None:
 
 def _of_period_names(text: Any) -> Times | None:
     if text.str.fullmatch(r"[0-9]{4,8}").all():
-        return _of_integers(text.astype("int64"), counted=False)
+        return _of_integers(text.astype("int64"), None)
     for frequency, pattern in _ISO_PERIODS.items():
         if text.str.fullmatch(pattern).all():
             years = text.str[:4].astype("int64").to_numpy()
@@ -136,7 +137,7 @@ def _of_period_names(text: Any) -> Times | None:
     return None
 
 
-def _of_levels(index: Any) -> Times | None:
+def _of_levels(index: Any, earlier: Times | None) -> Times | None:
     """The level of a MultiIndex that tells the time. The later ones may subdivide it, and the others name series."""
     levels = [_of_level(index.get_level_values(place)) for place in range(index.nlevels)]
     clocks = [(place, level) for place, level in enumerate(levels) if level is not None and not level.counts_rows]
@@ -148,7 +149,7 @@ def _of_levels(index: Any) -> Times | None:
     if not finer or not all(map(_subdivides, finer)):
         return times
     if len(finer) == 1 and finer[0].dtype.kind in "iu" and times.index.dtype.kind in "iu":
-        periods = _periods(times.index.to_numpy(), finer[0].to_numpy())
+        periods = _months_or_quarters(times.index.to_numpy(), finer[0].to_numpy(), earlier)
         if periods is not None and _are_years(times.index.to_numpy()):
             return Times(periods)
     return replace(times, shared=True)
@@ -160,15 +161,22 @@ def _subdivides(level: Any) -> bool:
     return level.dtype.kind in "iuf" if level.name is None else _SUBDIVISION_NAME.search(str(level.name)) is not None
 
 
-def _periods(years: np.ndarray, parts: np.ndarray, frequency: str | None = None) -> Any:
-    """Months or quarters from their numbers within the year, or None if those could be something else."""
+def _months_or_quarters(years: np.ndarray, parts: np.ndarray, earlier: Times | None) -> Any:
+    """Periods from their numbers within the year, or None if those could be something else."""
+    before = "" if earlier is None else str(earlier.index.dtype)
+    most = parts.max()
+    if parts.min() < 1 or most > 12:
+        return None
+    if most > 4 or before == "period[M]":
+        return _periods(years, parts, "M")
+    if before.startswith("period[Q") or (most == 4 and years.min() < years.max()):
+        return _periods(years, parts, "Q")
+    return None
+
+
+def _periods(years: np.ndarray, parts: np.ndarray, frequency: str) -> Any:
     import pandas as pd
 
-    if frequency is None:
-        quarters = parts.max() == 4 and years.min() < years.max()
-        if parts.min() < 1 or not (quarters or 4 < parts.max() <= 12):
-            return None
-        frequency = "Q" if quarters else "M"
     a_year = 4 if frequency == "Q" else 12
     ordinals = (years.astype(np.int64) - 1970) * a_year + parts.astype(np.int64) - 1
     return pd.PeriodIndex.from_ordinals(ordinals, freq=frequency)

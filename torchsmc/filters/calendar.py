@@ -102,8 +102,8 @@ def check_index(index: Any, times: Times | None, calendar: Calendar | None, t: i
     import pandas as pd
 
     past = past_of(calendar, t)
-    counted = past is not None and past.times.counts_rows
-    given = times_of(index if isinstance(index, pd.Index) else pd.Index(list(index)), counted)
+    earlier = None if past is None else past.times
+    given = times_of(index if isinstance(index, pd.Index) else pd.Index(list(index)), earlier)
     if given is None or given.counts_rows:
         return
     if times is None or times.counts_rows:
