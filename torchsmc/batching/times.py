@@ -30,7 +30,7 @@ class Times:
     @property
     def dated(self) -> bool:
         """Whether these are dates or periods."""
-        return hasattr(self.index, "year")
+        return hasattr(type(self.index), "year")  # the index itself would compute every year
 
 
 def times_of(index: Any, earlier: Times | None = None) -> Times | None:
