@@ -8,16 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pmcmc.particle_gibbs.conditional import ADVICE
 from pmcmc.targets.streams import new_keys
 from torchsmc import engines, laws
 from torchsmc.batching.batch import Batch, Row
 from torchsmc.batching.probe import Layout
-from torchsmc.batching.space import ParameterSpace
 from torchsmc.conjugate.conjugacy import Conjugacy
-from torchsmc.definition import prototype
 from torchsmc.engines import Cloud, Job, Keep, Now, tensor
-from torchsmc.errors import ModelError
 from torchsmc.filters import moves
 from torchsmc.filters.moves import LEAD
 from torchsmc.filters.recipe import ModelRecipe
@@ -37,10 +33,6 @@ class _Link(NamedTuple):
 class _Density(ModelRecipe):
     """One idle particle, which earns each link's log density."""
 
-    def __init__(self, model: Model, layout: Layout, with_initial: bool) -> None:
-        super().__init__(model, layout)
-        self.with_initial = with_initial
-
     def start(self, now: Now) -> Tensor:
         return torch.zeros_like(now.lane)
 
@@ -48,10 +40,10 @@ class _Density(ModelRecipe):
         model = self.model
         data, x_prev, x = now.row
         step = data.step()
-        total = moves.log_transition(model, model.transition(x_prev, step), x, ADVICE)
+        total = laws.log_density(model.transition(x_prev, step), x, LEAD)
         total = torch.where(total == -torch.inf, total, total + moves.log_observed(model, x, step, data.y))
-        if self.with_initial:
-            total = total + torch.where(data.t == 0, laws.log_density(model.initial(), x_prev, LEAD), 0.0)
+        if (initial := laws.log_density_where_defined(model.initial(), x_prev, LEAD)) is not None:
+            total = total + torch.where(data.t == 0, initial, 0.0)
         return particle, total
 
 
@@ -120,8 +112,8 @@ class _AlongPath:
 class CompleteDensity:
     """log p(x_0..x_T, y | parameters), summed over the series."""
 
-    def __init__(self, model: Model, space: ParameterSpace, batch: Batch, engine: str) -> None:
-        recipe = _Density(model, batch.layout, _has_initial_density(space, batch))
+    def __init__(self, model: Model, batch: Batch, engine: str) -> None:
+        recipe = _Density(model, batch.layout)
         self.along = _AlongPath(recipe, batch, engine, Keep())
 
     def given(self, path: Tree, generator: np.random.Generator) -> Callable[[np.ndarray], float]:
@@ -153,45 +145,3 @@ class ConjugateUpdate:
         rows = [leaf.sum(0, keepdim=True) for leaf in totals], tree_map(lambda leaf: leaf[:1, :1], path)
         outcome = self.run(replace(self.job, rows=rows, params=params, keys=new_keys(generator)[:, None]))
         return {name: value[:, 0] for name, value in outcome.cloud.particles.items()}
-
-
-def refuse_singular(model: Model, batch: Batch) -> None:
-    """A law with no noise in some direction ties the path to the parameters, so that neither can move alone."""
-    if not batch.steps:
-        return
-    step = tree_map(lambda leaf: leaf[:1, :1], batch.rows).step()
-    x = batch.layout.states((1, 1))
-    with seeds.seeded(0, model.device), laws.unvalidated():
-        transition = model.transition(laws.draw(model.initial(), x), step)
-        x = laws.draw(transition, x)
-        for method, law in {"transition": transition, "observation": model.observation(x, step)}.items():
-            if _is_singular(law, x):
-                raise ModelError(
-                    f"{type(model).__name__}.{method} has no noise in some direction, so particle Gibbs would be "
-                    "stuck. Use PMMH, and then the posterior's sample_paths."
-                )
-
-
-def _is_singular(law: laws.Law, x: Tree) -> bool:
-    if isinstance(law, tuple):
-        return any(_is_singular(laws.given_earlier(field, law, x[:i]), x[i]) for i, field in enumerate(law))
-    return getattr(laws.components(law), "is_singular", False)
-
-
-def _has_initial_density(space: ParameterSpace, batch: Batch) -> bool:
-    """x_0 may do without a density, as a constant does, provided that the parameters do not move it."""
-    model = space.model
-    draws = []
-    for offset in (0.0, 0.1):
-        position = space.current() + offset * torch.linspace(0.5, 1, space.size)
-        values = tree_map(lambda leaf: leaf.to(prototype(model)), space.constrain(position))
-        with seeds.seeded(0, model.device), laws.unvalidated(), model.using(values):
-            draws.append(laws.draw(model.initial(), batch.layout.states((1, 64))))
-            try:
-                if laws.log_density(model.initial(), draws[-1], LEAD).isfinite().all():
-                    return True
-            except NotImplementedError:
-                pass
-    if not all(leaves(tree_map(torch.equal, *draws))):
-        raise ModelError(f"{type(model).__name__}.initial depends on the parameters but has no density. {ADVICE}")
-    return False

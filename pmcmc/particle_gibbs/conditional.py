@@ -22,7 +22,6 @@ from torchsmc.step import Step
 from torchsmc.support.tensors import aligned
 from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
 
-ADVICE = "Particle Gibbs needs that density, so return a distribution or use PMMH."
 # `start` sees no row, so these travel with the parameters.
 _PINNED = "(pinned)"
 _ORIGIN = "(x_0)"
@@ -44,7 +43,9 @@ class _Conditional(ModelRecipe):
 
     def __init__(self, model: Model, layout: Layout, guided: bool) -> None:
         super().__init__(model, layout)
-        self.guided = guided
+        self.proposes = guided
+        if guided:
+            moves.check_proposal(model, layout.traits)
 
     def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
         return super().given({name: value for name, value in params.items() if not name.startswith((_PINNED, _ORIGIN))})
@@ -55,10 +56,7 @@ class _Conditional(ModelRecipe):
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
         pin = functools.partial(_pin, now.row.reference, now)
-        return (moves.guided if self.guided else moves.blind)(self.model, particle, now, pin)
-
-    def link(self, previous: Tree, particle: Tree, last: Tree, now: Now) -> Tensor:
-        return moves.log_transition(self.model, self.model.transition(previous, now.row.step()), particle, ADVICE)
+        return (moves.guided if self.proposes else moves.blind)(self.model, particle, now, pin)
 
 
 def _pin(reference: Tree, now: Now, drawn: Tree) -> Tree:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from pmcmc.chains.chain import Draw, Kernel, State
 from pmcmc.moves.metropolis import Metropolis, dispersed
-from pmcmc.particle_gibbs.complete import CompleteDensity, ConjugateUpdate, refuse_singular
+from pmcmc.particle_gibbs import requirements
+from pmcmc.particle_gibbs.complete import CompleteDensity, ConjugateUpdate
 from pmcmc.particle_gibbs.conditional import ConditionalSMC
 from pmcmc.posterior import Posterior
 from pmcmc.sampler import Sampler
@@ -36,7 +37,7 @@ class _Kernel:
         self.model = model = filter.model
         self.batch = batch = make_batch(model, y, None, inputs)
         self.space = space = ParameterSpace(model)
-        refuse_singular(model, batch)
+        requirements.check_laws(model, batch)
         self.prior = Prior(space)
         engine = filter.engine
         particles = _PARTICLES_FOR_EXACT if filter.is_exact else filter.particles
@@ -52,7 +53,8 @@ class _Kernel:
         coordinates = space.split(torch.arange(space.size))
         if moving := [part.flatten() for name, part in coordinates.items() if name not in drawn]:
             self.metropolis = Metropolis(self.prior, torch.cat(moving).numpy(), warmup)
-            self.density = CompleteDensity(model, space, batch, engine)
+            requirements.check_initial(space, batch)
+            self.density = CompleteDensity(model, batch, engine)
             example = torch.tensor(self.flat.stored[self.flat.free])
             self.unconstrain = engines.as_function(lambda flat: space.unconstrain(space.unflatten(flat)), example)
 

@@ -156,7 +156,7 @@ def test_a_transition_without_a_density_gets_advice_that_works(engine):
     pf = BootstrapFilter(model_of(transition=lambda self, x, step: x + 0.5 * torch.randn_like(x)), 300, engine=engine)
     y, one = np.array([[0.3], [-1.0], [0.4]]), np.eye(1)
     with pytest.raises(ModelError, match=r"can only be sampled.*lag= or method='genealogy'"):
-        pf.smooth(y[:, 0])
+        pf.smooth(y[:, 0], method="metropolis")
     _, mean, covariance = oracles.dense_gaussian(y, one, 0.25 * one, one, one, np.zeros(1), one)
     for options in ({"method": "genealogy"}, {"lag": 2}):
         assert_moments(pf.smooth(y[:, 0], replicates=64, seed=0, **options), mean[:, 0], covariance.diagonal(), 300)

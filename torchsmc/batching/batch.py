@@ -9,17 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.batching import labels
+from torchsmc.batching import cautions, labels, shadow
 from torchsmc.batching.chronology import Past
 from torchsmc.batching.containers import with_dates_as_index
 from torchsmc.batching.probe import Layout, probe
-from torchsmc.batching.reading import read_inputs, read_observations, read_params
+from torchsmc.batching.reading import as_tensor, read_inputs, read_observations, read_params
 from torchsmc.batching.times import Times
 from torchsmc.definition import Definition
-from torchsmc.errors import check_count, check_memory
+from torchsmc.errors import check_count, check_memory, warn
 from torchsmc.params import describe
 from torchsmc.step import Step
 from torchsmc.support.indexes import label
+from torchsmc.support.tensors import wide_dtype
 from torchsmc.support.trees import Tree, tree_map
 
 
@@ -160,7 +161,33 @@ def make_batch(
     t = torch.arange(first, first + steps, device=device).unsqueeze(0)
     rows = Row(y, shifted.narrow(1, 0, steps), t, flat(given, given_lead))
     values = {name: flat(value, leads.get(name, 0)) for name, value in values.items()}
-    return Batch(shape, rows, values, layout, index, columns, times=times)
+    batch = Batch(shape, rows, values, layout, index, columns, times=times)
+    _caution(model, batch, inputs, first, simulated=data is None)
+    return batch
+
+
+def _caution(model: Definition, batch: Batch, inputs: Any, first: int, simulated: bool) -> None:
+    """Warn where the model would make something else of these data than the caller expects."""
+    layout, rows = batch.layout, batch.rows
+    if inputs is not None and rows.input.numel():
+        cautions.check_inputs_are_read(model, layout)
+    if (position := cautions.gap_read_as_zero(layout, rows.previous, rows.y, first > 0, simulated)) is not None:
+        warn(
+            f"{type(model).__name__} reads step.y_prev, which is zero at {batch.describe_time(position)} because the "
+            "observation before it is missing. Handle that case with torch.where(step.has_y_prev, ...), or keep the "
+            "lagged value in the state, where it is integrated out."
+        )
+    if rows.y.dtype == torch.float32 and batch.steps:
+        params = {name: value[0] for name, value in batch.params.items()}
+        shadow.check(model, layout, shadow.Setting(params, _first_series(inputs, rows.input), first))
+
+
+def _first_series(inputs: Any, rounded: Tensor) -> Tensor:
+    """The first run's inputs `[T, ...]`, with all their digits."""
+    if inputs is None or not rounded.numel():
+        return rounded[0]
+    precise = as_tensor("inputs", inputs, wide_dtype(rounded.device), rounded.device)
+    return precise.reshape(-1, *rounded.shape[1:])[0]
 
 
 def _read_labels(

@@ -1,16 +1,17 @@
 """Common mistakes in a model: how to notice those that raise nothing, and what to advise."""
 
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.definition import Definition, slots
 from torchsmc.errors import ModelError
-from torchsmc.support.dispatch import LightDispatchMode
-from torchsmc.support.trees import leaves
+from torchsmc.support.dispatch import Uses
 
 STATE_FIX = (
     "Methods must work for any leading dimensions on the state: index from the end (x[..., 0], not x[0]), "
@@ -28,6 +29,11 @@ STEP_FIX = (
     "columns, and step.t[..., None] against a vector."
 )
 ONE_COLUMN = " These inputs have one column, so the scalar is step.input[..., 0]."
+_SINGULAR_FIX = (
+    "A covariance must be positive definite in every state. Where the noise can vanish, give a square root as "
+    "scale_tril=, or return a draw."
+)
+_LAW_MODULES = ("torch.distributions", "pyro.distributions")
 _BUFFER_FIX = "Keep constant tensors in register_buffer, so that they follow the model's dtype and device."
 _NUMBER_FIX = "States, parameters and the step's fields are tensors of many values: write torch.exp, not math.exp."
 _FIXES = {  # by a phrase in torch's own message
@@ -48,13 +54,13 @@ def fix_for(message: str) -> str:
 @contextmanager
 def without_inputs(model: Definition, placeholder: Tensor) -> Iterator[None]:
     """Refuse a model that computes with the empty `step.input`, whose sum would pass for zero."""
-    watch = _Uses(placeholder)
+    watch = Uses({"input": placeholder})
     cause = None
     try:
         with watch:
             yield
     except (RuntimeError, ValueError, IndexError) as error:
-        if not (watch.used or _mentions_input(model)):
+        if not (watch.used or mentions(model, "input")):
             raise
         cause = error
     if watch.used or cause:
@@ -64,22 +70,10 @@ def without_inputs(model: Definition, placeholder: Tensor) -> Iterator[None]:
         ) from cause
 
 
-class _Uses(LightDispatchMode):
-    def __init__(self, tensor: Tensor) -> None:
-        super().__init__()
-        self.tensor = tensor
-        self.used = False
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if not func.is_view:
-            bases = (arg if arg._base is None else arg._base for arg in leaves(args) if isinstance(arg, Tensor))
-            self.used |= any(base is self.tensor for base in bases)
-        return func(*args, **(kwargs or {}))
-
-
-def _mentions_input(model: Definition) -> bool:
+def mentions(model: Definition, attribute: str) -> bool:
+    """Whether the user's own methods read an attribute of this name from anything."""
     own = (cls for cls in type(model).__mro__ if not cls.__module__.startswith(("torch.", "torchsmc.")))
-    return any("input" in f.__code__.co_names for cls in own for f in vars(cls).values() if hasattr(f, "__code__"))
+    return any(attribute in f.__code__.co_names for cls in own for f in vars(cls).values() if hasattr(f, "__code__"))
 
 
 def refuse_stale(model: Definition) -> None:
@@ -90,14 +84,14 @@ def refuse_stale(model: Definition) -> None:
         for attribute, value in {**vars(module), **module._buffers, **aliases}.items():
             parts = vars(value).values() if isinstance(value, Distribution) else [value]
             tensors = [part for part in parts if isinstance(part, Tensor) and part.requires_grad]
-            if name := next((stored[id(leaf)] for leaf in _sources(tensors) if id(leaf) in stored), None):
+            if name := next((stored[id(leaf)] for leaf in sources(tensors) if id(leaf) in stored), None):
                 raise ModelError(
                     f"{type(module).__name__}.{attribute} was computed from the parameter {name} once, so it would "
                     f"not follow {name} under params=, a sampler or fit. Compute it in a method or a @property."
                 )
 
 
-def _sources(tensors: list[Tensor]) -> Iterator[Tensor]:
+def sources(tensors: list[Tensor]) -> Iterator[Tensor]:
     """The leaves of the tensors' autograd graphs."""
     yield from (tensor for tensor in tensors if tensor.is_leaf)
     pending: list[Any] = [tensor.grad_fn for tensor in tensors]
@@ -108,3 +102,21 @@ def _sources(tensors: list[Tensor]) -> Iterator[Tensor]:
             pending += [earlier for earlier, _ in node.next_functions]
             if hasattr(node, "variable"):
                 yield node.variable
+
+
+def blame(model: Definition, error: Exception, t: int) -> None:
+    """Name the method and the time in a `ModelError`, if torch raised `error` inside the model or its laws.
+
+    The probe has run every method, so this comes of values that turned up later.
+    """
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    methods = [frame.f_code.co_name for frame in frames if frame.f_locals.get("self") is model]
+    in_a_law = any(frame.f_globals.get("__name__", "").startswith(_LAW_MODULES) for frame in frames)
+    if isinstance(error, NotImplementedError | torch.OutOfMemoryError) or not (methods or in_a_law):
+        return
+    name = type(model).__name__
+    singular = isinstance(error, torch.linalg.LinAlgError)
+    raise ModelError(
+        f"{f'{name}.{methods[0]}' if methods else f'A law of {name}'} failed at t={t}: {str(error).rstrip('.')}. "
+        + (_SINGULAR_FIX if singular else "Keep its arguments in range in every state, and constrain the parameters.")
+    ) from error

@@ -1,6 +1,7 @@
 """Runs a model once with distinct sizes, to learn its shapes and to name broadcasting mistakes."""
 
 import contextlib
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,17 +10,19 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchsmc import laws
-from torchsmc.batching import mistakes
+from torchsmc.batching import mistakes, traits
 from torchsmc.batching.mistakes import PARAM_FIX, STATE_FIX, STEP_FIX
+from torchsmc.batching.traits import Traits
 from torchsmc.definition import Definition, prototype
 from torchsmc.errors import ModelError
 from torchsmc.step import Step
 from torchsmc.support import seeds
-from torchsmc.support.dispatch import LightDispatchMode
+from torchsmc.support.dispatch import LightDispatchMode, is_random
 from torchsmc.support.fingerprint import Memo, Witness
-from torchsmc.support.trees import Tree, leaves, tree_map
+from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
 
 _FAILURES = (RuntimeError, ValueError, IndexError, TypeError)
+_MOST_INTEGERS = 8  # fields of x_0 that are each tried both ways
 _MIXES = "one particle's law changes when others stand beside it"
 
 
@@ -33,6 +36,7 @@ class Layout(NamedTuple):
     """Whether part of an observation may be missing."""
     input: torch.Size
     """The shape of one row of the inputs."""
+    traits: Traits
     witness: Witness
     """The probe runs again whenever the model changes, so a recipe's fingerprint need not search the model too."""
 
@@ -59,7 +63,7 @@ class _DrawSizes(LightDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if torch.Tag.nondeterministic_seeded in func.tags and torch.initial_seed() == self.seed:
+        if is_random(func) and torch.initial_seed() == self.seed:
             self.sizes.append(leaves(result)[0].numel())
         return result
 
@@ -76,30 +80,51 @@ class _Probe:
     def run(self) -> Layout:
         mistakes.refuse_stale(self.model)
         watched = self.has_values and not self.has_inputs
-        with mistakes.without_inputs(self.model, self.input) if watched else contextlib.nullcontext():
-            return self._layout()
-
-    def _layout(self) -> Layout:
         with torch.no_grad(), seeds.seeded(0, self.model.device), laws.unvalidated():
-            x = self._plain_draw("initial", lambda: self.model.initial())
-            step, y = self._first_observation(x)
-            moved = self._plain_draw("transition", lambda: self.model.transition(x, step))
-            if _signature(moved) != _signature(x):
-                raise ModelError(
-                    f"{self.name}.transition gives a state of {_signature(moved)}, but initial gives "
-                    f"{_signature(x)}. Make both describe the same state.{self.column_hint}"
-                )
-            observation = self.model.observation(x, step)
-            if not hasattr(observation, "log_prob"):
-                raise ModelError(f"{self.name}.observation must return one distribution, with a log_prob.")
-            self._check_broadcasting(x, y, step)
-        return Layout(
-            tree_map(torch.zeros_like, x),
-            y.shape,
-            laws.allows_partial_rows(observation),
-            self.input.shape,
-            Witness(self.model),
-        )
+            with mistakes.without_inputs(self.model, self.input) if watched else contextlib.nullcontext():
+                x, step, y = self._first_step(self._plain_draw("initial", lambda: self.model.initial()))
+                observation = self.model.observation(x, step)
+                if not hasattr(observation, "log_prob"):
+                    raise ModelError(f"{self.name}.observation must return one distribution, with a log_prob.")
+                self._check_broadcasting(x, y, step)
+            found = traits.survey(self.model, x, y, step)
+        state = tree_map(torch.zeros_like, x)
+        partial_rows = laws.allows_partial_rows(observation)
+        return Layout(state, y.shape, partial_rows, self.input.shape, found, Witness(self.model))
+
+    def _first_step(self, start: Tree) -> tuple[Tree, Step, Tensor]:
+        """x_0 in the state's own dtypes, a step and an observation.
+
+        A start may be written as 762 where the state is real. So its integers are read as reals, as few of them as
+        it takes for the model to run and to keep its dtypes.
+        """
+        parts = leaves(start)
+        integers = [place for place, leaf in enumerate(parts) if not leaf.is_floating_point()][:_MOST_INTEGERS]
+        choices = [choice for size in range(len(integers) + 1) for choice in itertools.combinations(integers, size)]
+        errors = []
+        for reals in choices:
+            x = rebuild(
+                start, (leaf.to(self.model.dtype) if place in reals else leaf for place, leaf in enumerate(parts))
+            )
+            try:
+                return x, *self._step_from(x)
+            except ModelError as error:
+                errors.append(error)
+        # Constants are most likely meant as reals, and a category that was drawn as an integer.
+        raise errors[0 if self._is_drawn() else -1]
+
+    def _is_drawn(self) -> bool:
+        return traits.draws_noise(self.model.device, lambda: laws.sample(self.model.initial()))[0]
+
+    def _step_from(self, x: Tree) -> tuple[Step, Tensor]:
+        step, y = self._first_observation(x)
+        moved = self._plain_draw("transition", lambda: self.model.transition(x, step))
+        if not _fits(moved, x):
+            raise ModelError(
+                f"{self.name}.transition gives a state of {_signature(moved)}, but initial gives "
+                f"{_signature(x)}. Make both describe the same state.{self.column_hint}"
+            )
+        return step, y
 
     def _first_observation(self, x: Tree) -> tuple[Step, Tensor]:
         """The observation's shape is unknown until a step has been built, so try `y_prev` in each."""
@@ -260,6 +285,14 @@ def _density(law: laws.Law, value: Tree, lead: int) -> Tensor | None:
         return laws.log_density(law, value, lead)
     except NotImplementedError:
         return None
+
+
+def _fits(moved: Tree, x: Tree) -> bool:
+    """Whether a transition's draw can be stored as a state like `x`. A whole number fits a real field."""
+    if len(leaves(moved)) == len(leaves(x)):
+        pairs = zip(leaves(moved), leaves(x), strict=True)
+        moved = rebuild(moved, (new.to(old.dtype) if old.is_floating_point() else new for new, old in pairs))
+    return _signature(moved) == _signature(x)
 
 
 def _signature(state: Tree) -> str:

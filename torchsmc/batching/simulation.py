@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmc import laws
+from torchsmc.batching import mistakes
 from torchsmc.batching.batch import Batch, make_batch
 from torchsmc.definition import Definition
 from torchsmc.errors import ModelError, check_count, check_memory
@@ -59,8 +60,12 @@ def continue_paths(
         y = rows.previous[:, :1]
         for t in range(batch.steps):
             step = Step.after(y, rows.t[:, t, None], rows.input[:, t, None])
-            x = laws.draw(model.transition(x, step), x)
-            y = laws.draw(model.observation(x, step), template.observations)
+            try:
+                x = laws.draw(model.transition(x, step), x)
+                y = laws.draw(model.observation(x, step), template.observations)
+            except (RuntimeError, IndexError) as error:
+                mistakes.blame(model, error, int(rows.t[0, t]))
+                raise
             for column, value in zip(leaves(out), leaves((x, y)), strict=True):
                 column[:, :, t] = value
     _refuse_nan(model, batch, out)

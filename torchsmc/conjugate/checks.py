@@ -179,7 +179,7 @@ class _Audit:
     def _check_initial(self, name: str) -> None:
         try:
             pair = self._under(name, lambda: laws.log_density(self.model.initial(), self.first, len(_LEAD)))
-            usable = bool(pair[0].isfinite().all())
+            usable = bool(pair[0].isfinite().all() and pair[1].isfinite().any())  # a point mass that moves is not
         except NotImplementedError:
             usable = False
         if usable:

@@ -72,6 +72,9 @@ class Recipe:
         """What messages call the code that this recipe runs."""
         return type(self).__name__
 
+    def explain(self, error: Exception, t: int) -> None:
+        """Optional: raise something clearer than the error that torch raised at step `t`."""
+
 
 class Wrapper(Recipe):
     """Does what another recipe does, for a subclass to add to. One whose particle holds more overrides `unwrap`."""
@@ -111,6 +114,10 @@ class Wrapper(Recipe):
     def describe(self) -> str:
         """The inner recipe's."""
         return self.inner.describe()
+
+    def explain(self, error: Exception, t: int) -> None:
+        """The inner recipe's."""
+        self.inner.explain(error, t)
 
 
 class Cloud(NamedTuple):

@@ -71,11 +71,15 @@ def run(job: Job) -> Outcome:
         particles, log_weights = job.cloud or even_cloud(job, now)
         record = _Record(job, particles, log_weights, now)
         weights = _weigh(log_weights)
-        for stream, row in zip(streams, _each_row(job), strict=True):
-            seeds.reseed(stream, job.device)
-            parents, now = _prepare_step(job, particles, weights.normalised, Now(now.lane, now.params, row))
-            seeds.reseed(stream + 1, job.device)  # so that the move's numbers do not depend on whether it resampled
-            particles, earned = job.recipe.move(parents.particles, now)
+        for t, (stream, row) in enumerate(zip(streams, _each_row(job), strict=True), job.first):
+            try:
+                seeds.reseed(stream, job.device)
+                parents, now = _prepare_step(job, particles, weights.normalised, Now(now.lane, now.params, row))
+                seeds.reseed(stream + 1, job.device)  # so that the move's numbers do not depend on the resampling
+                particles, earned = job.recipe.move(parents.particles, now)
+            except (RuntimeError, IndexError) as error:
+                job.recipe.explain(error, t)
+                raise
             weights = _weigh(parents.log_weights, earned)
             record.add(particles, weights, parents.ancestors, now)
     return record.finish(Cloud(particles, weights.logs))

@@ -15,7 +15,7 @@ from torchsmc.batching.probe import Layout
 from torchsmc.batching.reading import as_params, as_tensor
 from torchsmc.engines import Cloud, Job, Keep, Outcome
 from torchsmc.errors import check_choice, check_count
-from torchsmc.filters import calendar, forecasting, residuals, resuming, smoothing, summaries
+from torchsmc.filters import calendar, collapse, forecasting, residuals, resuming, smoothing, summaries
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, summarise, summary_of
 from torchsmc.filters.state import FilterState
@@ -114,6 +114,8 @@ class Filter(nn.Module):
             keep = Keep(steps=True, moments=True, history=keep_particles, cloud=True)
             task = self._resumed(state, y, inputs, keep, functions).on(engines.resumed(self.engine, state.engine))
             outcome, found = summaries.run_for_statistics(self._with_gradient(task), levels)
+            if self._is_reviewed():
+                collapse.check(task, outcome)
             return self._result(task, outcome, found, resuming.advanced(state, task.batch, outcome))
 
     def log_likelihood(
@@ -127,7 +129,12 @@ class Filter(nn.Module):
         """The log-likelihood alone, float64 `[*batch]`."""
         with self._grad_mode():
             task = self.bind(y, params, inputs, replicates, seeds.resolve(seed))
-            return self._with_gradient(task).run().log_likelihood.reshape(task.batch.shape)
+            if self._is_reviewed():
+                task = task.with_job(keep=Keep(steps=True))
+            outcome = self._with_gradient(task).run()
+            if self._is_reviewed():
+                collapse.check(task, outcome)
+            return outcome.log_likelihood.reshape(task.batch.shape)
 
     def start(
         self, params: Params | None = None, replicates: int | None = None, seed: int | None = None
@@ -162,7 +169,7 @@ class Filter(nn.Module):
         replicates: int | None = None,
         seed: int | None = None,
         *,
-        method: str = "metropolis",
+        method: str = smoothing.DEFAULT,
     ) -> Tree:
         """Draw paths `[*batch, paths, T, *state]` from the law of all the states given all of `y`.
 
@@ -170,6 +177,7 @@ class Filter(nn.Module):
             method: how a path picks each earlier particle. "exact" weighs them all (Godsill, Doucet and West 2004),
                 at a cost of particles times paths a step. "metropolis" (Bunch and Godsill 2013) costs their sum.
                 "genealogy" takes the ancestor: it needs no transition density, but the paths soon coincide.
+                The default is "metropolis" where the transition has a density, and otherwise "genealogy".
         """
         paths = check_count("paths", paths)
         state = self._state_for_call(None, params, replicates, seed)
@@ -188,7 +196,7 @@ class Filter(nn.Module):
         quantiles: Sequence[float] | None = None,
         functions: Functions | None = None,
         paths: int | None = None,
-        method: str = "metropolis",
+        method: str = smoothing.DEFAULT,
         lag: int | None = None,
     ) -> Summary:
         """The law of each state given all of `y`, from `sample_paths`; by default, as many paths as particles.
@@ -290,6 +298,11 @@ class Filter(nn.Module):
     def _with_gradient(self, task: Task) -> Task:
         """The task as the filter's own calls run it."""
         return task
+
+    def _is_reviewed(self) -> bool:
+        """Whether the filter's own calls look for a collapse of the weights."""
+        plain = self.gradient is None and not self.learns_parameters
+        return plain and self.particles >= collapse.FEWEST_PARTICLES
 
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
         return resuming.cloud_of(state, task)

@@ -33,10 +33,10 @@ def from_cloud(task: Task, cloud: Cloud, paths: int, seed: int, levels: list[flo
     if job.device.type == "cpu":
         check_memory(48 * job.runs * paths * max(job.steps, 1), "The forecast", "Ask for fewer steps or paths.")
     cloud, dead = failures.revived(cloud)
-    with tensor.outside_run(job, seeds.derive(seed, 0)):
+    with tensor.outside_run(job, seeds.stream(seed, "forecast origins")):
         weights = cloud.log_weights.softmax(-1)
         x, carried = recipe.realise(tensor.gather(cloud.particles, invert(weights, uniforms(weights, paths))))
-    drawn = continue_paths(recipe.model, batch, x, paths, seeds.derive(seed, 1), carried)
+    drawn = continue_paths(recipe.model, batch, x, paths, seeds.stream(seed, "forecast"), carried)
     functions = recipe.functions_along(drawn.states, batch.params, carried)
     scores = _log_score(recipe.model, batch, drawn, carried) if score else None
     drawn, functions, scores = failures.blank_runs((drawn, functions, scores), dead)

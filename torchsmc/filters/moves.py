@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Categorical, Cauchy, Normal, StudentT
 
 from torchsmc import laws
+from torchsmc.batching.traits import Traits
 from torchsmc.engines import Now
 from torchsmc.errors import ModelError
 from torchsmc.model import Model
@@ -41,14 +42,27 @@ def log_observed(model: Model, x: Tree, step: Step, y: Tensor) -> Tensor:
     return unless_broken(laws.log_observed(model.observation(x, step), y, LEAD), x)
 
 
-def log_transition(model: Model, law: laws.Law, x: Tree, advice: str) -> Tensor:
-    """The log density at `x` of the model's transition `law`. If it has none, the error ends with `advice`."""
-    try:
-        return laws.log_density(law, x, LEAD)
-    except NotImplementedError:
+def check_proposal(model: Model, traits: Traits) -> None:
+    """Refuse a proposal whose draws cannot be weighed.
+
+    Noise that a method draws before it returns does no harm here: the weight is then right on average.
+    """
+    name = type(model).__name__
+    transition, proposal = traits.natures["transition"], traits.natures["proposal"]
+    if is_fully_adapted(model):
+        return
+    if transition.only_sampled:
         raise ModelError(
-            f"{type(model).__name__}.transition can only be sampled: it has no log_prob. {advice}"
-        ) from None
+            f"{name}.transition {transition.without_density}. A proposal's draws are weighed by that density, so "
+            "return a distribution or use BootstrapFilter."
+        )
+    if proposal.only_sampled:
+        raise ModelError(f"{name}.proposal must return a distribution, with a log_prob and invertible transforms.")
+    if sum(proposal.point_masses) > sum(transition.point_masses):
+        raise ModelError(
+            f"{name}.proposal has a Delta where the transition has noise, so it cannot reach every state. "
+            "Give it noise there too, or use BootstrapFilter."
+        )
 
 
 def blind(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[Tree, Tensor]:
@@ -72,12 +86,8 @@ def guided(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[
     observed = log_observed(model, x, step, y)
     if is_fully_adapted(model):
         return x, torch.where(whole, unless_broken(log_predictive(model, x_prev, now), x), observed)
-    advice = "A proposal's draws are weighed by that density, so return a distribution or use BootstrapFilter."
-    prior = log_transition(model, transition, x, advice)
-    try:
-        proposed = laws.log_density(proposal, x, LEAD)
-    except NotImplementedError:
-        raise ModelError(f"{type(model).__name__}.proposal must return a distribution, with a log_prob.") from None
+    prior = laws.log_density(transition, x, LEAD)
+    proposed = laws.log_density(proposal, x, LEAD)
     # A state that the transition cannot reach weighs nothing, whatever the observation's law makes of it.
     return x, torch.where(whole, torch.where(prior == -math.inf, -math.inf, observed + (prior - proposed)), observed)
 

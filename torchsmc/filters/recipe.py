@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchsmc import laws
+from torchsmc.batching import mistakes
 from torchsmc.batching.probe import Layout
 from torchsmc.engines import Now, Recipe, Wrapper
 from torchsmc.filters import moves
@@ -18,6 +19,9 @@ from torchsmc.support.trees import Tree, leaves, tree_map
 
 class ModelRecipe(Recipe):
     """A recipe whose particle is the model's state, unless `state` says otherwise. `now.row` is a `Row`."""
+
+    proposes = False
+    """Whether the particles move by the model's `proposal`."""
 
     def __init__(self, model: Model, layout: Layout) -> None:
         self.layout = layout  # before the model, for `Layout.witness`
@@ -48,8 +52,7 @@ class ModelRecipe(Recipe):
     def link(self, previous: Tree, particle: Tree, last: Tree, now: Now) -> Tensor:
         """For `engines.backward`: the transition's log density. No other factor involves the previous state."""
         law = self.model.transition(self.state(previous), now.row.step())
-        advice = "Backward sampling needs one: return a distribution, or smooth with lag= or method='genealogy'."
-        return moves.log_transition(self.model, law, self.state(particle), advice)
+        return laws.log_density(law, self.state(particle), LEAD)
 
     def functions_along(self, x: Tree, params: Mapping[str, Tensor], carried: Mapping[str, Tensor]) -> dict[str, Tree]:
         """The caller's functions of the paths `x`; see `along`."""
@@ -62,6 +65,10 @@ class ModelRecipe(Recipe):
     def describe(self) -> str:
         """The model's name."""
         return type(self.model).__name__
+
+    def explain(self, error: Exception, t: int) -> None:
+        """Name the model's method."""
+        mistakes.blame(self.model, error, t)
 
     def culprit(self, particle: Tree, now: Now) -> str | None:
         """Which of the model's methods gives NaN when stepping from these particles, if one can be found."""

@@ -44,7 +44,7 @@ def pit(task: Task, seed: int) -> Tensor:
         task.with_job(keep=Keep(steps=True, history=True)).in_pieces(length)
     ):
         before = tree_map(lambda leaf: leaf[:, :-1].flatten(0, 1), Cloud(outcome.particles, outcome.log_weights))
-        found.append(after(before, task.window(start, stop), seeds.derive(seed, 0, place), repeats))
+        found.append(after(before, task.window(start, stop), seeds.stream(seed, "residuals", place), repeats))
     return torch.cat(found, 1)
 
 

@@ -7,20 +7,63 @@ import torch
 from torch import Tensor
 
 from torchsmc import engines
-from torchsmc.engines import Cloud, Keep, Now, backward, tensor
-from torchsmc.errors import check_choice
+from torchsmc.engines import Cloud, Keep, Now, Outcome, backward, tensor
+from torchsmc.errors import ModelError, check_choice, warn
 from torchsmc.filters import failures, summaries
 from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
 from torchsmc.filters.result import Summary, summary_of
 from torchsmc.filters.task import Task
+from torchsmc.support import seeds
+from torchsmc.support.tensors import has_values
 from torchsmc.support.trees import Tree, tree_map
 from torchsmc.support.weighted import statistics
 
 
+class _Default(str):
+    """The default method, which unlike one that the caller names gives way where it would be wrong."""
+
+
+DEFAULT = _Default("metropolis")
+_FEWEST_ANCESTORS = 10  # with fewer, a smoothed mean is off by a third of a standard deviation or more
+
+
+def valid_method(task: Task, method: str) -> str:
+    """The method, provided that the model has what it needs. In place of the default, the genealogy serves any."""
+    check_choice("smoothing method", method, backward.METHODS)
+    reason = task.batch.layout.traits.natures["transition"].without_density
+    if reason is None or method == "genealogy":
+        return str(method)
+    if method is DEFAULT:
+        return "genealogy"
+    raise ModelError(
+        f"{task.recipe.describe()}.transition {reason}. Backward sampling needs that density: return one "
+        "distribution for the whole step, or smooth with lag= or method='genealogy'."
+    )
+
+
+def warn_of_coalescence(task: Task, outcome: Outcome, paths: int) -> None:
+    """Warn if the final particles descend from so few early ones that these cannot stand for a law."""
+    ancestors = outcome.ancestors
+    if paths < 2 * _FEWEST_ANCESTORS or not has_values(ancestors):
+        return
+    living = outcome.stopped < 0
+    shares = outcome.log_weights[living, -1].softmax(-1)
+    ancestors = ancestors[living]
+    for t in reversed(range(task.job.steps)):
+        if len(shares) and shares.square().sum(-1).reciprocal().median() < _FEWEST_ANCESTORS:
+            warn(
+                f"{task.recipe.describe()}.transition has no density, so paths follow the particles' ancestors, and "
+                f"up to {task.batch.describe_time(t)} those are worth fewer than {_FEWEST_ANCESTORS} draws. The "
+                "smoothed law is too narrow there. Use more particles, or smooth with lag=."
+            )
+            return
+        shares = torch.zeros_like(shares).scatter_add_(-1, ancestors[:, t], shares)
+
+
 def sample_paths(task: Task, paths: int, method: str) -> Tree:
     """The recipe's report `[runs, paths, T, ...]` along paths from the smoothing law."""
-    check_choice("smoothing method", method, backward.METHODS)
     recipe = task.recipe
+    asked, method = method, valid_method(task, method)
     task = task.with_job(keep=Keep(steps=True, history=True)).on(engines.settle(task.engine, task.job))
     outcome = task.run()
 
@@ -30,8 +73,10 @@ def sample_paths(task: Task, paths: int, method: str) -> Tree:
     drawn = failures.blank_runs(sample(job, outcome, paths), outcome.stopped >= 0)
 
     report = {"state": recipe.state(tree_map(lambda leaf: leaf[:, :, 1:], drawn)), "functions": {}}
+    if asked is DEFAULT and method == "genealogy":
+        warn_of_coalescence(task, outcome, paths)
     if recipe.functions:
-        with tensor.outside_run(job, int(job.keys[0, 0])):
+        with tensor.outside_run(job, seeds.stream(int(job.keys[0, 0]), "smoothed functions")):
             carried = recipe.realise(tree_map(lambda leaf: leaf[:, :, -1], drawn))[1]
         report["functions"] = recipe.functions_along(report["state"], job.params, carried)
     return report

@@ -9,8 +9,8 @@ from torch.utils.checkpoint import checkpoint as recomputed
 
 from torchsmc import laws
 from torchsmc.engines import Cloud, Job, Keep, Now, Outcome, Wrapper, pieces, tensor
-from torchsmc.gradients import checks
 from torchsmc.gradients.score import swap_chance
+from torchsmc.support.tensors import aliased
 from torchsmc.support.trees import Tree, tree_map
 
 
@@ -56,7 +56,7 @@ class ScoreInWeights(Wrapper):
         with torch.no_grad():
             x, log_weights = tensor.run(job).cloud
         with laws.unvalidated(), self.given(tensor.first_now(job).params):
-            density = checks.log_initial(self.model, x)
+            density = laws.log_density_where_defined(self.model.initial(), x, 2)
         return Cloud(x, log_weights if density is None else log_weights + _gradient_only(density).to(log_weights))
 
     @torch.no_grad()
@@ -69,9 +69,11 @@ class ScoreInWeights(Wrapper):
         assert now.partner_log_odds is not None
         with torch.no_grad():
             x, earned = self.inner.move(particle, now)
-        step = now.row.step()
-        own, other = (laws.log_density(self.model.transition(parent, step), x, 2) for parent in (particle, now.partner))
-        observed = laws.log_observed(self.model.observation(x, step), now.row.y, 2)
+        parent, partner, child, step, params = aliased((particle, now.partner, x, now.row.step(), dict(now.params)))
+        with self.model.using(params):
+            own = laws.log_density(self.model.transition(parent, step), child, 2)
+            other = laws.log_density(self.model.transition(partner, step), child, 2)
+            observed = laws.log_observed(self.model.observation(child, step), now.row.y, 2)
         swapped = swap_chance(own, other, now) * _gradient_only(now.partner_log_odds + other - own)
         return x, earned + _gradient_only(own + observed) + swapped
 

@@ -1,6 +1,8 @@
 """Looks at one step of a model, to find what would make an estimator's gradient silently incomplete."""
 
-from collections.abc import Callable, Iterator
+import functools
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,15 +11,21 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsmc import laws
-from torchsmc.engines import Job, tensor
+from torchsmc.batching.mistakes import sources
+from torchsmc.batching.traits import Nature
+from torchsmc.engines import Job, Now, tensor
 from torchsmc.errors import ModelError
-from torchsmc.support.tensors import has_values
+from torchsmc.support.tensors import aliased
 from torchsmc.support.trees import Tree, leaves, tree_map
 
 _JUMPS = frozenset(
     {"bernoulli", "binomial", "multinomial", "normal", "poisson", "argmax", "argmin", "bucketize", "searchsorted"}
     | {"lt", "le", "gt", "ge", "floor", "ceil", "round", "trunc", "sign", "long", "int", "bool", "floordiv"}
 )
+_COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
+_METHODS = ("initial", "transition", "observation")
+_NO_AVERAGE = "an average of discrete states is not a state"
+Fields = list[tuple[laws.Law, Tree]]
 _HARMLESS = ("get", "size", "dim", "numel", "len", "new_", "is_", "detach", "sample_dirichlet")
 
 
@@ -30,103 +38,121 @@ class Findings:
     against_transport: str | None = None
     reads_weights: bool = False
     """Whether the densities read a tensor that needs a gradient and is not a `Param`."""
+    proposal_cannot_learn: bool = False
+    """Whether the proposal has weights of its own that no estimator reaches."""
 
 
 def examine(job: Job) -> Findings:
     """What stands in the way of gradients with respect to the job's tensors that require them."""
     recipe: Any = job.recipe
-    model = recipe.model
-    found = Findings()
     rows = tree_map(lambda leaf: leaf[:1, :1] if job.steps else leaf.new_zeros((1, 1, *leaf.shape[2:])), job.rows)
-    one = replace(job, rows=rows, params={k: v[:1] for k, v in job.params.items()}, keys=job.keys[:1], particles=1)
+    params = {name: value[:1] for name, value in job.params.items()}
+    one = replace(job, rows=rows, params=params, keys=job.keys[:1], particles=1)
     with torch.enable_grad(), tensor.outside_run(one, 0) as now:
-        now = tensor.now_at(one, now, 0)
+        return _Examination(recipe, tensor.now_at(one, now, 0)).run()
+
+
+class _Examination:
+    """One step of one particle."""
+
+    def __init__(self, recipe: Any, now: Now) -> None:
+        self.recipe = recipe
+        self.model = recipe.model
+        self.now = now
+        self.y = now.row.y.nan_to_num(0.0)
         with torch.no_grad():
-            particle = recipe.start(now)
-            x = laws.draw(model.initial(), recipe.layout.states((1, 1)))
-        step = now.row.step()
-        y = now.row.y
-        if recipe.state(particle) is not particle:
-            found.against_score = "this filter's particles hold more than the state"
-        if not all(leaf.is_floating_point() for leaf in leaves(particle)):
-            found.against_transport = "an average of discrete states is not a state"
+            self.particle = recipe.start(now)
+            self.x = laws.draw(self.model.initial(), recipe.layout.states((1, 1)))
         # Paths depend on the parameters, so for them a dependence on the state counts too.
-        moving = tree_map(lambda leaf: leaf.detach().requires_grad_(leaf.is_floating_point()), x)
-        methods: dict[str, Callable[[Tree], laws.Law]] = {
-            "initial": lambda _: model.initial(),
-            "transition": lambda state: model.transition(state, step),
-            "observation": lambda state: model.observation(state, step),
-        }
-        for name, method in methods.items():
+        self.moving = tree_map(lambda leaf: leaf.detach().requires_grad_(leaf.is_floating_point()), self.x)
+
+    def run(self) -> Findings:
+        found = Findings()
+        if self.recipe.state(self.particle) is not self.particle:
+            found.against_score = "this filter's particles hold more than the state"
+        if not all(leaf.is_floating_point() for leaf in leaves(self.particle)):
+            found.against_transport = _NO_AVERAGE
+        for name in _METHODS:
             try:
-                _examine_method(found, name, method, x, moving)
+                self._examine_method(name, found)
             except RuntimeError as error:
                 if "numpy()" not in str(error):
                     raise
                 raise ModelError(
-                    f"{type(model).__name__}.{name} passes through NumPy, which gradients cannot. "
+                    f"{self.recipe.describe()}.{name} passes through NumPy, which gradients cannot. "
                     "Write it in torch: torch.exp, not np.exp."
                 ) from error
+
         if found.against_score is None:
-            with model.using({name: value.detach() for name, value in now.params.items()}):
-                terms = log_initial(model, x), laws.log_density(methods["transition"](x), x, 2)
-                observed = laws.log_observed(methods["observation"](x), y, 2)
-            found.reads_weights = any(term is not None and term.requires_grad for term in (*terms, observed))
-    return found
+            with self.model.using({name: value.detach() for name, value in self.now.params.items()}):
+                found.reads_weights = any(term.requires_grad for term in self._densities())
+        if self.recipe.proposes:
+            of_model = [*self._densities(), *self.now.params.values()]
+            found.proposal_cannot_learn = _unlearnable(self._fields("proposal", self.x), of_model)
+        return found
+
+    def _examine_method(self, name: str, found: Findings) -> None:
+        nature = self.recipe.layout.traits.natures[name]
+        found.against_score = _against_score(name, nature, self._fields(name, self.x)) or found.against_score
+        moving = functools.partial(self._fields, name, self.moving)
+        found.against_pathwise = _against_pathwise(name, nature, moving) or found.against_pathwise
+        if name != "observation" and any(getattr(laws.support_of(law), "is_discrete", False) for law, _ in moving()):
+            found.against_transport = _NO_AVERAGE
+
+    def _fields(self, name: str, x: Tree) -> Fields:
+        x, step = aliased((x, self.now.row.step()))
+        arguments = {"initial": (), "proposal": (x, self.y, step)}.get(name, (x, step))
+        return list(laws.fields(getattr(self.model, name)(*arguments), self.y if name == "observation" else x))
+
+    def _densities(self) -> list[Tensor]:
+        fields = [field for name in _METHODS for field in self._fields(name, self.x)]
+        return [term for field in fields if (term := laws.log_density_where_defined(*field, 2)) is not None]
 
 
-def log_initial(model: Any, x: Tree) -> Tensor | None:
-    """The log density of the fields of x_0 that have one, if any do."""
-    terms = [laws.log_density(law, value, 2) for law, value in _fields(model.initial(), x) if _has_density(law)]
-    return sum(terms[1:], terms[0]) if terms else None
+def _against_score(name: str, nature: Nature, fields: Fields) -> str | None:
+    """The score differentiates each law's density at fixed states."""
+    if nature.draws_noise and not nature.only_sampled:
+        return f"its {name} {nature.without_density}"
+    for law, value in fields:
+        if not _has_density(law, value):
+            if name != "initial" or any(leaf.requires_grad for leaf in leaves(laws.sample(law))):
+                return f"its {name} law has no density"
+        elif _bounds_move(law):
+            return f"the support of its {name} law depends on a parameter"
+        elif laws.is_singular(law) and any(leaf.requires_grad for leaf in leaves(laws.sample(law))):
+            return f"its {name} law is singular"
+    return None
 
 
-def _examine_method(found: Findings, name: str, method: Callable[[Tree], laws.Law], x: Tree, moving: Tree) -> None:
-    for law, _ in _fields(method(x), x):
-        if _has_density(law):
-            if _is_singular(law):
-                found.against_score = f"its {name} law is singular"
-            if _bounds_move(law):
-                found.against_score = f"the support of its {name} law depends on a parameter"
-        elif name != "initial" or any(leaf.requires_grad for leaf in leaves(laws.sample(law))):
-            found.against_score = f"its {name} law has no density"
-    parts = [law for law, _ in _fields(method(moving), moving)]
-    if name != "observation" and any(getattr(laws.support_of(law), "is_discrete", False) for law in parts):
-        found.against_transport = "an average of discrete states is not a state"
-    if any(_bounds_move(law) and (name == "observation" or not getattr(law, "has_rsample", 0)) for law in parts):
-        found.against_pathwise = f"the support of its {name} law depends on a parameter or on the state"
-    if not all(map(_has_density, parts)):
-        with _Watch() as watch:
-            for law, _ in _fields(method(moving), moving):
-                if not _has_density(law):
-                    laws.sample(law)
-        if watch.lost:
-            found.against_pathwise = (
-                f"its {name} law has no density, and is drawn by way of `{watch.lost}`, which loses the gradient"
-            )
-            found.against_score = found.against_score or found.against_pathwise
+def _against_pathwise(name: str, nature: Nature, make_fields: Callable[[], Fields]) -> str | None:
+    """Paths need every draw to pass the gradient on, or to have a density that can stand in for that."""
+    fields = make_fields()
+    if any(_bounds_move(law) and (name == "observation" or not getattr(law, "has_rsample", 0)) for law, _ in fields):
+        return f"the support of its {name} law depends on a parameter or on the state"
+    sampled = [not _has_density(law, value) for law, value in fields]
+    if not (nature.draws_noise or any(sampled)):
+        return None
+    with _Watch(strict=any(sampled)) as watch:
+        for law, _ in itertools.compress(make_fields(), sampled):
+            laws.sample(law)
+    if watch.lost:
+        return f"its {name} law has no density, and is drawn by way of `{watch.lost}`, which loses the gradient"
+    return None
 
 
-def _fields(law: laws.Law, value: Tree) -> Iterator[tuple[laws.Law, Tree]]:
-    if not isinstance(law, tuple):
-        yield law, value
-        return
-    for place, field in enumerate(law):
-        yield from _fields(laws.given_earlier(field, law, value[:place]), value[place])
+def _unlearnable(fields: Fields, of_model: list[Tensor]) -> bool:
+    """Whether a proposal has weights of its own behind a draw that is not reparameterised.
+
+    Such a draw's score-function term cancels its part in the weight exactly, which leaves those weights no gradient.
+    """
+    plain = [(law, value) for law, value in fields if not getattr(law, "has_rsample", True)]
+    known = {id(leaf) for leaf in sources([term for term in of_model if term.requires_grad])}
+    terms = [term for law, value in plain if (term := laws.log_density(law, value, 2)).requires_grad]
+    return any(id(leaf) not in known for leaf in sources(terms))
 
 
-def _is_singular(law: laws.Law) -> bool:
-    """Whether the law lives on a plane that may move with the parameters."""
-    law = laws.components(law)
-    if not hasattr(type(law), "is_singular") or not has_values(law.mean):
-        return False
-    return bool(law.is_singular and (law.mean.requires_grad or law.variance.requires_grad))
-
-
-def _has_density(law: laws.Law) -> bool:
-    law = laws.components(law)
-    inherited = getattr(type(law), "log_prob", None) is torch.distributions.Distribution.log_prob
-    return hasattr(law, "log_prob") and not inherited and type(law).__name__ != "Delta"
+def _has_density(law: laws.Law, value: Tree) -> bool:
+    return not laws.is_point_mass(law) and laws.has_density(law, value)
 
 
 def _bounds_move(law: laws.Law) -> bool:
@@ -138,15 +164,23 @@ def _bounds_move(law: laws.Law) -> bool:
 
 
 class _Watch(TorchFunctionMode):
-    """Names the first operation that takes a tensor with a gradient and drops it, as `.sample()` and `<` do."""
+    """Names the first operation that takes a tensor with a gradient and drops it, as `.sample()` and `<` do.
 
-    lost: str | None = None
+    Unless it is `strict`, a comparison with a plain number passes, as it does in any law's arguments.
+    """
+
+    def __init__(self, strict: bool) -> None:
+        super().__init__()
+        self.strict = strict
+        self.lost: str | None = None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "").strip("_")
         kwargs = kwargs or {}
         if self.lost is None and any(isinstance(a, Tensor) and a.requires_grad for a in leaves((args, kwargs))):
-            if name in _JUMPS:
+            if name in _COMPARISONS and not self.strict and not all(isinstance(arg, Tensor) for arg in args):
+                pass
+            elif name in _JUMPS:
                 self.lost = name
             elif not (torch.is_grad_enabled() or name.startswith(_HARMLESS) or name.endswith("_like")):
                 self.lost = "sample()"

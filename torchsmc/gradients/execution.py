@@ -1,6 +1,7 @@
 """Runs a particle filter's job so that its outcome carries an estimator's gradient."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchsmc import engines
 from torchsmc.engines import Job, Outcome, tensor
-from torchsmc.errors import ModelError, check_memory
+from torchsmc.errors import ModelError, check_memory, warn
 from torchsmc.gradients import backpropagation, checks, score
 from torchsmc.gradients.estimators import Estimator, Score, Soft, StopGradient, Transport
 from torchsmc.resampling.differentiable import soft
@@ -22,7 +23,7 @@ _ONLY_LIKELIHOOD = (
     "gradient='score' differentiates the log-likelihood alone. For filtered means and the like, use "
     "gradient=torchsmc.gradients.Score(backpropagate=True) or 'stop-gradient'; or detach them."
 )
-_ONLY_ONCE = "gradient='score' has no second derivatives. torchsmc.fit gives standard errors."
+_ONLY_ONCE = "gradient='score' has no second derivatives. Use 'stop-gradient', or torchsmc.fit for standard errors."
 
 
 def check_engine(estimator: Estimator | None, engine: str) -> None:
@@ -55,7 +56,14 @@ def _by_score(job: Job, estimator: Score, found: checks.Findings, engine: str, s
             "on them."
         )
     _check_graph(job, estimator.checkpoint)
-    return backpropagation.run(job, backpropagation.ScoreInWeights(job.recipe), estimator.checkpoint, None)
+    outcome = backpropagation.run(job, backpropagation.ScoreInWeights(job.recipe), estimator.checkpoint, None)
+    return _with_results(outcome, lambda leaf: _Once.apply(leaf) if leaf.requires_grad else leaf, "log_likelihood")
+
+
+def _with_results(outcome: Outcome, change: Callable[[Tensor], Tensor], *more: str) -> Outcome:
+    """The outcome with a change to every series that the caller could differentiate."""
+    names = ("log_predictive", "mean", "variance", "particles", "log_weights", *more)
+    return replace(outcome, **{name: tree_map(change, getattr(outcome, name)) for name in names})
 
 
 def _pathwise(job: Job, estimator: Soft | StopGradient | Transport, found: checks.Findings) -> Outcome:
@@ -69,6 +77,11 @@ def _pathwise(job: Job, estimator: Soft | StopGradient | Transport, found: check
     if found.against_pathwise is not None:
         fix = "Use gradient='score'." if found.against_score is None else "Return a distribution, or use pmcmc.PMMH."
         raise ModelError(f"Backpropagation would give {name} a wrong gradient: {found.against_pathwise}. {fix}")
+    if found.proposal_cannot_learn:
+        warn(
+            f"{name}.proposal has no rsample, so its own weights get no gradient and will not learn. The model's "
+            "parameters are not affected. Give it a reparameterised law, such as a Normal or a flow."
+        )
     _check_graph(job, estimator.checkpoint)
     recipe = backpropagation.Reparameterised(job.recipe)
     return backpropagation.run(job, recipe, estimator.checkpoint, estimator.truncate)
@@ -113,9 +126,7 @@ def _with_running_score(job: Job, engine: str) -> Outcome:
     def guarded(leaf: Tensor) -> Tensor:
         return _Refusing.apply(leaf, _ONLY_LIKELIHOOD, *sources) if leaf.is_floating_point() else leaf
 
-    for field in ("log_predictive", "mean", "variance", "particles", "log_weights"):
-        setattr(outcome, field, tree_map(guarded, getattr(outcome, field)))
-    return outcome
+    return _with_results(outcome, guarded)
 
 
 class _WithScore(torch.autograd.Function):
@@ -135,6 +146,19 @@ class _WithScore(torch.autograd.Function):
             for each, param in zip(ctx.scores, params, strict=True)
         ]
         return None, None, *(_Refusing.apply(gradient, _ONLY_ONCE, *params) for gradient in gradients)
+
+
+class _Once(torch.autograd.Function):
+    """A value whose first derivatives are right and whose second would not be."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor) -> Tensor:
+        ctx.save_for_backward(value)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, wanted: Tensor) -> Tensor:
+        return _Refusing.apply(wanted, _ONLY_ONCE, *ctx.saved_tensors)
 
 
 class _Refusing(torch.autograd.Function):

@@ -16,7 +16,7 @@ from torchsmc import engines, laws
 from torchsmc.engines import Cloud, Job, Now, Outcome, Wrapper
 from torchsmc.errors import ModelError
 from torchsmc.gradients import checks
-from torchsmc.support.tensors import aligned, has_values, wide_dtype
+from torchsmc.support.tensors import aliased, aligned, has_values, wide_dtype
 from torchsmc.support.trees import Tree, tree_map
 from torchsmc.support.weighted import weighted_sum
 
@@ -59,7 +59,9 @@ class RunningScore(Wrapper):
     def start(self, now: Now) -> Tree:
         """Draw x_0, and score it."""
         x = self.inner.start(now)
-        return _Scored(x, self._differentiate(lambda: checks.log_initial(self.model, x), now)[1])
+        return _Scored(
+            x, self._differentiate(lambda: laws.log_density_where_defined(self.model.initial(), x, 2), now)[1]
+        )
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
         """The inner move. Whatever proposed it, the score needs the model's own densities only."""
@@ -71,13 +73,15 @@ class RunningScore(Wrapper):
 
         def from_parent(parent: Tree) -> tuple[Tensor, Scores]:
             density, added = self._differentiate(
-                lambda: laws.log_density(model.transition(parent.state, step), x, 2), now, counts
+                lambda: laws.log_density(model.transition(*aliased((parent.state, step))), x, 2), now, counts
             )
             return density, tree_map(torch.add, parent.scores, added)
 
         log_own, own = from_parent(particle)
         log_partner, other = from_parent(partner)
-        observed = self._differentiate(lambda: laws.log_observed(model.observation(x, step), row.y, 2), now)[1]
+        observed = self._differentiate(
+            lambda: laws.log_observed(model.observation(*aliased((x, step))), row.y, 2), now
+        )[1]
         swap = swap_chance(log_own, log_partner, now)
 
         def mixed(own: Tensor, other: Tensor, observed: Tensor) -> Tensor:

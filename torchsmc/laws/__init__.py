@@ -5,8 +5,27 @@ laws. A field of a named tuple may also be a function of earlier fields, which i
 Densities are summed over everything beyond the first `lead` dimensions, which index runs and particles.
 """
 
-from torchsmc.laws.anatomy import Law, components, fits, given_earlier, moved, point_in, shape_of, support_of
-from torchsmc.laws.densities import LOG_SQRT_2PI, allows_partial_rows, log_density, log_observed
+from torchsmc.laws.anatomy import (
+    Law,
+    components,
+    fields,
+    fits,
+    given_earlier,
+    is_point_mass,
+    is_singular,
+    moved,
+    point_in,
+    shape_of,
+    support_of,
+)
+from torchsmc.laws.densities import (
+    LOG_SQRT_2PI,
+    allows_partial_rows,
+    has_density,
+    log_density,
+    log_density_where_defined,
+    log_observed,
+)
 from torchsmc.laws.drawing import draw, noting_draws, sample
 from torchsmc.laws.validation import unvalidated
 from torchsmc.support.tensors import take
@@ -17,9 +36,14 @@ __all__ = [
     "allows_partial_rows",
     "components",
     "draw",
+    "fields",
     "fits",
     "given_earlier",
+    "has_density",
+    "is_point_mass",
+    "is_singular",
     "log_density",
+    "log_density_where_defined",
     "log_observed",
     "moved",
     "noting_draws",

@@ -1,14 +1,17 @@
 """The parts of a law: its fields, its shape and its support."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, constraints, transform_to
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, constraints, transform_to
 from torch.distributions.transforms import Transform, _InverseTransform
 
 from torchsmc.errors import ModelError
+from torchsmc.support.tensors import has_values
+from torchsmc.support.trees import Tree
 
 Law = Any
 
@@ -25,6 +28,35 @@ def given_earlier(field: Law, law: Any, values: Any) -> Law:
             f"Name its arguments after the fields before it: {', '.join(known) or '(there are none)'}."
         )
     return field(*(known[name] for name in wanted))
+
+
+def fields(law: Law, value: Tree) -> Iterator[tuple[Law, Tree]]:
+    """Each plain law within a named tuple of them, or else the law itself, with its part of `value`."""
+    if not isinstance(law, tuple):
+        yield law, value
+        return
+    for place, field in enumerate(law):
+        yield from fields(given_earlier(field, law, value[:place]), value[place])
+
+
+def is_point_mass(law: Law) -> bool:
+    """Whether this is Pyro's `Delta`, plain or within wrappers. Its `log_prob` is no density."""
+    while hasattr(law, "base_dist"):
+        law = law.base_dist
+    return any(kind.__name__ == "Delta" for kind in type(law).__mro__)
+
+
+def is_singular(law: Law) -> bool:
+    """Whether this is a normal law, plain or within wrappers, that somewhere has no noise in some direction."""
+    while hasattr(law, "base_dist"):
+        law = law.base_dist
+    if isinstance(law, MultivariateNormal):
+        scales = law._unbroadcasted_scale_tril.diagonal(dim1=-2, dim2=-1)
+    elif isinstance(law, Normal):
+        scales = law.scale
+    else:
+        return False
+    return has_values(scales) and bool((scales == 0).any())
 
 
 def shape_of(law: Distribution) -> torch.Size:
@@ -63,7 +95,8 @@ def point_in(support: Any, like: Tensor) -> Any:
     if support.is_discrete:
         return getattr(support, "lower_bound", 0)
     try:
-        return transform_to(support)(torch.zeros_like(like)).detach()
+        transform = transform_to(support)
+        return transform(like.new_zeros(transform.inverse_shape(like.shape))).detach()
     except NotImplementedError:
         return 1
 

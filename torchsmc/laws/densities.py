@@ -1,14 +1,16 @@
 """A law's log density, at a state or at an observation that may have gaps."""
 
+import contextlib
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Exponential, Gamma, MultivariateNormal, Normal, Poisson
+from torch.distributions import Exponential, Gamma, MultivariateNormal, Normal, TransformedDistribution
 
-from torchsmc.laws.anatomy import Law, components, given_earlier, point_in, support_of
-from torchsmc.support.tensors import known_finite, may_look, padded, total
+from torchsmc.laws.accurate import accurate
+from torchsmc.laws.anatomy import Law, components, fields, is_point_mass, point_in, support_of
+from torchsmc.support.tensors import aliased, known_finite, may_look, padded, total
 from torchsmc.support.trees import Tree
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -16,9 +18,30 @@ LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 def log_density(law: Law, value: Tree, lead: int) -> Tensor:
     """The log density at `value`; `-inf` outside the support. Raises NotImplementedError if there is none."""
-    if isinstance(law, tuple):
-        terms = [log_density(given_earlier(field, law, value[:i]), value[i], lead) for i, field in enumerate(law)]
-        return sum(terms[1:], terms[0])
+    terms = [_of_field(field, part, lead) for field, part in fields(law, value)]
+    return sum(terms[1:], terms[0])
+
+
+def log_density_where_defined(law: Law, value: Tree, lead: int) -> Tensor | None:
+    """The log density of those fields that have noise and a density, if any do. The others count as constants."""
+    terms = []
+    for field, part in fields(law, value):
+        if not is_point_mass(field):
+            with contextlib.suppress(NotImplementedError):
+                terms.append(_of_field(field, part, lead))
+    return sum(terms[1:], terms[0]) if terms else None
+
+
+def has_density(law: Law, value: Tree) -> bool:
+    """Whether `log_density` can be taken of this field."""
+    try:
+        _of_field(law, value, 0)
+    except NotImplementedError:
+        return False
+    return True
+
+
+def _of_field(law: Law, value: Tree, lead: int) -> Tensor:
     if not hasattr(law, "log_prob"):
         raise NotImplementedError(f"a {type(law).__name__} has no density")
     if isinstance(value, tuple):
@@ -29,7 +52,7 @@ def log_density(law: Law, value: Tree, lead: int) -> Tensor:
 def log_observed(law: Law, y: Tensor, lead: int) -> Tensor:
     """The log density of the entries of `y` that are not NaN, with a finite gradient whatever is missing."""
     law = components(law)
-    if not isinstance(law, MultivariateNormal) and known_finite(y):
+    if known_finite(y):
         return total(_log_prob(law, y), lead)
     seen = ~y.isnan()
     events = len(getattr(law, "event_shape", ()))
@@ -58,18 +81,33 @@ def _log_prob(law: Law, value: Tensor, seen: Tensor | None = None) -> Tensor:
         square = z.square()
         # A scale that underflows to zero makes the value impossible, where torch computes inf - inf.
         return torch.where(square == math.inf, -math.inf, -0.5 * square - (law.scale.log() + LOG_SQRT_2PI))
-    terms = law.log_prob(value)
-    if isinstance(law, Poisson | Exponential | Gamma):  # a rate that overflows makes it impossible too
+    try:
+        terms = accurate(law).log_prob(aliased(value))
+    except KeyError as error:
+        if not isinstance(law, TransformedDistribution):
+            raise
+        raise NotImplementedError("a transform has no inverse") from error  # so Pyro's one-way flows say
+    if isinstance(law, Exponential | Gamma):  # a rate that overflows makes it impossible too
         terms = torch.where(law.rate == math.inf, -math.inf, terms)
     return terms if support is None else torch.where(usable, terms, -math.inf)
 
 
 def _log_marginal_normal(law: MultivariateNormal, y: Tensor, seen: Tensor) -> Tensor:
-    identity = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
-    root = law._unbroadcasted_scale_tril
-    covariance = torch.where(seen[..., :, None] & seen[..., None, :], root @ root.mT, identity)
-    root = torch.linalg.cholesky_ex(covariance).L
-    whitener = torch.linalg.solve_triangular(root, identity, upper=False)
-    residual = torch.where(seen, y.nan_to_num(0.0) - law.loc, 0.0)
-    squares = (whitener * residual[..., None, :]).sum(-1).square().sum(-1)
-    return -0.5 * squares - (root.diagonal(dim1=-2, dim2=-1).log() + LOG_SQRT_2PI * seen.to(y.dtype)).sum(-1)
+    """The entries that were seen, one at a time, by Gram-Schmidt on the rows of the Cholesky factor.
+
+    Forming the covariance and factorising its block again would square the condition number.
+    """
+    rows = torch.where(seen[..., None], law._unbroadcasted_scale_tril, 0.0)
+    residuals = torch.where(seen, y.nan_to_num(0.0) - law.loc, 0.0)
+    terms = []
+    for present in seen.unbind(-1):
+        row, later = rows[..., 0, :], rows[..., 1:, :]
+        length = torch.where(present, row.square().sum(-1), 1.0).sqrt()
+        score = residuals[..., 0] / length
+        terms.append(-0.5 * score.square() - (length.log() + LOG_SQRT_2PI * present.to(y.dtype)))
+
+        direction = (row / length[..., None])[..., None, :]
+        shares = (later * direction).sum(-1)
+        rows = later - shares[..., None] * direction
+        residuals = residuals[..., 1:] - shares * score[..., None]
+    return sum(terms[1:], terms[0])

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily, Normal
@@ -12,6 +13,7 @@ from torchsmc.errors import ModelError
 from torchsmc.laws.anatomy import Law, given_earlier, shape_of
 from torchsmc.support.trees import Tree, like_tuple
 
+Number = int | float | np.number
 _noted: ContextVar[list[tuple[Law, Tree]] | None] = ContextVar("noted", default=None)
 
 
@@ -43,8 +45,8 @@ def draw(law: Law, like: Tree) -> Tree:
         return _note(law, sample(law))
     if isinstance(law, Tensor):
         return law.to(like).expand_as(like)
-    if isinstance(law, int | float):
-        return torch.full_like(like, law)
+    if isinstance(law, Number):
+        return torch.full_like(like, float(law))
     if isinstance(law, Normal) and type(law).rsample is Normal.rsample:
         return torch.addcmul(law.loc.to(like), law.scale.to(like), torch.randn_like(like))
     missing: tuple[int, ...] = ()
@@ -70,7 +72,7 @@ def sample(law: Law, shape: tuple[int, ...] = ()) -> Tree:
         for field in law:
             drawn.append(sample(given_earlier(field, law, drawn), shape))
         return like_tuple(law, drawn)
-    if isinstance(law, Tensor | int | float):
+    if isinstance(law, Tensor | Number):
         return torch.as_tensor(law)
     method = law.rsample if getattr(law, "has_rsample", False) else law.sample
     return method(torch.Size(shape)) if shape else method()

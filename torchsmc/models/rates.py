@@ -1,6 +1,5 @@
 """A model for rates and shares."""
 
-import torch
 from torch import Tensor
 from torch.distributions import (
     Beta,
@@ -18,7 +17,6 @@ from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen, fixed
 from torchsmc.params import Param
 from torchsmc.step import Step
-from torchsmc.support.tensors import wide_dtype
 
 
 class DynamicBeta(Model):
@@ -48,7 +46,7 @@ class DynamicBeta(Model):
 
     def observation(self, x: Tensor, step: Step) -> Beta:
         """The rate."""
-        return _SharpBeta(self.phi * x.sigmoid(), self.phi * (-x).sigmoid())
+        return Beta(self.phi * x.sigmoid(), self.phi * (-x).sigmoid())
 
     def predictive(self, x_prev: Tensor, step: Step) -> Distribution:
         """Roughly the rate's law given the previous state."""
@@ -72,12 +70,3 @@ class DynamicBeta(Model):
                 f"y{outside.nonzero()[0].tolist()} is {y[outside][0]:g}, but {type(self).__name__} needs values "
                 "strictly between 0 and 1. Divide percentages by 100, and mark an exact 0 or 1 missing."
             )
-
-
-class _SharpBeta(Beta):
-    """At a precision of 10^5 the log density is a difference of terms near 10^6, too large for float32."""
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        a, b, y = (part.to(wide_dtype(value.device)) for part in (self.concentration1, self.concentration0, value))
-        density = torch.xlogy(a - 1, y) + torch.xlogy(b - 1, 1 - y) + (a + b).lgamma() - a.lgamma() - b.lgamma()
-        return density.to(self.concentration1.dtype)

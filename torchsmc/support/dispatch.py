@@ -1,6 +1,13 @@
 """Watching the operators that torch runs."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchsmc.support.trees import leaves
 
 
 class LightDispatchMode(TorchDispatchMode):
@@ -9,3 +16,23 @@ class LightDispatchMode(TorchDispatchMode):
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False
+
+
+class Uses(LightDispatchMode):
+    """Notes which of some tensors, or of their views, enter a computation."""
+
+    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.tensors = tensors
+        self.used: set[str] = set()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not func.is_view:
+            bases = [arg if arg._base is None else arg._base for arg in leaves(args) if isinstance(arg, Tensor)]
+            self.used |= {name for name, tensor in self.tensors.items() if any(base is tensor for base in bases)}
+        return func(*args, **(kwargs or {}))
+
+
+def is_random(func: Any) -> bool:
+    """Whether an operator draws random numbers."""
+    return torch.Tag.nondeterministic_seeded in func.tags

@@ -1,6 +1,7 @@
 """Seeds, and the 64-bit keys derived from them that name independent random streams."""
 
 import threading
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from torchsmc.errors import check_count
 
 GOLDEN = 0x9E3779B97F4A7C15
 _MASK = 2**64 - 1
+_NAMED = 2**40  # beyond the number of any run or chain
 _generator_lock = threading.RLock()
 
 
@@ -31,6 +33,15 @@ def derive(seed: int, *path: int) -> int:
     for index in path:
         key = _mix(key + (index + 1) * GOLDEN)
     return key
+
+
+def stream(seed: int, purpose: str, *path: int) -> int:
+    """A key that no other purpose has under this seed.
+
+    Three purposes have no name, and stored states and checkpoints rely on their keys: a simulation is at the empty
+    path, a filter's runs at `(run,)`, and the iterations of Markov chains at `(chain, iteration)`.
+    """
+    return derive(seed, _NAMED + zlib.crc32(purpose.encode()), *path)
 
 
 def run_keys(seed: int, runs: int) -> np.ndarray:

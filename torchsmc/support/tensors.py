@@ -85,3 +85,8 @@ def take(table: Tensor, index: Tensor, dim: int = -1) -> Tensor:
     table = table.expand(shape)
     shape[dim] = 1
     return table.gather(dim, index.expand(shape)).squeeze(dim)
+
+
+def aliased(tree: Tree) -> Tree:
+    """The same numbers as new objects. A transform's cache goes by identity, and may hold a result with no graph."""
+    return tree_map(lambda leaf: leaf.view_as(leaf), tree)

@@ -5,7 +5,7 @@ state. Summaries are computed afterwards, for all times at once, from the *histo
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchsmc import engines, laws
 from torchsmc.batching.batch import Batch
+from torchsmc.batching.reading import as_params
 from torchsmc.engines import Keep, Outcome
-from torchsmc.errors import check_choice, check_count, check_memory
+from torchsmc.errors import ModelError, check_choice, check_count, check_memory
 from torchsmc.filters import resuming
 from torchsmc.filters.base import Filter, Functions, Params, check_functions
 from torchsmc.filters.exact import adjoint
@@ -209,16 +210,23 @@ class ExactFilter(Filter):
         return nullcontext()
 
     def _execute(self, task: Task) -> Outcome:
+        natures = task.batch.layout.traits.natures
+        if natures["transition"].draws_noise or natures["observation"].draws_noise:
+            raise ModelError(
+                f"{type(self.model).__name__} draws random numbers inside its methods, as dropout does outside eval "
+                f"mode, so {type(self).__name__} would not be exact. Take them out, or use BootstrapFilter."
+            )
         return adjoint.run(task.job, task.engine)
 
     def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
         """Constraining the parameters with a graph costs more than filtering, so it waits for a backward pass."""
-        given = (y, inputs, options.get("previous"), *(params.values() if isinstance(params, Mapping) else ()))
+        params = as_params(params)
+        given = (y, inputs, options.get("previous"), *params.values())
         if not torch.is_grad_enabled() or any(map(_needs_grad, given)) or adjoint.transformed():
             return super()._batch(y, params, inputs, replicates, **options)
         with torch.no_grad():
             batch = super()._batch(y, params, inputs, replicates, **options)
-        own = {name: value for name, value in batch.params.items() if name not in (params or ())}
+        own = {name: value for name, value in batch.params.items() if name not in params}
         batch.params |= adjoint.stored_values(self.model, own, self.working_dtype)
         return batch
 
@@ -241,7 +249,7 @@ class ExactFilter(Filter):
         check_memory(16 * paths * length * batch.layout.state.numel(), "These paths", "Ask for fewer paths.")
         draw, width = self._path_sampler(batch, self._history(batch), method)
         most = max(_VALUES_AT_ONCE // (length * width), 1)
-        with seeds.seeded(seeds.derive(seed), self.model.device):
+        with seeds.seeded(seeds.stream(seed, "exact paths"), self.model.device):
             return torch.cat([draw(min(most, paths - done)) for done in range(0, paths, most)], 1)
 
     def _summaries(self, batch: Batch, beliefs: Tree, levels: list[float], functions: Functions) -> dict[str, Any]:
@@ -279,6 +287,6 @@ def ending_as(history: Tree, others: Tree) -> Tree:
 
 
 def _needs_grad(value: Any) -> bool:
-    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+    if isinstance(value, list | tuple):
         return any(map(_needs_grad, value))
     return isinstance(value, Tensor) and value.requires_grad

@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.distributions import Categorical
 
 from torchsmc import laws
+from torchsmc.batching import traits
 from torchsmc.batching.probe import Layout
-from torchsmc.engines import Job, Keep, Now, Outcome, backward, tensor
-from torchsmc.errors import ModelError, check_choice, check_memory
-from torchsmc.filters import failures, moves
+from torchsmc.engines import Job, Keep, Now, Outcome, tensor
+from torchsmc.errors import ModelError, check_memory
+from torchsmc.filters import failures, moves, smoothing
 from torchsmc.filters.exact import kalman
 from torchsmc.filters.exact.precision import WideRecipe
 from torchsmc.filters.particle.base import ParticleFilter
@@ -162,24 +163,27 @@ class RaoBlackwellisedFilter(ParticleFilter):
         found.variance["state"] = found.variance["state"]._replace(linear=within + between)
         result = super()._result(task, outcome, found, state)
         if job.keep.history:
-            with seeds.seeded(seeds.derive(state.seed, 1, job.first), job.device):
+            with seeds.seeded(seeds.stream(state.seed, "kept particles", job.first), job.device):
                 drawn = kalman.draw(self.model, tree_map(lambda leaf: leaf[:, 1:], outcome.particles.moments))
             result.particles = result.particles._replace(linear=batch.unflatten(drawn))
         return result
 
     def _smoothing_paths(self, task: Task, paths: int, method: str) -> Tree:
         """Backward simulation of both states (Fong, Godsill, Doucet and West 2002)."""
-        check_choice("smoothing method", method, backward.METHODS)
+        asked, method = method, smoothing.valid_method(task, method)
+        _refuse_random_matrices(task)
         job = task.job
         recipe = task.recipe
         assert isinstance(recipe, MixtureKalman)
         width = sum(leaf.numel() for leaf in leaves(recipe.layout.state))
         check_memory(24 * width * job.runs * paths * (job.steps + 1), "The paths", "Ask for fewer paths or runs.")
         outcome = task.with_job(keep=Keep(steps=True, history=True)).run()
+        if asked is smoothing.DEFAULT and method == "genealogy":
+            smoothing.warn_of_coalescence(task, outcome, paths)
 
         count = {"exact": job.particles, "metropolis": _CANDIDATES, "genealogy": 1}[method]
         most = max(_PAIRS_AT_ONCE // (job.runs * count), 1)
-        key = seeds.derive(int(job.keys[0, 0]), 1)
+        key = seeds.stream(int(job.keys[0, 0]), "backward sampling")
         with tensor.outside_run(job, key):
             sizes = [min(most, paths - done) for done in range(0, paths, most)]
             parts = [_backwards(self.model, job, outcome, size, None if method == "exact" else count) for size in sizes]
@@ -192,6 +196,20 @@ class RaoBlackwellisedFilter(ParticleFilter):
             "RaoBlackwellisedFilter keeps no past linear states, so it cannot smooth with lag=. Leave lag out, "
             "or use BootstrapFilter."
         )
+
+
+def _refuse_random_matrices(task: Task) -> None:
+    """Going backwards, the dynamics are computed again, so they must come out the same."""
+    recipe, job = task.recipe, task.job
+    if job.steps and recipe.layout.traits.natures["transition"].draws_noise:
+        with tensor.outside_run(job, 0) as now:
+            u = recipe.start(now).auxiliary
+            step = tensor.now_at(job, now, 0).row.step()
+            if traits.draws_noise(job.device, lambda: recipe.model.dynamics(u, step))[0]:
+                raise ModelError(
+                    f"{recipe.describe()}.dynamics draws random numbers, which smoothing cannot draw again. "
+                    "Make them part of the auxiliary state."
+                )
 
 
 def _backwards(model: ConditionallyLinearModel, job: Job, outcome: Outcome, paths: int, count: int | None) -> Tree:
@@ -235,7 +253,6 @@ def _backwards(model: ConditionallyLinearModel, job: Job, outcome: Outcome, path
 def _log_link(model: ConditionallyLinearModel, previous: Component, after: Tree, step: Step) -> Tensor:
     """The density of the next states given a particle, its linear state integrated out."""
     u, x = after
-    advice = "Backward sampling needs one: let auxiliary_transition return a distribution, or pass method='genealogy'."
-    moved = moves.log_transition(model, model.auxiliary_transition(previous.auxiliary, step), u, advice)
+    moved = laws.log_density(model.auxiliary_transition(previous.auxiliary, step), u, moves.LEAD)
     ahead = gaussian.predict(previous.moments, LinearForm(model).dynamics(step, u))
     return moved + gaussian.as_law(ahead, scalar=False).log_prob(x)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsmc.batching.batch import Batch, Row
 from torchsmc.batching.probe import Layout
+from torchsmc.batching.reading import as_params
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.conjugate.checks import conjugacy
 from torchsmc.conjugate.conjugacy import Conjugacy
@@ -118,7 +119,7 @@ def learnt_by(filter: Filter) -> tuple[str, ...]:
 
 def refuse_learnt(filter: Filter, params: Any) -> None:
     """Raise if `params=` sets a parameter that the filter learns."""
-    if given := [name for name in params or () if name in learnt_by(filter)]:
+    if given := [name for name in as_params(params) if name in learnt_by(filter)]:
         raise ValueError(
             f"{type(filter).__name__} learns {given[0]} from its prior, so params= cannot set it. To hold it "
             "at a value, declare it in the model as Param(value, fixed=True)."
@@ -130,5 +131,5 @@ def _first_cloud(job: Job) -> Cloud:
     if job.device.type == "cpu":
         entries = sum(value[0].numel() for value in job.params.values())
         check_memory(job.runs * job.particles * (64 + 48 * entries), "This filter", "Use fewer particles or runs.")
-    with tensor.outside_run(job, seeds.derive(int(job.keys[0, 0]), 0)) as now:
+    with tensor.outside_run(job, seeds.stream(int(job.keys[0, 0]), "prior particles")) as now:
         return tensor.even_cloud(job, now)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc import laws
 from torchsmc.batching.probe import Layout
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.conjugate.conjugacy import Conjugacy
@@ -63,6 +64,9 @@ class Learning(ModelRecipe):
         self.adapt = adapt
         self.looks_ahead = looks_ahead
         self.names = tuple(name for name, param in model.declared_params().items() if param.prior is not None)
+        self.proposes = adapt and hasattr(model, "proposal")
+        if self.proposes:
+            moves.check_proposal(model, layout.traits)
         self.defends = looks_ahead and not (adapt and moves.is_fully_adapted(model))
 
     # How the state moves, under the particle's parameters
@@ -77,7 +81,7 @@ class Learning(ModelRecipe):
 
     def advance(self, particle: Particle, now: Now) -> tuple[Tree, Tree, Tree, Tensor]:
         """The previous state and the next, the next moments, and the log weight."""
-        step = moves.guided if self.adapt and hasattr(self.model, "proposal") else moves.blind
+        step = moves.guided if self.proposes else moves.blind
         x, log_weight = step(self.model, particle.x, now)
         return particle.x, x, None, log_weight
 
@@ -153,7 +157,7 @@ class Learning(ModelRecipe):
         """The transition's log density under the parameters that the path ends with (Carvalho et al. 2010)."""
         with self.model.using(self.values(last)):
             law = self.model.transition(previous.x, now.row.step())
-            return _forgiven(moves.log_transition(self.model, law, particle.x, "Pass method='genealogy'."))
+            return _forgiven(laws.log_density(law, particle.x, moves.LEAD))
 
     def _through_kernel(self, act: Callable[[Kernel, Place, Tensor], Place], particle: Particle, now: Now) -> Particle:
         """The kernel only approximates the cloud, so it rests without data, and until wild draws have died."""

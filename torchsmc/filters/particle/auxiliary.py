@@ -18,7 +18,7 @@ class Auxiliary(Guided):
     """Resample by a guess at the coming weight, then move."""
 
     def __init__(self, model: Model, layout: Layout, adapt: bool, linearise: bool, defensive: float) -> None:
-        super().__init__(model, layout, linearise, defensive)
+        super().__init__(model, layout, linearise, defensive, adapt)
         self.adapt = adapt
         self.exact = adapt and not linearise and moves.is_fully_adapted(model)
 
@@ -33,7 +33,7 @@ class Auxiliary(Guided):
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
         """A guided step if there is a proposal, and a blind one if not."""
-        if self.linearise or (self.adapt and hasattr(self.model, "proposal")):
+        if self.linearise or self.proposes:
             return super().move(particle, now)
         return moves.blind(self.model, particle, now)
 

@@ -19,10 +19,13 @@ from torchsmc.support.trees import Tree
 class Guided(ModelRecipe):
     """Move by a law that has seen the observation, and weigh by transition times observation over that law."""
 
-    def __init__(self, model: Model, layout: Layout, linearise: bool, defensive: float) -> None:
+    def __init__(self, model: Model, layout: Layout, linearise: bool, defensive: float, adapt: bool = True) -> None:
         super().__init__(model, layout)
         self.linearise = linearise
         self.defensive = defensive
+        self.proposes = adapt and not linearise and hasattr(model, "proposal")
+        if self.proposes:
+            moves.check_proposal(model, layout.traits)
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
         """One guided step."""

@@ -19,7 +19,7 @@ from torchsmc.engines.fused import rules
 from torchsmc.engines.fused.graph import MOST_NODES, Graph, Level, NotFusableError, Scalar, summary
 from torchsmc.errors import ModelError
 from torchsmc.support import seeds
-from torchsmc.support.dispatch import LightDispatchMode
+from torchsmc.support.dispatch import LightDispatchMode, is_random
 from torchsmc.support.trees import Tree, leaves, tree_map
 
 T = TypeVar("T")
@@ -113,8 +113,7 @@ class Tracer(LightDispatchMode):
             self._refuse_outside_writes(func, named)
             name = name.removesuffix("_")
         tensors = [leaf for leaf in leaves(named) if isinstance(leaf, Tensor)]
-        is_random = torch.Tag.nondeterministic_seeded in func.tags
-        if not is_random and (name in rules.SHAPE_ONLY or all(map(self.is_constant, tensors))):
+        if not is_random(func) and (name in rules.SHAPE_ONLY or all(map(self.is_constant, tensors))):
             result = func(*args, **kwargs)
             for leaf in leaves(result):
                 if isinstance(leaf, Tensor):

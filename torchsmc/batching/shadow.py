@@ -1,0 +1,190 @@
+"""Notices a model that float32 cannot compute, by taking a few steps in float64 too.
+
+The shadow is handed the same random numbers, so the two differ by rounding alone. What counts is the effect on the
+things that are random: the mean of a count that is drawn, in its standard deviations, and the observation's log
+density. A state that is large but whose last digits matter to neither passes.
+"""
+
+import contextlib
+import math
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc import laws
+from torchsmc.batching.probe import Layout
+from torchsmc.batching.traits import Traits
+from torchsmc.definition import Definition
+from torchsmc.errors import warn
+from torchsmc.step import Step
+from torchsmc.support import seeds
+from torchsmc.support.dispatch import LightDispatchMode, is_random
+from torchsmc.support.promotion import Promoting
+from torchsmc.support.tensors import cast_floats, has_values, wide_dtype
+from torchsmc.support.trees import leaves
+
+_PARTICLES = 15
+_STEPS = 3  # from each end of the series; over many more, a chaotic model would part from its shadow
+_TOLERANCE = 0.5  # nats in the whole log-likelihood, if each step's errors are independent
+_LEAST_STEPS = 100  # a short call may be one of many
+_WHOLE_NUMBERS = 2.0**24  # beyond this, float32 skips some
+_MOMENTS: dict[str, Callable[..., tuple[Tensor, Tensor]]] = {
+    "poisson": lambda rate: (rate, rate),
+    "binomial": lambda count, chance: (count * chance, count * chance * (1 - chance)),
+    "bernoulli": lambda chance: (chance, chance * (1 - chance)),
+}
+_findings: "weakref.WeakKeyDictionary[Traits, dict[Hashable, _Loss | None]]" = weakref.WeakKeyDictionary()
+
+
+class _Loss(NamedTuple):
+    size: float
+    """In one step, in nats or standard deviations."""
+    method: str
+
+
+class Setting(NamedTuple):
+    """What a call shows its model, for one run."""
+
+    params: Mapping[str, Tensor]
+    inputs: Tensor
+    """`[T, ...]`, with all the digits that the caller gave."""
+    first: int
+
+
+def check(model: Definition, layout: Layout, setting: Setting) -> None:
+    """Warn if rounding would show in the likelihood. The answer is kept while all values keep their sizes."""
+    steps = len(setting.inputs)
+    if not steps or not has_values(setting.inputs) or wide_dtype(model.device) != torch.float64:
+        return
+    if torch._C._are_functorch_transforms_active():
+        return
+    known = _findings.setdefault(layout.traits, {})
+    key = _sizes(setting)
+    if key not in known:
+        known[key] = _worst_loss(model, layout, setting)
+    loss = known[key]
+    if loss is not None and loss.size * math.sqrt(max(steps, _LEAST_STEPS)) > _TOLERANCE:
+        warn(
+            f"{type(model).__name__} loses digits in float32 that matter: the same steps in float64 give another "
+            f"{loss.method}. Call model.double(). The usual causes are large counts or levels, 1 - exp(-tiny), "
+            "which -expm1(-tiny) avoids, and time stamps as inputs."
+        )
+
+
+def _sizes(setting: Setting) -> Hashable:
+    """The order of magnitude, in powers of eight, of the parameters, of the last inputs and of the time."""
+    tensors = [*setting.params.values(), setting.inputs[-1]]
+    values = np.concatenate([tensor.numpy(force=True).ravel() for tensor in tensors])
+    return (np.frexp(values)[1] // 3).tobytes(), (setting.first + len(setting.inputs)).bit_length() // 3
+
+
+@torch.no_grad()
+def _worst_loss(model: Definition, layout: Layout, setting: Setting) -> _Loss | None:
+    steps = len(setting.inputs)
+    losses: list[_Loss] = []
+    # The shadow is only a guard: a model that cannot run in it is left to the filter, which says what is wrong.
+    with seeds.seeded(0, model.device), laws.unvalidated(), contextlib.suppress(Exception):
+        for start in sorted({0, max(steps - _STEPS, 0)}):
+            losses += _losses(model, layout, setting, range(start, min(start + _STEPS, steps)))
+    return max(losses, default=None)
+
+
+def _losses(model: Definition, layout: Layout, setting: Setting, places: range) -> Iterator[_Loss]:
+    """Step from x_0 in both precisions, and compare."""
+    lead = (1, _PARTICLES)
+    params = {name: value.detach()[None, None] for name, value in setting.params.items()}
+    with model.using(params):
+        x = laws.draw(model.initial(), layout.states(lead))
+    wide_x = cast_floats(x, torch.float64)
+    y = torch.full(lead + layout.observation, math.nan, dtype=torch.float64, device=model.device)
+
+    for place in places:
+        t = torch.full((1, 1), setting.first + place, device=model.device)
+        row = setting.inputs[place].detach()[None, None]
+        with model.using(params), _Recording() as recording:
+            step = Step.after(y.float(), t, row.float())
+            x = laws.draw(model.transition(x, step), x)
+            law = model.observation(x, step)
+        with model.using(cast_floats(params, torch.float64)), Promoting():
+            with _Replaying(recording.draws) as replay:
+                step = Step.after(y, t, _with_lost_digits(row, place))
+                wide_x = laws.draw(model.transition(wide_x, step), wide_x)
+                wide_law = model.observation(wide_x, step)
+            y = laws.draw(wide_law, y)
+            exact = laws.log_observed(wide_law, y, len(lead))
+
+        yield from (_Loss(_typical(errors), "transition") for errors in replay.errors)
+        errors = (laws.log_observed(law, y.float(), len(lead)) - exact).abs()
+        yield _Loss(_typical(errors.nan_to_num(math.inf, math.inf).where(exact.isfinite(), 0.0)), "observation")
+
+
+def _with_lost_digits(row: Tensor, place: int) -> Tensor:
+    """A large input that float32 holds exactly may have been rounded before, so take numbers that round to it."""
+    wide = row.double()
+    rounded = (wide.abs() > _WHOLE_NUMBERS) & (wide == row.float())
+    uneven = (torch.arange(row.numel()).to(wide).view_as(row) * 2 + place * 3).cos()
+    return torch.where(rounded, wide * (1 + 0.49 * uneven / _WHOLE_NUMBERS), wide)
+
+
+def _typical(errors: Tensor) -> float:
+    """The median over the particles, since a few may stand where no data would leave them."""
+    if errors.shape[:2] != (1, _PARTICLES):
+        return float(errors.median())
+    return float(errors.reshape(_PARTICLES, -1).amax(-1).median())
+
+
+class _Draw(NamedTuple):
+    name: str
+    moments: tuple[Tensor, Tensor] | None
+    """Of a count."""
+    result: list[Tensor]
+
+
+def _watched_draw(func: Any, args: Any, kwargs: Any) -> tuple[Any, _Draw]:
+    name = func.overloadpacket.__name__
+    moments = None
+    if name in _MOMENTS and str(func).endswith(".default"):
+        moments = _MOMENTS[name](*(arg.double() for arg in args if isinstance(arg, Tensor)))
+    result = func(*args, **(kwargs or {}))
+    return result, _Draw(name, moments, [leaf.clone() for leaf in leaves(result)])
+
+
+class _Recording(LightDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.draws: list[_Draw] = []
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not is_random(func):
+            return func(*args, **(kwargs or {}))
+        result, draw = _watched_draw(func, args, kwargs)
+        self.draws.append(draw)
+        return result
+
+
+class _Replaying(LightDispatchMode):
+    """Gives each random operation the result that it had in float32, and compares what the two were asked for."""
+
+    def __init__(self, draws: list[_Draw]) -> None:
+        super().__init__()
+        self.draws = iter(draws)
+        self.errors: list[Tensor] = []
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not is_random(func):
+            return func(*args, **(kwargs or {}))
+        result, draw = _watched_draw(func, args, kwargs)
+        recorded = next(self.draws, None)
+        if recorded is None or recorded.name != draw.name:
+            raise RuntimeError("The two precisions draw in different ways.")
+        for leaf, value in zip(leaves(result), recorded.result, strict=True):
+            leaf.copy_(value)
+        if draw.moments is not None and recorded.moments is not None:
+            mean, variance = draw.moments
+            spread = torch.maximum(variance, recorded.moments[1]).sqrt()
+            self.errors.append(((recorded.moments[0] - mean).abs() / spread).nan_to_num(0.0, posinf=0.0))
+        return result

@@ -1,0 +1,94 @@
+"""What a model's laws really are. Every method that needs more of a law than its draws asks here."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc import laws
+from torchsmc.definition import Definition
+from torchsmc.step import Step
+from torchsmc.support import seeds
+from torchsmc.support.dispatch import Uses
+from torchsmc.support.fingerprint import Opaque
+from torchsmc.support.trees import Tree, tree_map
+
+
+class Nature(NamedTuple):
+    """Of the law that one of the model's methods returns."""
+
+    draws_noise: bool
+    """The method draws random numbers before it returns. What it returns is then only the law given those."""
+    only_sampled: bool
+    """Some field has no `log_prob`: it is a value, or goes through a transform that has no inverse."""
+    point_masses: tuple[bool, ...]
+    """For each field, whether it is a `Delta`."""
+
+    @property
+    def without_density(self) -> str | None:
+        """Why the law's own density is not to be had, if it is not; it follows the method's name in a message."""
+        if self.only_sampled:
+            return "can only be sampled: it has no log_prob, or a transform with no inverse"
+        if self.draws_noise:
+            return (
+                "draws random numbers before it returns a law (substeps, jumps, or dropout outside eval mode), so "
+                "that law's density is not its own"
+            )
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Traits(Opaque):
+    """What holds of a model whatever its parameters' values. The probe finds it once."""
+
+    natures: dict[str, Nature]
+    """By method: "initial", "transition", "observation", and "proposal" if there is one."""
+    reads: frozenset[str]
+    """The fields of `Step` that those methods compute with."""
+
+
+def survey(model: Definition, x: Tree, y: Tensor, step: Step) -> Traits:
+    """Call each method once on a single state, and watch what it does."""
+    step = tree_map(Tensor.clone, step)
+    methods: dict[str, tuple[Callable[[], laws.Law], Tree]] = {
+        "initial": (model.initial, x),
+        "transition": (lambda: model.transition(x, step), x),
+        "observation": (lambda: model.observation(x, step), y),
+    }
+    if hasattr(model, "proposal"):
+        methods["proposal"] = (lambda: model.proposal(x, y, step), x)
+    with Uses(step._asdict()) as uses:
+        natures = {name: _nature(model, *method) for name, method in methods.items()}
+    return Traits(natures, frozenset(uses.used))
+
+
+def draws_noise(device: torch.device, call: Callable[[], Any]) -> tuple[bool, Any]:
+    """Whether the call draws from torch's generators, and its result."""
+    before = seeds.position(device)
+    result = call()
+    return seeds.position(device) != before, result
+
+
+def singular_laws(model: Definition, x: Tree, step: Step) -> list[str]:
+    """Which of "transition" and "observation" have no noise in some direction, from these states at these steps.
+
+    Unlike the `Traits`, that may depend on the values that the parameters read at this moment.
+    """
+    transition = model.transition(x, step)
+    moved = laws.draw(transition, x)
+    parts = {"transition": laws.fields(transition, moved), "observation": [(model.observation(moved, step), None)]}
+    return [
+        name for name, fields in parts.items() if any(laws.is_singular(f) or laws.is_point_mass(f) for f, _ in fields)
+    ]
+
+
+def _nature(model: Definition, method: Callable[[], laws.Law], value: Tree) -> Nature:
+    noisy, fields = draws_noise(model.device, lambda: list(laws.fields(method(), value)))
+    only_sampled = not all(laws.has_density(field, part) for field, part in fields)
+    for field, _ in fields:  # a step's field that is passed on as it is shows in no operation until this one
+        with contextlib.suppress(NotImplementedError):
+            tree_map(Tensor.clone, laws.sample(field))
+    return Nature(noisy, only_sampled, tuple(laws.is_point_mass(field) for field, _ in fields))

@@ -1,0 +1,99 @@
+"""Notices a particle filter whose weights have collapsed so far that its likelihood is worthless.
+
+The effective sample size cannot say how far: it is near one both on a crash day, which costs a nat or two, and at an
+outlier that costs hundreds. So it only raises a suspicion, and a few more runs then measure the noise.
+"""
+
+import math
+import weakref
+from collections.abc import Hashable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.batching.traits import Traits
+from torchsmc.engines import Keep, Outcome
+from torchsmc.errors import warn
+from torchsmc.filters.task import Task
+from torchsmc.support import seeds
+from torchsmc.support.tensors import has_values
+from torchsmc.support.trees import tree_map
+
+FEWEST_PARTICLES = 20  # whoever asks for fewer expects noise
+_COLLAPSED = 4.0  # effective particles
+_ALONE = 1 + 1e-4  # the best particle is ten nats ahead of the next
+_SUSPICIOUS = 40.0  # nats by which the collapsed steps fall short of ordinary ones, all together
+_NATS_A_COLLAPSE = 2.0  # counted for each such step, for a series in which they are the ordinary ones
+_REPLICATES = 8
+_WORTHLESS = 3.0  # an sd at which the estimate is usually below a hundredth of the likelihood
+
+
+_harmless: "weakref.WeakKeyDictionary[Traits, dict[Hashable, float]]" = weakref.WeakKeyDictionary()
+
+
+"""For each kind of call on a model, the greatest suspicion that proved harmless."""
+
+
+def check(task: Task, outcome: Outcome) -> None:
+    """Warn if the outcome, which has kept its steps, is far too noisy to use."""
+    job, batch = task.job, task.batch
+    if not (job.steps and has_values(outcome.ess)) or float(outcome.ess.min()) >= _COLLAPSED:
+        return
+    ess = outcome.ess.numpy(force=True)
+    collapsed = (ess > 0) & (ess < min(_COLLAPSED, 1 + job.particles / 25))
+    shortfalls = _shortfalls(outcome.log_predictive.numpy(force=True), ess, collapsed)
+    run = _run_in_question(task, outcome, shortfalls.sum(1))
+    if run is None or (suspicion := float(shortfalls[run].sum())) < _SUSPICIOUS:
+        return
+
+    noise = _noise(task.on(outcome.engine), run, suspicion)
+    if noise > _WORTHLESS:
+        worst = int(shortfalls[run].argmax())
+        others = int(collapsed[run].sum()) - 1
+        also = f" and at {others:,} other steps" if others else ""
+        spread = f"vary by about {noise:.0f} nats" if noise < math.inf else "sometimes find it impossible"
+        warn(
+            f"The weights collapsed onto a few of the {job.particles:,} particles at {batch.describe_time(worst)}{also}"
+            f"{batch.describe_run(run)}, so the log-likelihood is worthless: further runs {spread}, and may all be "
+            "far too low. Look for an outlier there, and for parameters or a law of x_0 that miss the data. "
+            f"{'Use more particles.' if task.recipe.proposes else 'Use more particles, or a GuidedFilter.'}"
+        )
+
+
+def _shortfalls(log_predictive: np.ndarray, ess: np.ndarray, collapsed: np.ndarray) -> np.ndarray:
+    """Roughly the most that each step `[runs, T]` could be in error."""
+    scores = np.where(ess > 0, log_predictive, 0.0)
+    surprise = np.maximum(np.quantile(scores, 0.75, axis=1, keepdims=True) - scores, 0.0)
+    return np.where(collapsed, surprise + np.where(ess < _ALONE, _SUSPICIOUS, _NATS_A_COLLAPSE), 0.0)
+
+
+def _run_in_question(task: Task, outcome: Outcome, suspicions: np.ndarray) -> int | None:
+    """Of several series, the worst. Of several runs on one series, the best: poor parameters are bound to collapse."""
+    totals = outcome.log_likelihood.numpy(force=True)
+    alive = np.isfinite(totals)
+    if not alive.any():
+        return None
+    several_series = len(task.batch.rows.y) > 1
+    return int(np.where(alive, suspicions if several_series else totals, -math.inf).argmax())
+
+
+def _noise(task: Task, run: int, suspicion: float) -> float:
+    """The sd of the run's log-likelihood. A clean bill is kept for like calls, so that a loop does not pay again."""
+    job = task.job
+    known = _harmless.setdefault(task.batch.layout.traits, {})
+    key = type(job.recipe), job.particles, job.steps
+    if key in known and suspicion < 2 * known[key]:
+        return 0.0
+
+    def copies(leaf: Tensor) -> Tensor:
+        return leaf[run].expand(_REPLICATES, *leaf.shape[1:])
+
+    keys = seeds.run_keys(seeds.stream(int(job.keys[run, 0]), "noise"), _REPLICATES)
+    again = task.series(run).with_job(keys=keys, cloud=tree_map(copies, job.cloud), keep=Keep(steps=True))
+    with torch.no_grad():
+        totals = again.run(report=False).log_likelihood
+    noise = float(totals.std()) if totals.isfinite().all() else math.inf
+    if noise <= _WORTHLESS:
+        known[key] = suspicion
+    return noise
