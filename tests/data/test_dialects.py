@@ -90,6 +90,8 @@ def test_damaged_files_give_a_series_or_a_message(tmp_path, rounds):
     generator, path = random.Random(rounds), tmp_path / "data"
     seeds = [text.encode() for _, text in LAYOUTS.values()]
     seeds += [b"year,x\n1871,5\n1872,7\n1873,2\n", b"x\n1.5\n2\n-3\n", b"t y\n1 2.5\n2 3.5\n", workbook(A=[[1], [2]])]
+    seeds += [b"date,x,,date,y\n2021-03-12,1,,2021-03-15,2\n2021-03-15,3,,,\n", b"x,q\n1,20154\n2,20161\n3,20162\n"]
+    seeds += [b"date,k,x\n1871.1,AB,1\n1871.11,AB,2\n1871.12,CD,3\n", "日付,終値\n2021年3月,1\n".encode("cp932")]
     pieces = [bytes([byte]) for byte in b"\n\r\t ,;\"'.-/:#(%e019TQ\x00\xff"]
     pieces += [b"9" * 400, b"1e308", b"Jan", b"date", b"12:30", b"\n\n", "²".encode(), "٣".encode(), b"\xff\xfe"]
     read = 0

@@ -28,7 +28,15 @@ _CLOCK = re.compile(
 _ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
 _TRIPLE = re.compile(r"(\d{1,4})([-/.]| (?=\d\d? ))\s?(\d\d?)\2\s?(\d{4}|\d\d?)\.?")
 _YEAR_MONTH = re.compile(r"(?P<y>[12]\d{3})(?:[-/:]|[- ]?[Mm])(?P<m>\d\d?)|(?P<m2>\d\d?)[-/](?P<y2>[12]\d{3})")
-_QUARTER = re.compile(r"(?P<y>\d{4})[-:/ ]?[QT](?P<m>[1-4])|(?:Q(?=\d\D?\d{4}))?(?P<m2>[1-4])Q?[-/ ]?(?P<y2>\d{4})")
+_YEAR_PART = (
+    re.compile(r"(?P<year>\d{4})[-:/. ]?(?P<kind>[QTKHS])0?(?P<part>[1-4])"),
+    re.compile(r"(?P<kind>[QTKHS])(?P<part>[1-4])[-/ ]?(?P<year>\d{4})"),
+    re.compile(r"(?P<kind>Q)(?P<part>[1-4])[-/ ]'?(?P<year>\d\d)"),
+    re.compile(r"(?P<part>[1-4])(?P<kind>[QTH])[-/ ]?(?P<year>\d{4}|\d\d)"),
+    re.compile(r"(?P<year>\d{4})(?:[-/ ]|[年년] ?第?)(?P<part>[1-4])(?P<kind>Q|季度|四半期|분기)"),
+)
+_HALVES = ("H", "S")
+_YEAR = re.compile(r"(\d{4}) ?(?:年|年度|년)")
 _COMPACT = re.compile(r"([12]\d{3})(\d\d)(\d\d)?")
 
 
@@ -49,13 +57,13 @@ def is_date(cell: str) -> bool:
 
 def is_clock(cell: str) -> bool:
     """Whether the cell is a time of day alone."""
-    return len(cell) < 40 and _CLOCK.match(cell) is not None
+    return len(cell) < 40 and _CLOCK.match(words.narrow(cell)) is not None
 
 
 def _written(cell: str) -> Written | None:
     if len(cell) > 60:
         return None
-    cell = " ".join(cell.split())
+    cell = " ".join(words.narrow(cell).split())
     if ":" not in cell or (clock := _CLOCK.search(cell)) is None:
         return _day(cell)
     day = _day(cell[: clock.start()])
@@ -86,9 +94,18 @@ def _day(text: str) -> Written | None:
         return Written(numbers, None, short_year=len(last) == 2)
     if found := _YEAR_MONTH.fullmatch(text):
         return Written((int(found["y"] or found["y2"]), int(found["m"] or found["m2"]), 1), "ymd")
-    if ("Q" in text.upper() or "T" in text) and (found := _QUARTER.fullmatch(text.upper())):
-        return Written((int(found["y"] or found["y2"]), 3 * int(found["m"] or found["m2"]) - 2, 1), "ymd")
-    return _worded(text)
+    if found := _YEAR.fullmatch(text):
+        return Written((int(found[1]), 1, 1), "ymd")
+    return _part_of_year(text.upper()) or _worded(text)
+
+
+def _part_of_year(text: str) -> Written | None:
+    """A quarter or a half."""
+    for spelling in _YEAR_PART:
+        if found := spelling.fullmatch(text):
+            month = (6 if found["kind"] in _HALVES else 3) * (int(found["part"]) - 1) + 1
+            return Written((int(found["year"]), month, 1), "ymd", short_year=len(found["year"]) == 2)
+    return None
 
 
 def _worded(text: str) -> Written | None:
@@ -104,7 +121,7 @@ def _worded(text: str) -> Written | None:
     sizes = [len(number) for number in digits]
     numbers = [int(number) for number in digits]
     if month is None:
-        return _day("/".join(digits)) if names and (len(digits) == 3 or "月" in names) else None
+        return _day("/".join(digits)) if names and (len(digits) == 3 or "月" in text or "월" in text) else None
     if sizes in ([4], [2]):
         return Written((month, 1, numbers[0]), "my", short_year=sizes == [2])
     if sizes in ([4, 1], [4, 2]):
@@ -129,7 +146,10 @@ def read(cells: Sequence[str], lines: Sequence[int], order: str | None) -> tuple
     dates = []
     for cell, line in zip(cells, lines, strict=True):
         if (date := _written(cell)) is None:
-            raise ReadError(f"Line {line} has {quoted(cell)} where a date should be. Correct or delete that line.")
+            title = "" if cell[:1].isdigit() else " If it begins a second, stacked series, give that a file of its own."
+            raise ReadError(
+                f"Line {line} has {quoted(cell)} where a date should be. Correct or delete the line.{title}"
+            )
         dates.append(date)
     _check_years(dates, cells, lines)
     days, order = _settle(dates, cells, lines, order)

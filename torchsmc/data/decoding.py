@@ -6,10 +6,11 @@ import io
 import numbers
 import re
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
+from torchsmc.data import code_pages
 from torchsmc.data.numerals import Exact
 from torchsmc.data.problems import ReadError, listed, quoted
 
@@ -147,8 +148,11 @@ def _cell(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def text(data: bytes, encoding: str | None) -> tuple[str, str | None]:
-    """The text and its encoding. That is None for an unknown code page, which is read as Windows-1252 for now."""
+def text(data: bytes, encoding: str | None, names: Collection[str]) -> tuple[str, str | None]:
+    """The text and its encoding. That is None for an unknown code page, which is read as Windows-1252 for now.
+
+    The `names` of columns that the text should hold help to recognise a code page.
+    """
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     encoding = marked or encoding or _wide(data)
     try:
@@ -163,6 +167,8 @@ def text(data: bytes, encoding: str | None) -> tuple[str, str | None]:
             if marked:
                 raise ReadError(f"{problem} Save the file again.") from None
             raise ReadError(problem, "encoding") from None
+        if page := code_pages.recognised(data, names):
+            return text(data, page, names)
         content = data.decode("cp1252", errors="replace")
     content = re.sub("[\ufeff\u200b\u200e\u200f]", "", content).rstrip("\x1a\x00")
     if re.search("[\x00-\x08]", content):

@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from torchsmc.data.problems import ReadError, quoted
-from torchsmc.data.words import MISSING
+from torchsmc.data.words import MISSING, narrow
 from torchsmc.errors import warn
 
 MARKS = (".", ",")
 
-_SAME = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019\uff0e\uff0c\uff0d", "--   '.,-")
+_SAME = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
 _CURRENCY = r"[A-Z]{0,2}[$¢£¥\u20a0-\u20bf]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|BRL|INR|PLN|SEK|NOK|DKK|zł|kr\.?|Kč|円|元"
 _NUMBER = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+]?) ?(?P<before>{_CURRENCY})? ?(?P<late>[-+(]?)(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)"
@@ -35,7 +35,7 @@ class Exact(str):
 
 def is_missing(cell: str) -> bool:
     """Whether the cell is empty or a common mark for a gap."""
-    return cell.lower() in MISSING
+    return narrow(cell).lower() in MISSING
 
 
 def is_number(cell: str) -> bool:
@@ -49,7 +49,7 @@ def number(cell: str, mark: str) -> float | None:
         return value if math.isfinite(value := float(cell)) else None
     if _PLAIN[mark].fullmatch(cell):
         return float(cell.replace(",", "."))
-    parts = _NUMBER.fullmatch(cell.translate(_SAME)) if len(cell) < 100 else None
+    parts = _parts(cell)
     if parts is None or (digits := _DIGITS[mark].fullmatch(parts["digits"])) is None:
         return None
     signs = (parts["open"] or "") + parts["sign"] + parts["late"] + parts["minus"]
@@ -59,6 +59,10 @@ def number(cell: str, mark: str) -> float | None:
     power = int(parts["power"] or 0) + _SCALES[parts["scale"]]
     value = float(f"{whole or 0}.{digits[3] or 0}e{power}")
     return None if math.isinf(value) else value if signs in ("", "+") else -value
+
+
+def _parts(cell: str) -> re.Match[str] | None:
+    return _NUMBER.fullmatch(narrow(cell).translate(_SAME)) if len(cell) < 100 else None
 
 
 def read(
@@ -77,7 +81,7 @@ def read(
     """
     kept = [row for row, cell in enumerate(cells) if cell not in missing and not is_missing(cell)]
     values = np.full(len(cells), np.nan)
-    cells = [cells[row] for row in kept]
+    cells = [narrow(cells[row]) for row in kept]
     lines = [lines[row] for row in kept]
     mark = decimal or _decimal_mark(cells, lines, name, neighbours, usual)
     found = np.array([number(cell, mark) for cell in cells], dtype=float)
@@ -116,7 +120,7 @@ def _decimal_mark(cells: list[str], lines: list[int], name: str, neighbours: Ite
     row = next((row for row, cell in enumerate(cells) if number(cell, ".") != number(cell, ",")), None)
     if row is None:
         return "."
-    if len(marks := [mark for mark, count in _votes(neighbours).items() if count]) == 1:
+    if len(marks := [mark for mark, count in _votes(map(narrow, neighbours)).items() if count]) == 1:
         return marks[0]
     grouped = any("," in cell or re.fullmatch(r"\d{3}", cell) for cell in cells)  # as in 987 and then 1.012
     if usual and not marks and not grouped:
@@ -132,7 +136,7 @@ def _decimal_mark(cells: list[str], lines: list[int], name: str, neighbours: Ite
 def _check_units(cells: list[str], lines: list[int], name: str) -> None:
     seen: dict[str, int] = {}
     for row, cell in enumerate(cells):
-        if not (cell[0].isdigit() and cell[-1].isdigit()) and (parts := _NUMBER.fullmatch(cell.translate(_SAME))):
+        if not (cell[0].isdigit() and cell[-1].isdigit()) and (parts := _parts(cell)):
             seen.setdefault(parts["before"] or parts["after"] or "", row)
     if len(rows := [row for unit, row in seen.items() if unit]) > 1:
         first, second = (f"{quoted(cells[row])} on line {lines[row]}" for row in rows[:2])

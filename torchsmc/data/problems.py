@@ -33,6 +33,6 @@ def quoted(text: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def listed(names: Sequence[object]) -> str:
+def listed(names: Sequence[object], most: int = 50) -> str:
     """A file's names for a message."""
-    return ", ".join(map(quoted, names[:50])) + (f" and {len(names) - 50} more" if len(names) > 50 else "")
+    return ", ".join(map(quoted, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -30,10 +30,18 @@ class Table:
         """The cells of one column."""
         return [_at(row, position) for row in self.rows]
 
-    def glimpse(self, position: int) -> list[str]:
-        """Some cells of one column, other than gaps."""
-        cells = [cell for row in sample(self.rows) if not is_missing(cell := _at(row, position))]
-        return cells or list(sample([cell for cell in self.column(position) if not is_missing(cell)]))
+    def filled(self, position: int) -> list[str]:
+        """The cells of one column, other than gaps."""
+        return [cell for cell in self.column(position) if not is_missing(cell)]
+
+    def glimpse(self, position: int, size: int = 100) -> list[str]:
+        """About `size` of those."""
+        cells = [cell for row in sample(self.rows, size) if not is_missing(cell := _at(row, position))]
+        return cells or list(sample(self.filled(position), size))
+
+    def meaning(self, position: int) -> str:
+        """A column's name in plain form, without the position that sets it apart from others of that name."""
+        return words.plain(self.names[position].removesuffix(f" #{position + 1}"))
 
     def position(self, name: object, option: str) -> int:
         """Where the column called `name` is. Case matters only between columns that differ in nothing else."""
@@ -79,12 +87,12 @@ def find(rows: Rows, separator: str | None, wanted: Collection[str], missing: Co
         body = _with_gaps(rows, body, separator is None or "" in missing)
     table = Table(_names(header, [rows[line] for line in body]), [rows[line] for line in body], [n + 1 for n in body])
     if separator is not None:
-        _check_widths(table, len(header[0]) if header else None, separator)
+        _check_widths(table, len(header[0]) if header else None, separator, dated)
     return table
 
 
-def _key(rows: Rows, missing: Collection[str]) -> tuple[int, bool]:
-    """The column that tells data from other lines: the first of dates, or else of numbers; and whether it has dates."""
+def _key(rows: Rows, missing: Collection[str]) -> tuple[int, list[int]]:
+    """The column that tells data from other lines: the first of dates, or else of numbers; and all those of dates."""
     rows = [row[:200] for row in rows if any(is_value(cell) or cell in missing for cell in row[:200])]
     if not any(is_number(cell) for row in rows for cell in row) and not any(len(row) > 1 for row in rows):
         raise ReadError("It holds no table of numbers.")
@@ -92,19 +100,24 @@ def _key(rows: Rows, missing: Collection[str]) -> tuple[int, bool]:
     if len(dates) > 3 and max(dates.values()) == 1:
         raise ReadError("Its dates run along a row. Transpose it, so that each date has a line of its own.")
     if places := [place for place, count in dates.items() if 2 * count >= len(rows) or count > 10]:
-        return min(places), True
+        return min(places), places
     numbers = Counter(place for row in rows for place, cell in enumerate(row) if is_number(cell))
     if not numbers:
         raise ReadError("It holds no table of numbers.")
-    return min(place for place, count in numbers.items() if 2 * count >= max(numbers.values())), False
+    return min(place for place, count in numbers.items() if 2 * count >= max(numbers.values())), []
 
 
-def _extent(rows: Rows, key: int, dated: bool, missing: Collection[str]) -> tuple[int, int]:
+def _extent(rows: Rows, key: int, dated: list[int], missing: Collection[str]) -> tuple[int, int]:
     """The first and last rows of data. A mistyped one at either end is included, so that it is reported."""
     usual = Counter(len(row) for row in sample(rows) if is_value(_at(row, key))).most_common(1)[0][0]
 
     def is_keyed(place: int) -> bool:
-        return 0 <= place < len(rows) and (is_date if dated else is_number)(_at(rows[place], key))
+        if not 0 <= place < len(rows):
+            return False
+        cell = _at(rows[place], key)
+        if dated and is_missing(cell):  # a series beside the first may be longer
+            return any(is_date(_at(rows[place], other)) for other in dated)
+        return (is_date if dated else is_number)(cell)
 
     def is_data(place: int, inward: int) -> bool:
         row = rows[place]
@@ -169,13 +182,15 @@ def _header(rows: Rows, above: list[int], body: Rows, key: int, separator: str |
         if 2 * sum(bool(_at(row, place)) for place in used) >= max(len(used), 1) and re.search(r"\w", "".join(row)):
             candidates[line] = row
 
-    def merit(line: int) -> tuple[bool, bool, bool, int, int]:
+    def merit(line: int) -> tuple[bool, bool, bool, int, bool, int]:
         row = candidates[line]
         named = bool(wanted) and set(wanted) <= set(map(_tidy, row))
         timed = words.names_time(_at(row, key)) and not any(map(is_date, row))
         block = next((other for other in range(line, above[-1]) if not any(rows[other])), above[-1])
         cover = sum(bool(_at(row, place)) for place in range(width) if place != key)
-        return named, timed, not _is_comment(rows[line]), block + cover * len(rows), line if width == 1 else -line
+        naming = words.plain(_at(row, key)) not in words.ABOUT and not any(map(is_date, row))
+        position = line if width == 1 else -line
+        return named, timed, not _is_comment(rows[line]), block + cover * len(rows), naming, position
 
     if not candidates:
         return []
@@ -220,7 +235,7 @@ def _with_gaps(rows: Rows, body: list[int], agreed: bool) -> list[int]:
     return sorted([*leading, *body, *gaps])
 
 
-def _check_widths(table: Table, named: int | None, separator: str) -> None:
+def _check_widths(table: Table, named: int | None, separator: str, dated: list[int]) -> None:
     """A cell too many or too few would move values into the wrong column."""
     usual = Counter(map(len, sample(table.rows))).most_common(1)[0][0]
     widths = sorted(map(_width, sample(table.rows)))
@@ -228,8 +243,10 @@ def _check_widths(table: Table, named: int | None, separator: str) -> None:
     most = named or usual
     if separator in (" ", "  "):
         least = most = usual
+    ends = {*dated, *(place - 1 for place in dated if place and not table.glimpse(place - 1))}  # of side-by-side series
     for row, line in zip(table.rows, table.lines, strict=True):
-        if (len(row) > most and _width(row) > most) or (1 < len(row) < least and any(map(is_value, row))):
+        short = 1 < len(row) < least and any(map(is_value, row)) and not (len(row) in ends and len(row) > min(dated))
+        if short or (len(row) > most and _width(row) > most):
             raise ReadError(
                 f"Line {line} has {len(row)} cells where {most} are expected: {quoted(separator.join(row))}. "
                 "Complete it, or put quotation marks around any value that holds the separator."
