@@ -79,8 +79,9 @@ def _log_squares(squares: np.ndarray) -> np.ndarray:
 class SVGibbs(Sampler):
     """The Gibbs samplers for `SV` and `ConjugateSV` with normal errors, under any priors.
 
-    A zero return counts with its own density: nothing is added to it. `stats["accepted"]` is the share of each
-    iteration's moves of the path that were accepted.
+    A zero return counts with its own density: nothing is added to it. Many zeros, or a long run of them, make the
+    chain run away, and the model warns of them before it starts. `stats["accepted"]` is the share of each iteration's
+    moves of the path that were accepted.
 
     Args:
         method: how the log variances move. All but "normal" are exact.

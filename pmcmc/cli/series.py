@@ -17,6 +17,12 @@ TRANSFORMS = {
     "simple-fraction": "percent log returns, from simple returns as fractions",
     "percent": "the values times 100",
 }
+_ZEROS = {
+    "missing": "treat them as missing, as in a halt",
+    "drop": "leave out their rows, as for weekends that were filled forward",
+    "keep": "use them as they are",
+}
+_TO_RETURNS = ("log-returns", "simple-percent", "simple-fraction")
 _OPTIONS = ("date_column", "date_order", "decimal", "missing", "separator", "encoding", "sheet")
 _DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -32,6 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="; ".join(f"{name}: {meaning}" for name, meaning in TRANSFORMS.items())
         + " (default: log-returns for prices given to a volatility model, otherwise none)",
+    )
+    group.add_argument(
+        "--zeros",
+        choices=_ZEROS,
+        metavar="NAME",
+        help="for returns of exactly zero. "
+        + "; ".join(f"{name}: {meaning}" for name, meaning in _ZEROS.items())
+        + " (default: keep, unless they would ruin a volatility model)",
     )
     dates = group.add_mutually_exclusive_group()
     dates.add_argument("--date-column", metavar="NAME", help="the column that says when")
@@ -57,7 +71,7 @@ def load(options: argparse.Namespace, model: "Model") -> "pd.Series | pd.DataFra
 
     given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}
     if options.file is None:
-        if given or options.column or options.transform:
+        if given or options.column or options.transform or options.zeros:
             raise ValueError("The options for reading FILE were given without a FILE. Name it after MODEL.")
         print("Data: the bundled S&P 500 percent log returns, 1995-2007")
         return data.sp500_returns("1995", "2007")
@@ -77,8 +91,42 @@ def load(options: argparse.Namespace, model: "Model") -> "pd.Series | pd.DataFra
     if transform == "none" and options.transform is None and _wants_returns(model):
         meaning += ", taken to be percent returns; --transform simple-percent turns simple ones into log returns"
     print(f"Transformation: {transform} ({meaning})")
+    if options.zeros is None:
+        _check_zeros(y, model, transform)
+    elif options.zeros != "keep":
+        y = _without_zeros(y, options.zeros)
     y.attrs = values.attrs | {"transform": transform}
     return y
+
+
+def _check_zeros(y: "pd.Series | pd.DataFrame", model: "Model", transform: str) -> None:
+    """Stop where zero returns would ruin a volatility model, and warn where they may harm it or an unknown model."""
+    from torchsmc import LinearGaussianModel
+    from torchsmc.data import zeros
+    from torchsmc.data.columns import label
+    from torchsmc.data.problems import quoted
+    from torchsmc.errors import warn
+
+    if not _wants_returns(model) and (transform not in _TO_RETURNS or isinstance(model, LinearGaussianModel)):
+        return
+    frame = y.to_frame() if y.ndim == 1 else y
+    if (found := zeros.excess((frame == 0).to_numpy().T, frame.isna().to_numpy().T)) is None:
+        return
+    problem = found.said(f"of column {quoted(frame.columns[found.series])}", label(frame.index[found.start]))
+    fixes = ", or ".join(f"--zeros {name} to {meaning.partition(',')[0]}" for name, meaning in _ZEROS.items())
+    if found.ruinous and _wants_returns(model):
+        raise ValueError(f"{problem} Pass {fixes}.")
+    warn(f"{problem} Pass {fixes}.")
+
+
+def _without_zeros(y: "pd.Series | pd.DataFrame", how: str) -> "pd.Series | pd.DataFrame":
+    from torchsmc.data import zeros
+
+    rest = zeros.treated(y, how)
+    if rest.isna().to_numpy().all():
+        raise ValueError("Every value is zero, so none is left to model.")
+    print(f"Zeros: {(y == 0).to_numpy().sum():,} {'left out' if how == 'drop' else 'treated as missing'}")
+    return rest
 
 
 def _flag(option: str, value: Any) -> str:

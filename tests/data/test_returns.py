@@ -69,3 +69,14 @@ def test_too_few_prices_give_no_returns(prices):
 def test_mistakes_are_named(prices, message):
     with pytest.raises(ValueError, match=message):
         log_returns(prices)
+
+
+def test_zero_returns_are_kept_marked_or_dropped():
+    prices = pd.Series([100, 110, 110, 99], DAYS)
+    np.testing.assert_allclose(log_returns(prices), [RETURNS[0], 0, RETURNS[1]])
+    np.testing.assert_allclose(log_returns(prices, zeros="missing"), [RETURNS[0], np.nan, RETURNS[1]])
+    pd.testing.assert_series_equal(log_returns(prices, zeros="drop"), log_returns(PRICES), check_freq=False)
+    both = log_returns(np.array([[1, 1], [1, 1], [1, 2]]), zeros="drop")
+    np.testing.assert_allclose(both, [[np.nan, 100 * np.log(2)]])
+    with pytest.raises(ValueError, match="keep, missing, drop"):
+        log_returns(prices, zeros="nan")

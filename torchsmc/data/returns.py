@@ -7,6 +7,7 @@ import numpy as np
 from torchsmc.data import dates
 from torchsmc.data.columns import label
 from torchsmc.data.problems import ReadError, quoted
+from torchsmc.data.zeros import treated
 from torchsmc.errors import check_choice
 
 if TYPE_CHECKING:
@@ -15,13 +16,16 @@ if TYPE_CHECKING:
 _WHOLE = {"simple-percent": 100.0, "simple-fraction": 1.0}
 
 
-def log_returns(prices: Any, *, given: str = "prices") -> "pd.Series | pd.DataFrame":
+def log_returns(prices: Any, *, given: str = "prices", zeros: str = "keep") -> "pd.Series | pd.DataFrame":
     """100 times the log differences between successive valid prices, each dated by its later price.
 
     Dated prices are put oldest first, and a return spans any gap. A list, array or tensor `[T]` gives a series
     indexed by position. A frame or `[T, assets]` gives a frame, with NaN where one asset has no price.
 
     With `given="simple-percent"` or `"simple-fraction"` the values are simple returns R, and give 100 log(1 + R).
+
+    Many returns of exactly zero spoil a volatility model. `zeros="missing"` makes them NaN, which suits a halt or a
+    thinly traded asset, and `zeros="drop"` leaves their rows out, which suits weekends that were filled forward.
     """
     check_choice("value of given", given, ("prices", *_WHOLE))
     data = _in_order(_as_pandas(prices))
@@ -30,6 +34,7 @@ def log_returns(prices: Any, *, given: str = "prices") -> "pd.Series | pd.DataFr
         result = _returns(data, given).dropna()
     else:
         result = data.apply(_returns, given=given).astype("float64").dropna(how="all")
+    result = treated(result, zeros)
     result.attrs = attrs
     return result
 

@@ -1,4 +1,4 @@
-"""What the models of returns share: their errors, and a check of the data's units."""
+"""What the models of returns share: their errors, and checks of the data's units and zeros."""
 
 import math
 import numbers
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal, StudentT, constraints
 
 from torchsmc import laws
+from torchsmc.data import zeros
 from torchsmc.errors import warn
 from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen
@@ -27,9 +28,13 @@ class ReturnsModel(Model):
         raise NotImplementedError
 
     def check_data(self, y: Tensor) -> None:
-        """Warn of prices, or of returns as fractions. It runs on every call, so it samples the first series only."""
-        if y.shape[-1] < _FEWEST_VALUES or not y.numel():
-            return
+        """Warn of prices, of returns as fractions, and of too many zero returns in any series."""
+        if y.shape[-1] >= _FEWEST_VALUES and y.numel():
+            self._check_units(y)
+            _check_zeros(y)
+
+    def _check_units(self, y: Tensor) -> None:
+        """It runs on every call, so it samples the first series only."""
         values = y[(0,) * (y.ndim - 1)][:: math.ceil(y.shape[-1] / _MOST_VALUES)].numpy(force=True).astype(float)
         values = values[~np.isnan(values)]
         if len(values) < _FEWEST_VALUES:
@@ -53,6 +58,14 @@ class ReturnsModel(Model):
 
     def _usual_state(self) -> Tree:
         return self.initial().mean
+
+
+def _check_zeros(y: Tensor) -> None:
+    rows = y.reshape(-1, y.shape[-1]).numpy(force=True)
+    if found := zeros.excess(rows == 0, np.isnan(rows)):
+        series = ", ".join(map(str, np.unravel_index(found.series, y.shape[:-1])))
+        problem = found.said(f"in y[{series}]" if series else "in y", f"t={found.start}")
+        warn(f'{problem} Treat them as missing: set them to NaN, or use log_returns(prices, zeros="missing").')
 
 
 def degrees_of_freedom(df: Keyword) -> Param | None:

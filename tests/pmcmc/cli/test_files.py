@@ -9,7 +9,7 @@ import torch
 
 from pmcmc.cli import output, series
 from pmcmc.posterior import Posterior
-from torchsmc import BootstrapFilter, SMCWarning
+from torchsmc import BootstrapFilter, Model, SMCWarning
 from torchsmc.models import SV, LocalLevel
 
 RETURNS = np.random.default_rng(0).normal(size=60).round(4)
@@ -76,6 +76,33 @@ def test_flags_reach_the_reader(file):
     np.testing.assert_array_equal(load(LocalLevel(), path, *flags.split()), [[1250, 2], [1234, np.nan]])
     with pytest.raises(ValueError, match="without a FILE"):
         load(SV(), "--column", "x")
+
+
+class Volatile(Model):
+    def volatility(self, x):
+        return x.exp()
+
+
+WEEKENDS = pd.Series(PRICES, pd.bdate_range("2021-03-01", periods=len(PRICES))).asfreq("D").ffill().to_numpy()
+
+
+@pytest.mark.parametrize("model", [SV, Volatile])
+def test_ruinous_zero_returns_stop_the_command_until_it_is_told_what_to_do(file, capsys, model):
+    path = file(table(WEEKENDS, "close"))
+    with pytest.raises(ValueError, match=r"24 of the 84 returns of column 'close' are exactly zero.* --zeros missing"):
+        load(model(), path)
+    np.testing.assert_allclose(load(model(), path, "--zeros", "drop"), RETURNS, atol=1e-9)
+    assert load(model(), path, "--zeros", "missing").isna().sum() == 24
+    assert "Zeros: 24 treated as missing" in capsys.readouterr().out
+    assert (load(model(), path, "--zeros", "keep") == 0).sum() == 24
+
+
+def test_zero_returns_that_may_do_harm_are_pointed_out(file):
+    with pytest.warns(SMCWarning, match="run of 10 from 2021-03-21.* --zeros missing"):
+        load(Volatile(), file(table(np.insert(np.tile(RETURNS, 2), 20, np.zeros(10)))))
+    with pytest.warns(SMCWarning, match="exactly zero"):
+        load(Model(), file(table(WEEKENDS)), "--transform", "log-returns")
+    load(LocalLevel(), file(table(WEEKENDS)), "--transform", "log-returns")  # its variance does not move
 
 
 def write(folder, name="x", overwrite=False):
