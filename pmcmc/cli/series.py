@@ -103,9 +103,9 @@ def _check_zeros(y: "pd.Series | pd.DataFrame", model: "Model", transform: str) 
     """Stop where zero returns would ruin a volatility model, and warn where they may harm it or an unknown model."""
     from torchsmc import LinearGaussianModel
     from torchsmc.data import zeros
-    from torchsmc.data.columns import label
     from torchsmc.data.problems import quoted
     from torchsmc.errors import warn
+    from torchsmc.support.indexes import label
 
     if not _wants_returns(model) and (transform not in _TO_RETURNS or isinstance(model, LinearGaussianModel)):
         return
@@ -139,7 +139,7 @@ def _flag(option: str, value: Any) -> str:
 
 
 def _origin(values: "pd.Series | pd.DataFrame") -> str:
-    from torchsmc.data.columns import label
+    from torchsmc.support.indexes import label
 
     used = values.attrs
     gaps = int(values.isna().to_numpy().sum())
@@ -197,7 +197,7 @@ def _transformed(values: "pd.Series | pd.DataFrame", transform: str) -> "pd.Seri
     import numpy as np
 
     from torchsmc.data import log_returns
-    from torchsmc.data.columns import label
+    from torchsmc.support.indexes import label
 
     if transform in ("none", "percent"):
         return values if transform == "none" else 100 * values

@@ -86,7 +86,7 @@ def test_volatility_models_warn_of_prices_and_fractions(kind):
         pf.model.check_data(torch.tensor(np.where(RETURNS > 1, np.nan, 100 + RETURNS.cumsum())).expand(3, -1))
     with pytest.warns(SMCWarning, match="Multiply them by 100"):
         pf.log_likelihood(RETURNS[:40] / 100, seed=0)
-    for fine in (RETURNS, RETURNS / 4, np.abs(RETURNS[:5]), RETURNS[:0], RETURNS * np.nan):
+    for fine in (RETURNS, RETURNS / 4, np.abs(RETURNS[:5]), RETURNS[:0], RETURNS * np.nan, RETURNS * 0):
         pf.model.check_data(torch.tensor(fine))  # a warning would be an error
 
 

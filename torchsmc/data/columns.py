@@ -8,11 +8,6 @@ from torchsmc.data.problems import ReadError, listed, quoted
 from torchsmc.data.table import Table
 
 
-def label(time: object) -> str:
-    """A date or a position, for messages."""
-    return str(time).removesuffix(" 00:00:00")
-
-
 def series_column(table: Table, clock: Collection[int]) -> int:
     """The only column of numbers, or the closing price among a quotation's. The `clock` columns say when."""
     cells = {place: table.glimpse(place) for place in range(len(table.names)) if place not in clock}

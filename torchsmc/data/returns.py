@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchsmc.data import dates
-from torchsmc.data.columns import label
 from torchsmc.data.problems import ReadError, quoted
 from torchsmc.data.zeros import treated
 from torchsmc.errors import check_choice
+from torchsmc.support.indexes import label
 
 if TYPE_CHECKING:
     import pandas as pd

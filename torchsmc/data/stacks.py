@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsmc.data import words
-from torchsmc.data.columns import label
 from torchsmc.data.numerals import is_missing, is_number
 from torchsmc.data.problems import ReadError, listed, quoted
 from torchsmc.data.splitting import is_value
 from torchsmc.data.table import Table
 from torchsmc.data.times import Times, has_written_dates
 from torchsmc.errors import warn
+from torchsmc.support.indexes import label
 
 _FIX = "Give each series a file or a column of its own"
 _LEAP = 5  # times the largest of all other moves, which even a crash is not

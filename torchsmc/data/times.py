@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchsmc.data import dates, periods, words
-from torchsmc.data.columns import label
 from torchsmc.data.numerals import is_number, number
 from torchsmc.data.problems import ReadError, listed, quoted
 from torchsmc.data.table import Table
 from torchsmc.errors import warn
+from torchsmc.support.indexes import label
 
 if TYPE_CHECKING:
     import pandas as pd

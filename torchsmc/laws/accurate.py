@@ -161,10 +161,17 @@ def _dirichlet(law: Any, value: Tensor) -> Tensor:
 
 def _student(law: Any, value: Tensor) -> Tensor:
     """Only the constant cancels, so the rest stays in the law's own dtype."""
-    half = _wide(law.df) / 2
+    half = _wide(_unbroadcast(law.df)) / 2
     constant = _log_rising(half, 0.5) - (2 * math.pi * half).log() / 2
     squares = ((value - law.loc) / law.scale).square()
     return constant.to(squares) - law.scale.log() - (law.df + 1) / 2 * (squares / law.df).log1p()
+
+
+def _unbroadcast(tensor: Tensor) -> Tensor:
+    """One copy of what has been expanded, unless each copy is to get a gradient of its own."""
+    if tensor.requires_grad:
+        return tensor
+    return tensor[tuple(slice(1) if stride == 0 else slice(None) for stride in tensor.stride())]
 
 
 def _as_it_is(law: Any, value: Tensor) -> Tensor:

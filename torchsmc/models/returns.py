@@ -62,7 +62,8 @@ class ReturnsModel(Model):
 
 def _check_zeros(y: Tensor) -> None:
     rows = y.reshape(-1, y.shape[-1]).numpy(force=True)
-    if found := zeros.excess(rows == 0, np.isnan(rows)):
+    found = zeros.excess(rows == 0, np.isnan(rows))
+    if found and rows.any():  # nothing but zeros is a placeholder, and not a series
         series = ", ".join(map(str, np.unravel_index(found.series, y.shape[:-1])))
         problem = found.said(f"in y[{series}]" if series else "in y", f"t={found.start}")
         warn(f'{problem} Treat them as missing: set them to NaN, or use log_returns(prices, zeros="missing").')
@@ -80,21 +81,4 @@ def degrees_of_freedom(df: Keyword) -> Param | None:
 
 def errors(df: Tensor | None, scale: Tensor) -> Distribution:
     """A centred Student t law, or a normal one if there is no `df`."""
-    return Normal(0.0, scale) if df is None else _StudentT(df, scale)
-
-
-class _StudentT(StudentT):
-    """In float32, torch's difference of log gammas is off by 1e-4 a step at df=1000, always in one direction."""
-
-    def __init__(self, df: Tensor, scale: Tensor) -> None:
-        super().__init__(df, torch.zeros_like(scale), scale)
-
-    def expand(self, batch_shape: torch.Size, _instance: None = None) -> "_StudentT":  # type: ignore[override]
-        return _StudentT(self.df.expand(batch_shape), self.scale.expand(batch_shape))
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        half = self.df / 2
-        direct = (half + 0.5).lgamma() - half.lgamma() - half.log() / 2
-        stirling = (-1 / 8 + (1 / 192 - 1 / 640 / half**2) / half**2) / half
-        constant = torch.where(half > 15, stirling, direct) - laws.LOG_SQRT_2PI
-        return constant - self.scale.log() - (half + 0.5) * ((value / self.scale) ** 2 / self.df).log1p()
+    return Normal(0.0, scale) if df is None else StudentT(df, 0.0, scale)
