@@ -10,14 +10,30 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from numpy import ndarray
+
+from torchsmc.errors import warn
 
 Dynamics = tuple[float, float, float, float, float]
 
 
+def _load_numba() -> Any:
+    """Numba, or None where it refuses to load, as it does if memory cannot be made executable."""
+    try:
+        import numba
+    except Exception as error:
+        warn(f"The classical samplers run as plain Python, which is far slower, because Numba cannot load ({error}).")
+        return None
+    return numba
+
+
+numba = _load_numba()
+
+
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    if numba is None:
+        return function
     try:
         return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
     except RuntimeError:  # no folder for the cache can be written to

@@ -1,9 +1,13 @@
 """What the command writes: the draws, their summary, the filtered states and a figure."""
 
+import contextlib
+import functools
+import io
 import math
 import os
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +17,7 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from pmcmc.posterior import Posterior
+from pmcmc.results import rescue
 from torchsmc.errors import warn
 from torchsmc.filters.base import Filter
 from torchsmc.support import storage
@@ -53,38 +58,71 @@ def _earlier(folder: Path) -> list[str]:
 def write(
     folder: Path,
     posterior: Posterior,
-    summary: pd.DataFrame,
+    summary: pd.DataFrame | None,
     filter: Filter,
     y: pd.Series | pd.DataFrame,
     seed: int,
     overwrite: bool,
 ) -> Path:
-    """Write each file whole or not at all, the costly posterior first, and return the folder that holds them."""
-    if not overwrite and _earlier(folder):
-        taken = folder
-        folder = Path(tempfile.mkdtemp(prefix="run-", dir=folder))
-        warn(f"Another run has written to {taken} meanwhile, so these results go to {folder}.")
-    saved, draws, summarised, states, picture = (folder / name for name in FILES)
-    posterior.save(saved)
-    for stale in (draws, summarised, states, picture):  # they describe another posterior
-        stale.unlink(missing_ok=True)
-    _write_table(draws, posterior.to_frame())
-    _write_table(summarised, summary.rename_axis("parameter"))
+    """Write each file whole or not at all, and return the folder that holds them.
+
+    The costly posterior comes first, even before its `summary` is worked out if that is None. A file that cannot be
+    made does not hold up the others, and is an `OSError` at the end.
+    """
+    saved, draws, summarised, states, picture = FILES
+    taken = folder
+    with rescue.guarding(posterior):
+        folder.mkdir(parents=True, exist_ok=True)
+        if not overwrite and _earlier(folder):
+            folder = Path(tempfile.mkdtemp(prefix="run-", dir=folder))
+        posterior.save(folder / saved)
+
     data = pd.DataFrame(y)
-    filtered = _filtered(posterior, filter, y, seed)
-    columns = filtered.set_axis([" ".join(pair) for pair in filtered.columns], axis=1)
-    _write_table(states, pd.concat([data, columns], axis=1).rename_axis(y.index.name or "time"))
-    plain = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
-    with matplotlib.rc_context(plain), warnings.catch_warnings(), storage.replacing(picture) as file:  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        _figure(posterior, type(filter.model).__name__, data, filtered).savefig(file, format="png", dpi=120)
+    filtered = functools.cache(lambda: _filtered(posterior, filter, y, seed))
+    contents = {
+        draws: lambda: _csv(posterior.to_frame()),
+        summarised: lambda: _csv((posterior.summary() if summary is None else summary).rename_axis("parameter")),
+        states: lambda: _csv(_states(data, filtered())),
+        picture: lambda: _png(posterior, type(filter.model).__name__, data, filtered()),
+    }
+    _write_each(folder, contents)
+    if folder != taken:
+        warn(f"Another run has written to {taken} meanwhile, so these results go to {folder}.")
     return folder
 
 
-def _write_table(path: Path, frame: pd.DataFrame) -> None:
-    frame = frame.rename(columns=_inert, index=_inert if frame.index.dtype.kind == "O" else None)
-    with storage.replacing(path) as file:
-        frame.to_csv(file)
+def _write_each(folder: Path, contents: dict[str, Callable[[], bytes]]) -> None:
+    for name in contents:  # they describe another posterior
+        with contextlib.suppress(OSError):
+            (folder / name).unlink()
+    failures = []
+    for name, content in contents.items():
+        try:
+            storage.write(folder / name, content())
+        except Exception as error:
+            failures.append(f"{name} ({type(error).__name__}: {error})")
+    if failures:
+        raise OSError(f"The draws are safe in {folder / FILES[0]}, but these are missing: {'; '.join(failures)}.")
+
+
+def _states(data: pd.DataFrame, filtered: pd.DataFrame) -> pd.DataFrame:
+    columns = filtered.set_axis([" ".join(pair) for pair in filtered.columns], axis=1)
+    return pd.concat([data, columns], axis=1).rename_axis(data.index.name or "time")
+
+
+def _png(posterior: Posterior, model: str, data: pd.DataFrame, filtered: pd.DataFrame) -> bytes:
+    plain = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
+    file = io.BytesIO()
+    with matplotlib.rc_context(plain), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        _figure(posterior, model, data, filtered).savefig(file, format="png", dpi=120)
+    return file.getvalue()
+
+
+def _csv(frame: pd.DataFrame) -> bytes:
+    file = io.BytesIO()
+    frame.rename(columns=_inert, index=_inert if frame.index.dtype.kind == "O" else None).to_csv(file)
+    return file.getvalue()
 
 
 def _inert(label: Any) -> Any:

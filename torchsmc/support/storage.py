@@ -1,36 +1,46 @@
 """Files that are never half-written, and versioned archives that load without running code."""
 
+import contextlib
+import errno
 import io
 import os
 import pickle
 import secrets
+import time
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import torch
 
 PathLike = str | os.PathLike[str]
+_PAUSES = (0.01, 0.05, 0.2, 0.75)  # seconds between attempts; a virus scanner or a reader lets go within about one
+_LASTING = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EROFS, errno.ENAMETOOLONG)  # no wait mends these
 
 
-@contextmanager
-def replacing(path: PathLike, mode: int = 0o666) -> Iterator[IO[bytes]]:
-    """A binary file that takes the place of `path` once it is complete, and never otherwise."""
-    path = Path(path)
+def write(path: PathLike, data: bytes | memoryview, *, mode: int = 0o666, patient: bool = True) -> None:
+    """Put `data` in the place of `path`, whole or not at all. A `patient` write outlasts a passing refusal."""
+    pauses = list(_PAUSES) if patient else []
+    while True:
+        try:
+            return _replace(Path(path), data, mode)
+        except OSError as error:
+            if error.errno in _LASTING or not pauses:
+                message = f"Could not write {path} ({error.strerror or error}). Any earlier file there is intact."
+                raise OSError(error.errno, message) from error
+        time.sleep(pauses.pop(0))
+
+
+def _replace(path: Path, data: bytes | memoryview, mode: int) -> None:
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            yield file
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
-    except OSError as error:
-        reason = error.strerror or error
-        raise OSError(error.errno, f"Could not write {path} ({reason}). Any earlier file there is intact.") from error
     finally:
-        if os.path.lexists(draft):
+        with contextlib.suppress(OSError):
             draft.unlink()
 
 
@@ -38,8 +48,7 @@ def save(path: PathLike, kind: str, version: int, content: dict[str, Any]) -> No
     """Store tensors and plain Python values under a format name and version."""
     buffer = io.BytesIO()  # torch would report a full disk as an obscure RuntimeError
     torch.save({"format": kind, "version": version, "content": content}, buffer)
-    with replacing(path) as file:
-        file.write(buffer.getbuffer())
+    write(path, buffer.getbuffer())
 
 
 def load(path: PathLike, kind: str, newest: int) -> tuple[int, dict[str, Any]]:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
+
 from torchsmc.engines.fused.graph import NotFusableError
 from torchsmc.engines.fused.programs.function import compile_function
 from torchsmc.engines.fused.programs.program import Program
@@ -31,7 +33,9 @@ def compiled(build: Callable[[Job], T], job: Job) -> T:
 
     shapes = [(leaf.shape[1:], leaf.dtype) for leaf in job.params.values()]
     shapes += [(leaf.shape[2:], leaf.dtype) for leaf in leaves((job.rows, job.cloud))]
-    form = (build, job.keep, job.dtype, job.particles == 1, tuple(job.params), tuple(shapes))
+    casting = torch.is_autocast_enabled("cpu")
+    ambient = torch.get_default_dtype(), casting  # a trace holds the types that these gave
+    form = (build, job.keep, job.dtype, job.particles == 1, tuple(job.params), tuple(shapes), ambient)
     found = _compiled.get(job.recipe, form, attempt)
     if isinstance(found, str):
         raise NotFusableError(found)

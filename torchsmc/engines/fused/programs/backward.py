@@ -1,27 +1,23 @@
 """Traces and compiles a recipe's backward pass, and runs it on a job's history."""
 
-import functools
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchsmc.engines.fused.codegen import random, team
+from torchsmc.engines.fused.codegen import random
 from torchsmc.engines.fused.codegen.backward import BackwardKernel
-from torchsmc.engines.fused.codegen.kernel import instructions, make_frame
+from torchsmc.engines.fused.codegen.kernel import instructions
 from torchsmc.engines.fused.codegen.weights import BLOCK
 from torchsmc.engines.fused.graph import Level, NotFusableError, Scalar
 from torchsmc.engines.fused.programs import jit
 from torchsmc.engines.fused.programs.program import MOST_INSTRUCTIONS, data_arguments
-from torchsmc.engines.fused.programs.threads import run_threads
+from torchsmc.engines.fused.programs.threads import Share, run_kernel
 from torchsmc.engines.fused.rules import kind_of
 from torchsmc.engines.fused.tracing.stages import example_now
 from torchsmc.engines.fused.tracing.trace import Tracer, trace
 from torchsmc.engines.recipe import Job, Outcome
 from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
-
-_THREAD_WORK = 1e6  # links worth a thread
-_PATIENT_WORK = 1e8  # and worth staying open to Ctrl-C
 
 
 class BackwardProgram:
@@ -42,7 +38,6 @@ class BackwardProgram:
         """Particles `[runs, paths, T + 1, ...]`, with one key for each run."""
         arguments: dict[str, Any] = data_arguments(job, self.captured) | {
             "run_keys": np.array(keys, np.uint64),
-            "signals": np.zeros(team.SIGNALS, np.int64),
             "stopped": outcome.stopped.contiguous(),
             "ancestors": outcome.ancestors.contiguous(),
             "log_weights": outcome.log_weights.to(job.dtype).contiguous(),
@@ -57,14 +52,12 @@ class BackwardProgram:
             found.append(torch.from_numpy(np.empty((*history.shape[:-1], paths), history.numpy(force=True).dtype)))
             arguments |= {f"history{place}": history, f"path{place}": found[-1]}
         work = job.runs * job.steps * (job.particles * paths if self.exact else job.particles + paths)
-        threads = max(1, min(torch.get_num_threads(), int(work // _THREAD_WORK)))
-        shares = [share | self._workspace(job.particles, paths) for share in self._shares(job.runs, paths, threads)]
-        frames = [make_frame(self.slots, arguments | share) for share in shares]
-        calls = [functools.partial(self.call, frame.ctypes.data, 0) for frame in frames]
-        if len(calls) == 1 and work < _PATIENT_WORK:
-            calls[0]()
-        else:
-            run_threads(calls, arguments["signals"])
+
+        def share_out(threads: int) -> list[Share]:
+            parts = self._shares(job.runs, paths, threads)
+            return [Share(arguments | part | self._workspace(job.particles, paths)) for part in parts]
+
+        run_kernel(self.call, self.slots, share_out, work)
         pairs = zip(found, leaves(outcome.particles), strict=True)
         return rebuild(outcome.particles, (path.movedim(-1, 1).to(leaf.dtype) for path, leaf in pairs))
 
@@ -72,7 +65,7 @@ class BackwardProgram:
         """Threads share out the runs or, where each path is much work, the paths."""
         whole = {"first_run": 0, "last_run": runs, "first_path": 0, "last_path": paths}
         name, size = ("path", paths) if self.exact and runs < threads else ("run", runs)
-        parts = min(threads, size)
+        parts = max(min(threads, size), 1)
         return [
             whole | {f"first_{name}": size * k // parts, f"last_{name}": size * (k + 1) // parts} for k in range(parts)
         ]

@@ -10,7 +10,7 @@ from typing import Any
 
 from torchsmc.engines.fused.codegen import processor
 from torchsmc.engines.fused.codegen.ir import Code
-from torchsmc.engines.fused.graph import I32, I64
+from torchsmc.engines.fused.graph import I32, I64, NotFusableError
 from torchsmc.support import storage
 
 _lock = threading.RLock()  # LLVM's context is not thread-safe
@@ -25,7 +25,7 @@ def cache_directory() -> Path | None:
     try:
         named = os.environ.get("TORCHSMC_CACHE_DIR")
         root = Path(named) if named else Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchsmc"
-        directory = root / "kernels"
+        directory = root.expanduser() / "kernels"
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = directory.stat()
     except (OSError, RuntimeError):
@@ -42,27 +42,50 @@ def function(code: Code) -> Any:
 
 
 def address(code: Code) -> int:
-    """The address of the compiled code, which stays valid for the life of the process."""
-    import llvmlite.binding as llvm
+    """The address of the compiled code, which stays valid for the life of the process.
 
+    Whatever keeps LLVM from making it is a `NotFusableError`.
+    """
+    llvm = processor.binding()
     text = code.text()
     with _lock:
         key = hashlib.sha256(f"{llvm.llvm_version_info}{processor.target()}{text}".encode()).hexdigest()
         if key not in _loaded:
-            for symbol, build in code.routines.items():
-                if symbol not in _linked:
-                    llvm.add_symbol(symbol, address(build()))
-                    _linked.add(symbol)
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-            engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(key, text)))
-            engine.finalize_object()
-            _loaded[key] = engine.get_function_address("main"), engine
+            _check_executable()
+            routines = {symbol: address(build()) for symbol, build in code.routines.items() if symbol not in _linked}
+            try:
+                _loaded[key] = _load(_object_code(key, text), routines)
+            except Exception as error:
+                raise NotFusableError(f"LLVM could not compile it ({type(error).__name__}: {error})") from None
         return _loaded[key][0]
 
 
-def _machine() -> Any:
-    import llvmlite.binding as llvm
+def _check_executable() -> None:
+    """LLVM would load the code all the same, and the first call would be a segmentation fault."""
+    try:
+        processor.binding().check_jit_execution()
+    except OSError:
+        raise NotFusableError(
+            "this process may not make memory executable, as under SELinux or systemd's MemoryDenyWriteExecute"
+        ) from None
 
+
+def _load(machine_code: bytes, routines: dict[str, int]) -> tuple[int, Any]:
+    """The code's address, and the engine that owns its memory."""
+    llvm = processor.binding()
+    for symbol, place in routines.items():
+        llvm.add_symbol(symbol, place)
+        _linked.add(symbol)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
+    engine.finalize_object()
+    if not (start := engine.get_function_address("main")):
+        raise RuntimeError("the code was not loaded")
+    return start, engine
+
+
+def _machine() -> Any:
+    llvm = processor.binding()
     triple, cpu, features = processor.target()
     return llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2, codemodel="jitdefault", jit=True)
 
@@ -76,8 +99,8 @@ def _object_code(key: str, text: str) -> bytes:
                 return stored[_DIGEST:]
     machine_code = _compile(text)
     if directory is not None:
-        with contextlib.suppress(OSError), storage.replacing(directory / key, mode=0o600) as file:
-            file.write(_checksum(key, machine_code) + machine_code)
+        with contextlib.suppress(OSError):
+            storage.write(directory / key, _checksum(key, machine_code) + machine_code, mode=0o600, patient=False)
     return machine_code
 
 
@@ -86,8 +109,7 @@ def _checksum(key: str, machine_code: bytes) -> bytes:
 
 
 def _compile(text: str) -> bytes:
-    import llvmlite.binding as llvm
-
+    llvm = processor.binding()
     machine = _machine()
     module = llvm.parse_assembly(text)
     module.triple = machine.triple

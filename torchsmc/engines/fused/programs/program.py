@@ -17,7 +17,7 @@ from torchsmc.engines.fused.codegen.random import BATCH
 from torchsmc.engines.fused.codegen.weights import BLOCK, LANES
 from torchsmc.engines.fused.graph import Level, NotFusableError
 from torchsmc.engines.fused.programs import jit
-from torchsmc.engines.fused.programs.threads import run_threads, yield_address
+from torchsmc.engines.fused.programs.threads import Share, run_kernel, threads_for, yield_address
 from torchsmc.engines.fused.tracing.stages import trace_stages
 from torchsmc.engines.recipe import Cloud, Evaluator, Job, Outcome
 from torchsmc.errors import check_memory
@@ -25,8 +25,6 @@ from torchsmc.support.trees import Tree, leaves, rebuild
 
 MOST_INSTRUCTIONS = 40_000
 """Beyond this, compiling takes many seconds and torch's matrix routines are faster anyway."""
-_THREAD_WORK = 1e6  # particle-steps worth a thread
-_PATIENT_WORK = 1e8  # and worth staying open to Ctrl-C
 _BLOCKS_A_THREAD = 4
 
 
@@ -48,28 +46,20 @@ class Program:
         self.first_kind = driver.kinds[0]
         self.sources = tracer.sources
         self.cost = 1 + size / 200
+        self._resampling(job)  # whatever stops it from compiling is found while there is time to fall back
 
     def run(self, job: Job) -> Outcome:
         """Run a job."""
-        runs = job.runs
-        blocks = -(-job.particles // BLOCK)
-        threads = torch.get_num_threads()
-        work = self.cost * runs * max(job.particles, LANES) * job.steps
-        threads = max(1, min(threads, int(work // _THREAD_WORK)))
-        team_size = max(1, min(threads, blocks // _BLOCKS_A_THREAD)) if runs < threads else 1
-        groups = 1 if team_size > 1 else min(threads, runs)
-        outputs = self._allocate(job, groups)
+        work = self.cost * job.runs * max(job.particles, LANES) * job.steps
+        outputs = self._allocate(job, _teams(job, threads_for(work))[0])
         arguments = self._inputs(job) | outputs
-        workspaces = [self._workspace(job, team_size) for _ in range(groups)]
-        calls = []
-        frames = []
-        for workspace in workspaces:
-            frames.append(make_frame(self.slots, arguments | workspace))
-            calls += [functools.partial(self.call, frames[-1].ctypes.data, rank) for rank in range(team_size)]
-        if len(calls) == 1 and work < _PATIENT_WORK:
-            calls[0]()
-        else:
-            run_threads(calls, arguments["signals"])
+
+        def share_out(threads: int) -> list[Share]:
+            teams, size = _teams(job, threads)
+            workspaces = [arguments | self._workspace(job, size) for _ in range(teams)]
+            return [Share(workspace, rank) for workspace in workspaces for rank in range(size)]
+
+        run_kernel(self.call, self.slots, share_out, work)
         return self._outcome(job, outputs)
 
     def evaluator(self, job: Job) -> Evaluator:
@@ -80,6 +70,7 @@ class Program:
             if getattr(local, "shape", None) != keys.shape:
                 results = {"log_likelihood": np.empty(job.runs), "stopped": np.empty(job.runs, np.int64)}
                 local.arguments = self._inputs(replace(job, keys=keys.copy())) | self._workspace(job, 1) | results
+                local.arguments["signals"] = np.zeros(team.SIGNALS, np.int64)
                 local.frame = make_frame(self.slots, local.arguments)
                 local.address = local.frame.ctypes.data
                 local.shape = keys.shape
@@ -93,16 +84,18 @@ class Program:
         return evaluate
 
     def _inputs(self, job: Job) -> dict[str, Any]:
-        arguments = data_arguments(job, self.captured)
-        arguments |= {"threshold": float(job.ess_threshold), "signals": np.zeros(team.SIGNALS, np.int64)}
-        arguments |= {"runs": job.runs, "yield": yield_address()}
-        if job.particles > 1 and job.ess_threshold > 0:
-            arguments["resample"] = _resampler(job.resampling, self.kind, self.first_kind if job.sort else None)
+        arguments = data_arguments(job, self.captured) | self._resampling(job)
+        arguments |= {"threshold": float(job.ess_threshold), "runs": job.runs, "yield": yield_address()}
         if job.cloud is not None:
             for place, leaf in enumerate(leaves(job.cloud.particles)):
                 arguments[f"given{place}"] = leaf.to(_stored(leaf.dtype)).movedim(1, -1).contiguous()
             arguments["given_log_weights"] = job.cloud.log_weights.to(job.dtype).contiguous()
         return arguments
+
+    def _resampling(self, job: Job) -> dict[str, int]:
+        if job.particles > 1 and job.ess_threshold > 0:
+            return {"resample": _resampler(job.resampling, self.kind, self.first_kind if job.sort else None)}
+        return {}
 
     def _sizes(self, job: Job) -> dict[str, int]:
         padded = -(-job.particles // LANES) * LANES
@@ -123,7 +116,7 @@ class Program:
         places = {"shared": address, "by_block": address + shared, "private": address + shared + by_block}
         return sizes | places | {"memory": memory, "team": team_size, "private_bytes": self.bytes[2] * BLOCK}
 
-    def _allocate(self, job: Job, groups: int) -> dict[str, Any]:
+    def _allocate(self, job: Job, teams: int) -> dict[str, Any]:
         keep = job.keep
         runs = job.runs
         steps = job.steps
@@ -148,7 +141,7 @@ class Program:
                 wanted[f"{name}_log_weights"] = (*lead, count), job.dtype
         size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in wanted.values())
         fix = "Use fewer particles or runs, or keep less of each step."
-        check_memory(size + groups * self.bytes[0] * count, "This filter", fix)
+        check_memory(size + teams * self.bytes[0] * count, "This filter", fix)
         if count >= 2**31 - BLOCK:
             raise ValueError(f"The fused engine takes fewer than 2**31 particles, not {count:,}.")
         return {name: _empty(shape, dtype) for name, (shape, dtype) in wanted.items()}
@@ -184,6 +177,13 @@ class Program:
         parts = flat.split([leaf.numel() for leaf in examples], -1) if examples else ()
         shaped = (part.reshape(flat.shape[:-1] + leaf.shape[2:]) for part, leaf in zip(parts, examples, strict=True))
         return rebuild(self.stages.report_example, shaped)
+
+
+def _teams(job: Job, threads: int) -> tuple[int, int]:
+    """The number of teams and their size: lone threads share out the runs, or one team the blocks of a few runs."""
+    blocks = -(-job.particles // BLOCK)
+    size = min(threads, blocks // _BLOCKS_A_THREAD) if job.runs < threads else 1
+    return (1, size) if size > 1 else (max(min(threads, job.runs), 1), 1)
 
 
 def data_arguments(job: Job, captured: list[Tensor]) -> dict[str, Any]:
