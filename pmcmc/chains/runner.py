@@ -13,7 +13,7 @@ import torch
 
 from pmcmc.chains.chain import Chain, Kernel, Plan, advance
 from torchsmc.errors import warn
-from torchsmc.support import parallel
+from torchsmc.support import ambient, parallel
 from torchsmc.support.progress import progress_bar
 
 _SHORT = 0.25  # seconds in a segment in this process
@@ -38,7 +38,7 @@ def run_chains(
     remote = not (executor is None or isinstance(executor, ThreadPoolExecutor))
     parcel = parallel.pack(build) if remote else b""
     started = time.monotonic()
-    running: dict[Future[Chain], int] = {}
+    running: dict[Future[parallel.Reply], int] = {}
     with ExitStack() as stack:
         bar = stack.enter_context(_bar(plan, chains, progress))
         # Kernels release the GIL, so threads suffice. The queue makes the chains take turns, and so stay level.
@@ -52,10 +52,10 @@ def run_chains(
                         seconds = min(_SHORT + (time.monotonic() - started) / 10, _LONG)
                         running[parallel.submit(executor, _advance_parcel, parcel, *task, seconds)] = number
                     else:
-                        running[(executor or threads).submit(advance, kernel, *task, _SHORT)] = number
+                        running[parallel.submit(executor or threads, advance, kernel, *task, _SHORT)] = number
                 for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
                     number = running.pop(future)
-                    chains[number] = chains[number].followed_by(future.result())
+                    chains[number] = chains[number].followed_by(future.result().open())
             except BrokenExecutor:  # Dask replaces a dead worker by itself, but a process pool is lost with it
                 warn("A worker died and took the executor with it. The chains carry on in this process.")
                 executor = None
@@ -67,12 +67,13 @@ def run_chains(
 
 def _advance_parcel(parcel: bytes, *task: Any) -> Chain:
     with _building:
-        kernel = _unpacked(parcel)
+        kernel = _unpacked(parcel, ambient.process_settings(), ambient.ThreadSettings.current())
     return advance(kernel, *task)
 
 
 @functools.lru_cache(maxsize=4)
-def _unpacked(parcel: bytes) -> Kernel:
+def _unpacked(parcel: bytes, *settings: Any) -> Kernel:
+    """The kernel, built once for each choice of the settings that it was built under."""
     return pickle.loads(parcel)()
 
 

@@ -257,9 +257,13 @@ def _run(method: Any, y: Any, levels: list[float], **options: Any) -> _Run:
 
 def _run_all(tasks: Mapping[str, Callable[[], _Run]], executor: Executor | None, progress: bool) -> dict[str, _Run]:
     futures = {} if executor is None else {name: parallel.submit(executor, task) for name, task in tasks.items()}
-    tasks = {name: future.result for name, future in futures.items()} or tasks
+
+    def run(name: str) -> _Run:
+        return futures[name].result().open() if futures else tasks[name]()
+
     try:
-        return {name: _naming(name, tasks[name]) for name in progress_bar(tasks, unit="model", delay=2, shown=progress)}
+        names = progress_bar(tasks, unit="model", delay=2, shown=progress)
+        return {name: _naming(name, partial(run, name)) for name in names}
     finally:
         for future in futures.values():
             future.cancel()

@@ -1,19 +1,36 @@
 """Work on a `concurrent.futures` executor: threads, processes or a Dask cluster."""
 
+import contextvars
 import dataclasses
 import functools
+import os
 import pickle
+import secrets
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from torchsmc.errors import check_count
-from torchsmc.support import seeds
+from torchsmc.support import ambient, seeds
 from torchsmc.support.trees import like_tuple
 
 _MOST_TASKS = 64
+_INTERPRETER = secrets.token_hex(8)  # process numbers alone repeat from one machine to another
+
+
+class Reply(NamedTuple):
+    """What a worker sends back."""
+
+    value: Any
+    notices: list[ambient.Notice]
+
+    def open(self) -> Any:
+        """The value, once the worker's warnings have been raised in this thread."""
+        for notice in self.notices:
+            notice.issue()
+        return self.value
 
 
 def check_executor(executor: Any) -> None:
@@ -36,13 +53,14 @@ def pack(item: Any) -> bytes:
         ) from error
 
 
-def submit(executor: Executor, function: Callable[..., Any], *args: Any) -> "Future[Any]":
-    """`executor.submit`, also for functions, arguments and results that plain pickle cannot name."""
+def submit(executor: Executor, function: Callable[..., Any], *args: Any) -> "Future[Reply]":
+    """`executor.submit`, under the caller's settings, and also for what plain pickle cannot name."""
     check_executor(executor)
+    settings = ambient.ThreadSettings.current()
     if isinstance(executor, ThreadPoolExecutor):
-        return executor.submit(function, *args)
-    inner = executor.submit(_call_packed, pack((function, args)))
-    outer = Future[Any]()
+        return executor.submit(contextvars.copy_context().run, _call_here, settings, function, args)
+    inner = executor.submit(_call_packed, _this_process(), ambient.process_settings(), settings, pack((function, args)))
+    outer = Future[Reply]()
 
     def relay(_: "Future[bytes]") -> None:
         if inner.cancelled():
@@ -58,9 +76,24 @@ def submit(executor: Executor, function: Callable[..., Any], *args: Any) -> "Fut
     return outer
 
 
-def _call_packed(call: bytes) -> bytes:
-    function, args = pickle.loads(call)
-    return pack(function(*args))
+def _this_process() -> tuple[str, int]:
+    return _INTERPRETER, os.getpid()
+
+
+def _call_here(settings: ambient.ThreadSettings, function: Callable[..., Any], args: tuple[Any, ...]) -> Reply:
+    with settings.applied():
+        return Reply(function(*args), [])
+
+
+def _call_packed(
+    caller: tuple[str, int], shared: ambient.ProcessSettings, settings: ambient.ThreadSettings, call: bytes
+) -> bytes:
+    """A worker that lives in the caller's process has its settings and its warnings already."""
+    if caller == _this_process():
+        return pack(_call_here(settings, *pickle.loads(call)))
+    with ambient.hosting(shared) as notices:
+        reply = _call_here(settings, *pickle.loads(call))
+    return pack(reply._replace(notices=notices))
 
 
 def replicate(
@@ -87,7 +120,7 @@ def replicate(
         return _joined([_share(*share) for share in shares])
     futures = [submit(executor, _share, *share) for share in shares]
     try:
-        return _joined([future.result() for future in futures])
+        return _joined([future.result().open() for future in futures])
     finally:
         for future in futures:
             future.cancel()
