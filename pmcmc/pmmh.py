@@ -143,6 +143,12 @@ class PMMH(Sampler):
         """The Markov transition for these data."""
         return _Kernel(Target(self.filter, y, inputs, gradient=self.langevin, correlated=self.correlated), warmup)
 
+    def advice_if_stuck(self) -> str:
+        """A lucky estimate of the likelihood is what usually holds a chain, if there is any noise."""
+        if self.filter.is_exact:
+            return super().advice_if_stuck()
+        return "Use more particles (see pmcmc.suggest_particles) or a longer warm-up."
+
     def check(self, posterior: Posterior, kernel: _Kernel, generator: np.random.Generator) -> None:
         """Warn if the likelihood is too noisy."""
         if not kernel.target.exact:

@@ -1,5 +1,9 @@
 """`Posterior`: the draws that a sampler returns."""
 
+import importlib
+import os
+import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
@@ -7,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pmcmc.results import archive, diagnostics
+from pmcmc.results import archive, mixing
 from pmcmc.results.paths import forecast, sample_paths
 from torchsmc.batching.space import ParameterSpace, entry_labels
 from torchsmc.errors import check_choice
@@ -22,6 +26,7 @@ if TYPE_CHECKING:
 
 _FORMAT = "pmcmc posterior"
 _VERSION = 1
+_CACHE_HOME = "XDG_CACHE_HOME"
 
 
 class Posterior(Mapping[str, Tensor]):
@@ -132,11 +137,11 @@ class Posterior(Mapping[str, Tensor]):
 
         labels, draws = self.columns()
         pooled = draws.reshape(-1, len(labels))
-        ess = diagnostics.measure("ess", draws, method="bulk")
+        ess = mixing.bulk_ess(draws)
         table = {"mean": pooled.mean(0), "sd": pooled.std(0, ddof=min(1, len(pooled) - 1))}
         table |= {f"{level:g}%": np.percentile(pooled, level, axis=0) for level in (2.5, 50, 97.5)}
-        table |= {"mcse": diagnostics.measure("mcse", draws, method="mean"), "ess": ess}
-        table |= {"inefficiency": len(pooled) / ess, "r_hat": diagnostics.measure("rhat", draws)}
+        table |= {"mcse": mixing.mean_error(draws), "ess": ess}
+        table |= {"inefficiency": len(pooled) / ess, "r_hat": mixing.r_hat(draws)}
         return pd.DataFrame(table, index=labels)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -149,7 +154,7 @@ class Posterior(Mapping[str, Tensor]):
 
     def to_arviz(self) -> Any:
         """ArviZ's own container: an `InferenceData` before ArviZ 1.0, and a `DataTree` from then on."""
-        arviz = diagnostics.arviz()
+        arviz = _arviz()
         # ArviZ reserves the name log_likelihood for pointwise terms.
         stats = {name.replace("log_likelihood", "log_marginal_likelihood"): s.numpy() for name, s in self.stats.items()}
         groups = {"posterior": {name: draws.numpy() for name, draws in self.items()}}
@@ -158,10 +163,11 @@ class Posterior(Mapping[str, Tensor]):
 
     def plot_trace(self, figure: Any = None) -> "Figure":
         """Each entry's chains beside its marginal histogram, in a new figure or in a given figure or subfigure."""
-        import matplotlib.pyplot as plt
-
         labels, draws = self.columns()
-        figure = figure or plt.figure(figsize=(10, 0.6 + 1.4 * len(labels)), layout="constrained")
+        if figure is None:
+            import matplotlib.pyplot as plt
+
+            figure = plt.figure(figsize=(10, 0.6 + 1.4 * len(labels)), layout="constrained")
         rows = figure.subplots(len(labels), 2, width_ratios=(3, 1), squeeze=False)
         for (trace, marginal), label, column in zip(rows, labels, np.moveaxis(draws, -1, 0), strict=True):
             edges = np.histogram_bin_edges(column, 40)
@@ -176,3 +182,20 @@ class Posterior(Mapping[str, Tensor]):
         rows[-1, 0].set_xlabel("draw")
         rows[0, 1].legend(fontsize="x-small", frameon=False)
         return figure
+
+
+def _arviz() -> Any:
+    """The ArviZ module, without its notices about other versions, and also where it cannot write its cache folder."""
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        try:
+            return importlib.import_module("arviz")
+        except OSError:
+            earlier = os.environ.get(_CACHE_HOME)
+        with tempfile.TemporaryDirectory() as folder:
+            os.environ[_CACHE_HOME] = folder
+            try:
+                return importlib.import_module("arviz")
+            finally:
+                del os.environ[_CACHE_HOME]
+                if earlier is not None:
+                    os.environ[_CACHE_HOME] = earlier

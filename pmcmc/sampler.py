@@ -1,6 +1,8 @@
 """`Sampler`: the call that every MCMC sampler answers, in terms of its kernel."""
 
+import contextlib
 import functools
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -12,10 +14,10 @@ from pmcmc.chains.chain import Chain, Kernel, Plan
 from pmcmc.chains.checkpoint import Checkpoint
 from pmcmc.chains.runner import run_chains
 from pmcmc.posterior import Posterior
-from pmcmc.results import diagnostics
+from pmcmc.results import diagnostics, rescue
 from pmcmc.targets.streams import generator_for
 from torchsmc.batching.batch import Batch
-from torchsmc.errors import ModelError, check_count, warn
+from torchsmc.errors import SMCWarning, check_count, warn
 from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.particle.bootstrap import BootstrapFilter
 from torchsmc.model import Model
@@ -57,9 +59,14 @@ class Sampler:
             **{name: value if type(value) in _PLAIN else digests.digest(value) for name, value in own.items()},
         }
 
+    def advice_if_stuck(self) -> str:
+        """What would help a chain of this sampler that does not move."""
+        return diagnostics.IF_STUCK
+
     def check(self, posterior: Posterior, kernel: Any, generator: np.random.Generator) -> None:
         """Warn of whatever else this sampler can tell is wrong with a finished run."""
 
+    @torch.inference_mode(False)  # a kernel may differentiate the model, whatever its caller does
     def sample(
         self,
         y: Any,
@@ -76,7 +83,8 @@ class Sampler:
         """Run `chains` chains in parallel from dispersed starts, and keep `draws` of each after `warmup`.
 
         A batch of series counts as independent series that share the parameters. Ctrl-C ends the run early and
-        returns the draws so far, with a warning. Neither of the last two arguments changes the draws.
+        returns the draws so far, with a warning. An error that comes once there are draws has them as its
+        `.posterior`. Neither of the last two arguments changes the draws.
 
         Args:
             checkpoint: a file that is kept up to date. The same call resumes from it, also with no `seed`, and a
@@ -94,36 +102,62 @@ class Sampler:
         plan = Plan(draws, warmup, chains, seed, self.paths)
         build = functools.partial(self.kernel, y, inputs, warmup)
         kernel = build()
-        records = file.open(plan) if file else [Chain() for _ in range(chains)]
+        records = file.open(plan, kernel) if file else [Chain() for _ in range(chains)]
+
+        stop: BaseException | None = None
         try:
             watch = file.update if file else lambda _: None
             run_chains(kernel, build, plan, records, executor=executor, progress=progress, watch=watch)
-        except KeyboardInterrupt:
-            if (draws := min(draws, *(record.done - warmup for record in records))) < 1:
-                raise
-        finally:
-            if file:
-                file.close(records)
-        posterior = _collect(kernel, records, draws, batch, filter=self.filter, y=y, inputs=inputs)
-        if draws < plan.draws:
-            advice = f" The same call resumes from {checkpoint}." if file else ""
-            warn(f"Interrupted: the posterior has {draws:,} of the {plan.draws:,} draws of each chain.{advice}")
-            return posterior
-        try:
-            diagnostics.check_chains(*posterior.columns())
-            diagnostics.check_prior(*posterior.columns(), kernel.space)
-            self.check(posterior, kernel, generator_for(seed, chains, 0))
-        except (KeyboardInterrupt, ModelError) as error:  # neither should cost a finished run
-            warn(f"The draws are complete, but the checks on them are not. {error}")
+        except BaseException as error:  # raised again below, once the work so far is safe
+            stop = error
+        unsaved = file.close(records) if file else None
+        reached = min(draws, *(record.done - warmup for record in records))
+        if stop is not None and reached < 1:
+            if unsaved:
+                stop.add_note(unsaved)
+            raise stop
+
+        posterior = _despite_ctrl_c(lambda: _collect(kernel, records, reached, batch, self.filter, y, inputs))
+        saved_in = None if unsaved else checkpoint
+        with rescue.guarding(posterior, saved_in):
+            if stop is not None and not isinstance(stop, KeyboardInterrupt):
+                raise stop
+            if unsaved:
+                warn(f"{unsaved} The posterior has every draw, so save it somewhere else.")
+            if reached < draws:
+                advice = f" The same call resumes from {saved_in}." if saved_in else ""
+                warn(f"Interrupted: the posterior has {reached:,} of the {draws:,} draws of each chain.{advice}")
+            else:
+                self._diagnose(posterior, kernel, generator_for(seed, chains, 0))
         return posterior
+
+    def _diagnose(self, posterior: Posterior, kernel: Kernel, generator: np.random.Generator) -> None:
+        try:
+            diagnostics.check_chains(*posterior.columns(), self.advice_if_stuck())
+            diagnostics.check_prior(*posterior.columns(), kernel.space)
+            self.check(posterior, kernel, generator)
+        except SMCWarning:  # the caller has asked for warnings to be errors
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            warn(f"The draws are complete, but the checks on them are not ({type(error).__name__}). {error}")
 
     def _checkpoint(self, path: storage.PathLike, batch: Batch, warmup: int, chains: int) -> Checkpoint:
         settings = self.settings() | {"warmup": warmup, "chains": chains}
         return Checkpoint(path, settings, {"the data": batch.rows.y, "the inputs": batch.rows.input}, self.model)
 
 
-def _collect(kernel: Kernel, chains: list[Chain], draws: int, batch: Batch, **source: Any) -> Posterior:
+def _despite_ctrl_c(collect: Callable[[], Posterior]) -> Posterior:
+    """An impatient second Ctrl-C must not throw away what the first one kept."""
+    while True:
+        with contextlib.suppress(KeyboardInterrupt):
+            return collect()
+
+
+def _collect(
+    kernel: Kernel, chains: list[Chain], draws: int, batch: Batch, filter: Filter, y: Any, inputs: Any
+) -> Posterior:
     """The first `draws` of each chain."""
+    source = {"filter": filter, "y": y, "inputs": inputs}
     columns = [chain.columns() for chain in chains]
     fields = {name: np.stack([each[name][:draws] for each in columns]) for name in columns[0]}
     if kept := [draw for draw in chains[0].paths if draw < draws and all(draw in chain.paths for chain in chains)]:

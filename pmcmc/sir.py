@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from pmcmc.posterior import Posterior
+from pmcmc.results import rescue
 from pmcmc.targets.population import (
     Members,
     Population,
@@ -49,7 +50,8 @@ class SIR:
         """One chain of `draws`, whose `info` has the `log_evidence` and the weights' effective sample size, `ess`.
 
         Copies of a candidate stay next to each other, so that the summary's Monte Carlo errors allow for them.
-        A batch of series counts as independent series that share the parameters.
+        A batch of series counts as independent series that share the parameters. Ctrl-C ends the run early,
+        and the draws are then from the candidates so far.
         """
         draws = check_count("draws", draws)
         generator = generator_for(seeds.resolve(seed), 0, 0)
@@ -57,31 +59,49 @@ class SIR:
         space = ParameterSpace(self.model)
         check_memory(32 * (draws + self.candidates) * (space.size + 1), "The draws", "Ask for fewer.")
         series = [Population(task, space, run) for run in range(task.batch.runs)]
-        size = max(_PARTICLES_A_CALL // max(self.filter.particles, 32), 64)
-        parts = []
-        with progress_bar(total=self.candidates, shown=progress, unit="candidate") as bar:
-            for start in range(0, self.candidates, size):
-                members = series[0].from_prior(count := min(size, self.candidates - start), generator)
-                totals = _weighed(members, series, generator, inspect=start == 0)
-                parts.append((space.flatten(members.params).numpy(force=True), totals))
-                bar.update(count)
-        values, totals = map(np.concatenate, zip(*parts, strict=True))
-        info = {"log_evidence": float(log_total(totals)) - math.log(len(totals)), "ess": float(effective_size(totals))}
-        self._check(info["ess"])
+        values, totals = self._candidates(series, generator, progress)
+        ess = float(effective_size(totals))
+        if ess == 0:
+            remedy = "widen the prior" if self.filter.is_exact else "widen the prior, or use more particles"
+            raise ModelError(
+                f"The likelihood is zero at all {len(totals):,} draws from the prior. Run the filter once to see "
+                f"which observation is impossible, or {remedy}."
+            )
+        info = {"log_evidence": float(log_total(totals)) - math.log(len(totals)), "ess": ess}
         chosen = resample(totals, draws, generator)[None]
         source = {"filter": self.filter, "y": y, "inputs": inputs, "info": info}
-        return Posterior.from_flat(space, values[chosen], {"log_likelihood": totals[chosen]}, **source)
+        posterior = Posterior.from_flat(space, values[chosen], {"log_likelihood": totals[chosen]}, **source)
+        with rescue.guarding(posterior):
+            self._check(ess, len(totals))
+        return posterior
 
-    def _check(self, ess: float) -> None:
-        if ess == 0:
-            raise ModelError(
-                f"The likelihood is zero at all {self.candidates:,} draws from the prior. Run the filter once to see "
-                "which observation is impossible, or widen the prior."
-            )
+    def _candidates(
+        self, series: list[Population], generator: np.random.Generator, progress: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values of draws from the prior and their log-likelihoods: all of them, or those before Ctrl-C."""
+        size = max(_PARTICLES_A_CALL // max(self.filter.particles, 32), 64)
+        parts = []
+        try:
+            with progress_bar(total=self.candidates, shown=progress, unit="candidate") as bar:
+                for start in range(0, self.candidates, size):
+                    members = series[0].from_prior(count := min(size, self.candidates - start), generator)
+                    totals = _weighed(members, series, generator, inspect=start == 0)
+                    parts.append((series[0].space.flatten(members.params).numpy(force=True), totals))
+                    bar.update(count)
+        except KeyboardInterrupt:
+            if not parts:
+                raise
+        values, totals = map(np.concatenate, zip(*parts, strict=True))
+        return values, totals
+
+    def _check(self, ess: float, weighed: int) -> None:
+        if weighed < self.candidates:
+            warn(f"Interrupted: the posterior rests on {weighed:,} of the {self.candidates:,} candidates.")
         if ess < _FEW_EFFECTIVE:
+            more = "candidates" if self.filter.is_exact else "candidates or particles"
             warn(
-                f"The weights have collapsed: {self.candidates:,} candidates are worth {ess:.1f} draws from the "
-                "posterior. Use more candidates, or SMC2 or PMMH."
+                f"The weights have collapsed: {weighed:,} candidates are worth {ess:.1f} draws from the "
+                f"posterior. Use more {more}, or SMC2 or PMMH."
             )
 
 

@@ -10,11 +10,16 @@ import torch
 from pmcmc.results.diagnostics import IDEAL_NOISE, round_up
 from torchsmc.errors import SMCWarning
 from torchsmc.filters.base import Filter, check_filter
+from torchsmc.filters.particle.bootstrap import BootstrapFilter
 from torchsmc.support import seeds
 
 _FEWEST = 16
 _MOST = 2**20
 _REPLICATES = 100
+
+
+class TooNoisyError(ValueError):
+    """No affordable number of particles makes the likelihood steady enough."""
 
 
 def suggest_particles(
@@ -49,7 +54,8 @@ def suggest_particles(
         if ratio <= 2:  # the variance falls as 1/N only once it is small
             return round_up(max(trial.particles * ratio, _FEWEST))
         trial.particles = int(trial.particles * min(ratio, 8))
-    raise ValueError(
+    other = ", or use a guided filter" if isinstance(filter, BootstrapFilter) else ""
+    raise TooNoisyError(
         f"Even {_MOST:,} particles leave the log-likelihood too noisy. The parameters are probably far from the "
-        "data: pass better ones as params=, or use a guided filter."
+        f"data: pass better ones as params={other}."
     )

@@ -1,5 +1,6 @@
 """A run's chains on disk, so that the same call can carry on from them."""
 
+import contextlib
 import glob
 import sys
 import time
@@ -11,7 +12,9 @@ import numpy as np
 import torch
 
 from pmcmc.chains import digests, identity, version_1
-from pmcmc.chains.chain import Chain, Plan
+from pmcmc.chains.chain import Chain, Kernel, Plan
+from pmcmc.targets.streams import generator_for
+from torchsmc.errors import warn
 from torchsmc.model import Model
 from torchsmc.support import storage
 from torchsmc.support.trees import tree_map
@@ -21,6 +24,8 @@ _VERSION = 2
 _FIRST_PAUSE = 0.2  # seconds between writes
 _LONGEST_PAUSE = 10.0
 _PAUSE_PER_WRITE = 100  # a large file is written less often, so writing never takes over 1% of one core
+_FAILURES_TO_WARN = 3  # writes in a row; fewer are a passing refusal
+_REHEARSED = 3  # iterations by which to recognise a model whose caches differ
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
@@ -46,16 +51,20 @@ class Checkpoint:
         self.model = model
         self.data = {name: digests.digest(values) for name, values in data.items()}
         self.parts = identity.describe_model(model)
+        self._cacheless = identity.describe_without_caches(model)
         self._stored = read(path)
         self.seed: int | None = None if self._stored is None else self._stored["seed"]
         self._writer = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
         self._written = -1
+        self._failures = 0
         self._due = 0.0
         self._pause = _FIRST_PAUSE
 
-    def open(self, plan: Plan) -> list[Chain]:
+    def open(self, plan: Plan, kernel: Kernel) -> list[Chain]:
         """The chains so far. A new file is written at once, so that a bad path costs no sampling."""
+        if self._cacheless is not None:
+            self._cacheless["the first iterations"] = _rehearsal(kernel, plan.seed)
         stored = self._stored
         self._stored = None
         if stored is None:
@@ -65,30 +74,48 @@ class Checkpoint:
             return chains
         self._compare(stored, plan.seed)
         for draft in self.path.parent.glob(f".{glob.escape(self.path.name)}.????????.part"):  # left by a killed run
-            draft.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                draft.unlink()
         chains = [_unpacked(chain, plan) for chain in stored["chains"]]
         self._written = sum(chain.done for chain in chains)
         return chains
 
     def update(self, chains: list[Chain]) -> None:
-        """Write in the background if it is time, and raise what went wrong with the last write."""
+        """Write in the background if it is time. A write that fails is tried again later, and the run goes on."""
         if self._writing is not None and self._writing.done():
             finished = self._writing
             self._writing = None
-            finished.result()
+            self._review(finished)
         if self._writing is None and time.monotonic() >= self._due:
             self._writing = self._writer.submit(self._write, list(chains))
 
-    def close(self, chains: list[Chain]) -> None:
-        """Write what the file still lacks."""
-        self._writer.shutdown()
-        self._write(chains)
+    def close(self, chains: list[Chain]) -> str | None:
+        """Write what the file still lacks. If that fails, return why."""
+        try:
+            self._writer.shutdown()
+            self._write(chains)
+        except (Exception, KeyboardInterrupt) as error:
+            return f"The checkpoint is not up to date. {str(error) or f'Writing {self.path} was cut short.'}"
+        return None
+
+    def _review(self, write: "Future[None]") -> None:
+        try:
+            write.result()
+        except (OSError, MemoryError) as error:
+            self._due = time.monotonic() + self._pause
+            self._failures += 1
+            if self._failures == _FAILURES_TO_WARN:
+                warn(f"The checkpoint is falling behind, and the run carries on without waiting for it. {error}")
+        else:
+            self._failures = 0
 
     def _write(self, chains: list[Chain]) -> None:
         if (done := sum(chain.done for chain in chains)) == self._written:
             return
         before = time.thread_time()
         content = {"settings": self.settings, "digests": self.data | self.parts, "seed": self.seed, "python": _PYTHON}
+        if self._cacheless is not None:
+            content["without caches"] = self._cacheless
         storage.save(self.path, _FORMAT, _VERSION, content | {"chains": [_packed(chain) for chain in chains]})
         self._written = done
         if done:
@@ -105,6 +132,8 @@ class Checkpoint:
             now = self.parts
             if stored["version"] == 1:
                 then, now = version_1.comparable(then, self.model)
+            elif self._cacheless is not None and stored.get("without caches") == self._cacheless:
+                now = {name: value for name, value in then.items() if name not in self.data}
             now = self.data | now
             changes += [name for name in then | now if then.get(name) != now.get(name)]
         if changes:
@@ -112,6 +141,17 @@ class Checkpoint:
             if stored["python"] != _PYTHON:
                 advice += f" It was written by Python {stored['python']}, which compiles the same model differently."
             raise ValueError(f"{self.path} is from another run. These differ: {'; '.join(changes)}. {advice}")
+
+
+def _rehearsal(kernel: Kernel, seed: int) -> str:
+    """A digest of the first chain's first iterations.
+
+    Code alone cannot tell a cache from a setting that a method rewrites, as in `self.matrix = self.matrix.to(x)`.
+    A setting changes what the chain does, and a cache does not.
+    """
+    state = kernel.start(generator_for(seed, 0, -1))
+    draws = [kernel.step(state, iteration, generator_for(seed, 0, iteration)) for iteration in range(_REHEARSED)]
+    return digests.digest([state, draws])
 
 
 def _packed(chain: Chain) -> dict[str, Any]:

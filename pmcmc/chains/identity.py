@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
-from pmcmc.chains.digests import CONTENTS, Walk, all_instructions, attributes_of, members_of
+from pmcmc.chains import caches
+from pmcmc.chains.digests import CONTENTS, Walk, all_instructions, attributes_of, in_library, members_of
 from torchsmc import laws
 from torchsmc.definition import Definition, Slot, options_of, slots
 
@@ -21,6 +22,14 @@ def describe_model(model: Definition) -> dict[str, str]:
     """A digest of each part of the model, under a name fit for a message."""
     walk = _PublicWalk(model, *type(model).__mro__)
     return {name: walk.digest(part) for name, part in parts_of(model, _prior_by_its_law).items()}
+
+
+def describe_without_caches(model: Definition) -> dict[str, str] | None:
+    """The same, less whatever the model fills in as it runs. None if it has nothing of the kind."""
+    walk = _CachelessWalk(model, *type(model).__mro__)
+    parts = walk.kept(model, parts_of(model, _prior_by_its_law))
+    digests = {name: walk.digest(part) for name, part in parts.items()}
+    return digests if walk.met_caches else None
 
 
 def parts_of(model: Definition, prior_of: Callable[[Slot], Any]) -> dict[str, Any]:
@@ -99,3 +108,31 @@ class _PublicWalk(Walk):
             return super().parts(item)
         public = next(cls for cls in type(item).__mro__ if not cls.__name__.startswith("_"))
         return [public, {name: value for name, value in attributes_of(item).items() if not name.startswith("_")}]
+
+
+class _CachelessWalk(_PublicWalk):
+    """Also passes over what looks like a cache."""
+
+    met_caches = False
+
+    def parts(self, item: Any) -> list[Any]:
+        parts = super().parts(item)
+        if isinstance(item, types.FunctionType) and not in_library(item.__globals__.get("__name__")):
+            filled = caches.filled_globals(item)
+            self.met_caches |= bool(filled)
+            return [part for part in parts if not any(part is each for each in filled)]
+        match parts:
+            case [type() as kind, dict() as attributes] if isinstance(item, kind):
+                return [kind, self.kept(item, attributes)]
+        return parts
+
+    def kept(self, owner: Any, parts: dict[str, Any]) -> dict[str, Any]:
+        """Those of an object's attributes, or of a model's parts, that are no caches."""
+        attributes = {name: name.removeprefix("the model's ") for name in parts}
+        filled = caches.filled_attributes(type(owner)) | set(filter(caches.is_library_cache, attributes.values()))
+        self.met_caches |= bool(filled)
+        return {
+            name: self.kept(owner, part) if name in CONTENTS else part
+            for name, part in parts.items()
+            if attributes[name] not in filled
+        }

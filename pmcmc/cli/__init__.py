@@ -1,6 +1,8 @@
 """The command `pmcmc MODEL [FILE]`. Nothing heavy is imported until the arguments have been read."""
 
 import argparse
+import contextlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -45,15 +47,39 @@ def parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = parser().parse_args(arguments)
-    from pmcmc.cli.job import run
+    from torchsmc.support.progress import Lenient
 
-    with warnings.catch_warnings():
+    with (
+        contextlib.redirect_stdout(Lenient(sys.stdout)),
+        contextlib.redirect_stderr(Lenient(sys.stderr)),
+        warnings.catch_warnings(),
+    ):
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-        try:
-            run(options)
-        except (ValueError, OSError, MemoryError) as error:
-            print(f"error: {error}", file=sys.stderr)
-            return 2
-        except KeyboardInterrupt:
-            return 130
+        status = _status(options)
+    _abandon_closed_pipes()
+    return status
+
+
+def _status(options: argparse.Namespace) -> int:
+    try:
+        from pmcmc.cli.job import run
+
+        run(options)
+    except (ValueError, OSError, MemoryError, Warning) as error:
+        print(f"error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as error:
+        for note in getattr(error, "__notes__", ()):
+            print(note, file=sys.stderr)
+        return 130
     return 0
+
+
+def _abandon_closed_pipes() -> None:
+    """Python would otherwise try to flush them once more as it exits, and make that failure the exit status."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except (OSError, ValueError):
+            with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())

@@ -73,6 +73,7 @@ def _particle_filter(model: "Model", particles: int) -> "Filter":
 def _enough_particles(model: "Model", y: Any, noise: float, seed: int) -> int:
     """The noise is measured after a short pilot run, because the model's starting values may be far off."""
     import pmcmc
+    from pmcmc.tuning import TooNoisyError
     from torchsmc import SMCWarning
 
     filter = _particle_filter(model, 1000)
@@ -83,4 +84,10 @@ def _enough_particles(model: "Model", y: Any, noise: float, seed: int) -> int:
         pilot = pmcmc.PMMH(filter).sample(y, draws=100, warmup=400, chains=1, seed=seed, progress=False)
     if next(iter(pilot.values())).shape[1] < 100:
         raise KeyboardInterrupt
-    return pmcmc.suggest_particles(filter, y, params=pilot.mean(), target_sd=noise, seed=seed)
+    try:
+        return pmcmc.suggest_particles(filter, y, params=pilot.mean(), target_sd=noise, seed=seed)
+    except TooNoisyError:
+        raise ValueError(
+            "No number of particles makes the log-likelihood steady enough. Check that the data are on the scale "
+            "that the model expects, or choose a number with --particles."
+        ) from None

@@ -1,12 +1,11 @@
-"""Convergence diagnostics, by ArviZ, and the warnings that follow from them."""
+"""The warnings that follow from a finished run's diagnostics."""
 
 import math
-import warnings
-from typing import Any
 
 import numpy as np
 import torch
 
+from pmcmc.results import mixing
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.errors import ModelError, warn
 from torchsmc.support import seeds
@@ -14,43 +13,18 @@ from torchsmc.support import seeds
 HIGH_R_HAT = 1.05
 IDEAL_NOISE = 1.0  # the log-likelihood's sd at which PMMH does best (Pitt, Silva, Giordani and Kohn 2012)
 CORRELATED_NOISE = 2.0  # and the same with correlated estimates
-_FEWEST_DRAWS = 8
+IF_STUCK = "Use a longer warm-up, or start the model nearer to values that suit the data."
 _PRIOR_DRAWS = 20_000
 
 
-def arviz() -> Any:
-    """The ArviZ module, without its notices about other versions."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
-
-    return arviz
-
-
-def measure(name: str, draws: np.ndarray, **options: Any) -> np.ndarray:
-    """ArviZ's `rhat`, `ess` or `mcse` (Vehtari et al. 2021) for each column of `draws` `[chains, draws, columns]`."""
-    import xarray
-
-    if draws.shape[1] < _FEWEST_DRAWS:
-        return np.full(draws.shape[2], math.nan)
-    if name == "rhat" and len(draws) == 1:
-        draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2])
-    dataset = xarray.Dataset({"x": (("chain", "draw", "column"), draws)})
-    with np.errstate(all="ignore"):
-        return np.asarray(getattr(arviz(), name)(dataset, **options)["x"])
-
-
-def check_chains(labels: list[str], draws: np.ndarray) -> None:
-    """Warn of a chain that is stuck, and of chains that disagree."""
+def check_chains(labels: list[str], draws: np.ndarray, if_stuck: str = IF_STUCK) -> None:
+    """Warn of a chain that is stuck, with the sampler's own advice, and of chains that disagree."""
     for chain, path in enumerate(draws):
         moved = np.flatnonzero(np.diff(path, axis=0).any(1))
         longest = int(np.diff([-1, *moved, len(path) - 1]).max())
         if longest >= max(100, len(path) // 10) or (longest == len(path) >= 30):
-            warn(
-                f"Chain {chain} was stuck for {longest} draws in a row, of {len(path)}. "
-                "Use more particles (see pmcmc.suggest_particles) or a longer warm-up."
-            )
-    r_hat = np.nan_to_num(measure("rhat", draws), nan=1.0)
+            warn(f"Chain {chain} was stuck for {longest} draws in a row, of {len(path)}. {if_stuck}")
+    r_hat = np.nan_to_num(mixing.r_hat(draws), nan=1.0, posinf=math.inf)
     if high := [f"{label} ({value:.2f})" for label, value in zip(labels, r_hat, strict=True) if value > HIGH_R_HAT]:
         warn(
             f"The chains disagree: R-hat is above {HIGH_R_HAT} for {', '.join(high)}. Take more warm-up and more draws."

@@ -39,6 +39,11 @@ class Settings(NamedTuple):
     ess_threshold: float
     max_state_particles: int
 
+    @property
+    def kinds(self) -> str:
+        """The particles whose number the user can change, for advice. An exact filter has none of its own."""
+        return "parameter particles" if self.max_state_particles == 1 else "particles of both kinds"
+
 
 class Record(NamedTuple):
     """What is known of each step, `[T, ...]`. A report is a dict of the "state", its "functions" and the "params"."""
@@ -98,7 +103,7 @@ class Sequence:
 
     def __init__(self, population: Population, settings: Settings, seed: int, run: int) -> None:
         size = settings.parameter_particles * (200 + 16 * population.particles)
-        check_memory(size, "SMC2", "Use fewer particles of either kind.")
+        check_memory(size, "SMC2", f"Use fewer {settings.kinds}.")
         self.population = population
         self.settings = settings
         self.seed = seed
@@ -129,7 +134,7 @@ class Sequence:
             warn(
                 f"The parameter particles collapsed at {self.population.batch.describe_time(self.collapse[0])}: "
                 f"{self.collapse[1]} of {len(self.keys)} are distinct. Look for an outlier there, and use more "
-                "particles of both kinds."
+                f"{self.settings.kinds}."
             )
         return tree_map(lambda *pieces: torch.cat(pieces), *records)
 
@@ -205,7 +210,7 @@ class Sequence:
             time = self.population.batch.describe_time(self.t + int((ess == 0).argmax()))
             warn(
                 f"The likelihood is zero: the observation at {time} is impossible for every parameter particle. "
-                "Check the data, or use more particles."
+                f"Check the data, or use more {self.settings.kinds}."
             )
 
     def _record(self, swarm: Swarm, log_weights: np.ndarray, gains: np.ndarray) -> Record:

@@ -98,10 +98,11 @@ class Target:
             )
             if point.log_density > (worst if 2 * attempt < _START_ATTEMPTS else -math.inf):
                 return point
+        remedy = "start from better values" if self.exact else "start from better values or use more particles"
         raise ModelError(
             f"The likelihood is zero at {_START_ATTEMPTS} starting points around "
             f"{self.prior.describe(self.prior.centre)}. "
-            "Run the filter once to see which observation is impossible, and start from better values."
+            f"Run the filter once to see which observation is impossible, and {remedy}."
         )
 
     def noise(self, position: np.ndarray, generator: np.random.Generator, repeats: int = 30) -> float:

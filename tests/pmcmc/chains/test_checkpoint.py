@@ -1,4 +1,5 @@
 import errno
+import itertools
 import os
 import random
 import shutil
@@ -16,12 +17,13 @@ from torch.distributions import Gamma, Normal
 
 import torchsmc
 from pmcmc.chains import chain as chains
-from pmcmc.chains import checkpoint, runner
+from pmcmc.chains import checkpoint, runner, version_1
 from pmcmc.sampler import Sampler
 from tests.places import FILES, ROOT
 from tests.pmcmc.support import Arrivals, Y, assert_same, sampler, short
 from tests.user_models import Mixed, Regimes
 from torchsmc.batching.space import ParameterSpace
+from torchsmc.support import storage
 
 
 @pytest.fixture
@@ -133,7 +135,7 @@ def test_a_damaged_or_foreign_file_is_left_as_it_is(path, damage):
     assert path.read_bytes() == damaged
 
 
-def test_a_full_disk_costs_no_earlier_checkpoint(path, monkeypatch):
+def test_a_full_disk_costs_neither_the_draws_nor_an_earlier_checkpoint(path, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
@@ -141,11 +143,36 @@ def test_a_full_disk_costs_no_earlier_checkpoint(path, monkeypatch):
     before = path.read_bytes()
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
-        with pytest.raises(OSError, match=r"No space left.*intact"):
-            short(checkpoint=path)
+        patch.setattr(storage, "_PAUSES", ())
+        with pytest.warns(torchsmc.SMCWarning, match=r"No space left.*intact"):
+            assert_same(short(checkpoint=path), short())
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
     assert_same(short(checkpoint=path), short())
+
+
+@pytest.mark.usefixtures("one_draw_a_segment")
+@pytest.mark.parametrize(("refused", "warnings"), [({1, 2}, 0), ({1, 2, 3, 4, 5}, 1)])
+def test_refused_writes_do_not_end_a_run(path, monkeypatch, recwarn, refused, warnings):
+    def save(*arguments):
+        if next(attempts) in refused:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        plain(*arguments)
+
+    def update(self, records):
+        if next(segments) < 10:
+            self._due = 0.0
+            later(self, records)
+            self._writing.exception()
+
+    attempts, segments = itertools.count(), itertools.count()
+    plain, later = storage.save, checkpoint.Checkpoint.update
+    monkeypatch.setattr(storage, "save", save)
+    monkeypatch.setattr(checkpoint, "_FIRST_PAUSE", 0.0)
+    monkeypatch.setattr(checkpoint.Checkpoint, "update", update)
+    assert_same(short(checkpoint=path), short())
+    assert progress_in(path) == 240
+    assert sum("falling behind" in str(warning.message) for warning in recwarn) == warnings
 
 
 def test_a_path_that_cannot_be_written_fails_before_any_sampling(tmp_path, monkeypatch):
@@ -192,7 +219,8 @@ def test_a_longer_run_needs_no_path_that_a_shorter_one_dropped(draws, more, path
     assert set(filter(longer.keeps_path, range(draws))) <= kept
 
 
-def test_a_version_1_checkpoint_is_extended(path):
+def test_a_version_1_checkpoint_is_extended(path, monkeypatch):
+    monkeypatch.setattr(version_1, "comparable", lambda stored, _: (stored, {}))  # this file has no digests of a model
     shutil.copy(FILES / "checkpoint-1.pt", path)
     stored = checkpoint.read(path)["chains"][1]["draws"]["values"]
     posterior = short(checkpoint=path, warmup=10, draws=12, seed=None)

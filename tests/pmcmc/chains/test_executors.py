@@ -77,6 +77,13 @@ def test_replicates_of_whole_results():
     assert replicate(model_of().simulate, 5, replicates=3).observations.shape == (3, 5)
 
 
+def test_chains_that_differentiate_do_so_in_inference_mode_too():
+    method, sizes = sampler(engine="tensor", langevin=True), {"draws": 2, "warmup": 2, "chains": 1}
+    with torch.inference_mode():
+        inside = short(method, **sizes)
+    assert_same(inside, short(method, **sizes))
+
+
 def test_a_workers_error_reaches_the_caller():
     with ThreadPoolExecutor(1) as executor, pytest.raises(ValueError, match="Unknown parameter"):
         replicate(torchsmc.BootstrapFilter(Counts()), COUNTS, params={"x": 1}, replicates=2, executor=executor)

@@ -1,6 +1,10 @@
+import errno
+import io
+import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 
 import pandas as pd
@@ -8,6 +12,7 @@ import pytest
 import torch
 
 from pmcmc import Posterior
+from pmcmc.chains import checkpoint
 from pmcmc.cli import main, output, samplers
 from tests.pmcmc.chains.test_checkpoint import interrupt_at, progress_in
 from tests.pmcmc.support import Y, assert_same
@@ -19,6 +24,7 @@ MODEL = "from tests.pmcmc.support import Arrivals\nclass Mine(Arrivals): pass\n"
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     (tmp_path / "mine.py").write_text(MODEL)
     pd.DataFrame({"count": Y}, pd.date_range("2001-01-01", periods=len(Y), name="date")).to_csv("counts.csv")
     return tmp_path
@@ -111,6 +117,66 @@ def test_each_sampler_runs(model, options, said, capsys):
 def test_a_mistake_gets_one_line(arguments, said, capsys):
     assert command(*arguments) == 2
     assert said in capsys.readouterr().err
+
+
+def fail(*_, **__):
+    raise RuntimeError("out of order")
+
+
+@pytest.mark.usefixtures("no_figure")
+@pytest.mark.parametrize(("step", "missing"), [("_figure", {"posterior.png"}), ("_states", {"states.csv"})])
+def test_a_file_that_fails_holds_up_no_other(folder, monkeypatch, capsys, step, missing):
+    monkeypatch.setattr(output, step, fail)
+    assert command("mine.py:Mine", "--particles", "30") == 2
+    assert {path.name for path in (folder / "pmcmc-results").iterdir()} == set(output.FILES) - missing
+    printed = capsys.readouterr()
+    assert "r_hat" in printed.out
+    assert "The draws are safe" in printed.err
+
+
+def test_draws_that_the_folder_refuses_are_saved_elsewhere(folder, monkeypatch, capsys):
+    def replace(source, target):
+        if "pmcmc-results" in str(target):
+            raise OSError(errno.EROFS, "Read-only file system")
+        plain(source, target)
+
+    plain = os.replace
+    monkeypatch.setattr(os, "replace", replace)
+    assert command("mine.py:Mine", "--particles", "30") == 2
+    (rescued,) = folder.glob("pmcmc-*/posterior.pt")
+    assert str(rescued) in capsys.readouterr().err
+    assert Posterior.load(rescued)["phi"].shape == (2, 40)
+
+
+@pytest.mark.usefixtures("no_figure")
+@pytest.mark.parametrize(("error", "status"), [(ValueError, 2), (KeyboardInterrupt, 130)])
+def test_draws_that_the_checkpoint_lacks_are_written(monkeypatch, error, status):
+    interrupt_at(monkeypatch, 60, error)
+    monkeypatch.setattr(checkpoint.Checkpoint, "update", lambda *_: None)
+    monkeypatch.setattr(checkpoint.Checkpoint, "close", lambda *_: "The disk is full.")
+    assert command("mine.py:Mine", "--particles", "30", "--checkpoint", "run") == status
+    assert 20 <= saved()["phi"].shape[1] < 40
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_a_closed_pipe_costs_nothing(monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w", buffering=1) as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        patch.setattr(sys, "stderr", pipe)
+        assert (
+            main(["mine.py:Mine", "counts.csv", "--transform=none", "--draws=9", "--warmup=9", "--particles=30"]) == 0
+        )
+    assert saved()["phi"].shape == (2, 9)
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_an_ascii_terminal_gets_escapes(folder, monkeypatch):
+    (folder / "mine.py").write_text(MODEL.replace("Mine", "Modèle"), encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert command("mine.py:Modèle", "--particles", "30") == 0
+    assert rb"Mod\xe8le" in terminal.buffer.getvalue()
 
 
 def test_help_imports_nothing_heavy():
