@@ -71,10 +71,10 @@ def answer(values):
 
 def per_effective_draw(result):
     """A chain's seconds for each effective draw of its slowest parameter. Its value is the mean of rho, in sds."""
-    from pmcmc.results import diagnostics
+    from pmcmc.results import mixing
 
     draws = np.stack(list(result["draws"].values()), -1)[None]
-    ess = diagnostics.measure("ess", draws, method="bulk").min()
+    ess = mixing.bulk_ess(draws).min()
     return {
         "seconds": result["seconds"] / ess,
         "note": f"ESS {ess:.0f}",

@@ -17,7 +17,7 @@ from pmcmc.targets.population import (
     report_nan,
     resample,
 )
-from pmcmc.targets.streams import generator_for, new_keys
+from pmcmc.targets.streams import generator_of, new_keys
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.errors import ModelError, check_count, check_memory, warn
 from torchsmc.filters.base import Filter, check_filter
@@ -54,7 +54,7 @@ class SIR:
         and the draws are then from the candidates so far.
         """
         draws = check_count("draws", draws)
-        generator = generator_for(seeds.resolve(seed), 0, 0)
+        generator = generator_of("SIR", seeds.resolve(seed))
         task = self.filter.bind(y, inputs=inputs)
         space = ParameterSpace(self.model)
         check_memory(32 * (draws + self.candidates) * (space.size + 1), "The draws", "Ask for fewer.")

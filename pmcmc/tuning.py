@@ -1,6 +1,5 @@
 """Choosing the number of particles."""
 
-import copy
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -43,17 +42,17 @@ def suggest_particles(
         )
     if not target_sd > 0:
         raise ValueError(f"target_sd must be positive, not {target_sd}.")
-    trial = copy.copy(filter)
     seed = seeds.resolve(seed)
-    trial.particles = 128
-    while trial.particles <= _MOST:
+    particles = 128
+    while particles <= _MOST:
         with warnings.catch_warnings(), torch.no_grad():
             warnings.filterwarnings("ignore", "The likelihood is zero", SMCWarning)
-            estimates = trial.log_likelihood(y, params, inputs, _REPLICATES, seeds.derive(seed, trial.particles))
+            task = filter.bind(y, params, inputs, _REPLICATES, seeds.stream(seed, "particle count", particles))
+            estimates = task.with_job(particles=particles).run().log_likelihood
         ratio = float(estimates.reshape(_REPLICATES, -1).sum(1).var().nan_to_num(torch.inf)) / target_sd**2
         if ratio <= 2:  # the variance falls as 1/N only once it is small
-            return round_up(max(trial.particles * ratio, _FEWEST))
-        trial.particles = int(trial.particles * min(ratio, 8))
+            return round_up(max(particles * ratio, _FEWEST))
+        particles = int(particles * min(ratio, 8))
     other = ", or use a guided filter" if isinstance(filter, BootstrapFilter) else ""
     raise TooNoisyError(
         f"Even {_MOST:,} particles leave the log-likelihood too noisy. The parameters are probably far from the "

@@ -42,6 +42,7 @@ class _Kernel:
         engine = filter.engine
         particles = _PARTICLES_FOR_EXACT if filter.is_exact else filter.particles
         guided = hasattr(model, "proposal") and not isinstance(filter, BootstrapFilter)
+        self.remedy = f"a {'GuidedFilter' if guided else 'particle filter'} with more than {particles:,} particles"
         self.smc = ConditionalSMC(model, batch, particles, guided, engine)
 
         self.flat = FlatParams(batch.params, space.params)
@@ -68,7 +69,7 @@ class _Kernel:
                 return state | {"tuning": self.metropolis.start(position)} if self.metropolis else state
         raise ModelError(
             f"The likelihood is zero at {_START_ATTEMPTS} starting points around {self.prior.describe(position)}. "
-            "Run the filter once to see which observation is impossible, and use better values or more particles."
+            f"Run the filter once to see which observation is impossible, and use better values or {self.remedy}."
         )
 
     @torch.no_grad()
@@ -162,6 +163,5 @@ class ParticleGibbs(Sampler):
         continuous = any(leaf.is_floating_point() for leaf in leaves(kernel.batch.layout.state))
         if continuous and renewed.numel() >= 100 and kernel.batch.steps and renewed.mean() < _FEW_RENEWED:
             warn(
-                f"Each iteration replaced only {renewed.mean():.1%} of the latent states. Use more particles, a "
-                "GuidedFilter, or PMMH."
+                f"Each iteration replaced only {renewed.mean():.1%} of the latent states. Use PMMH, or {kernel.remedy}."
             )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pmcmc.targets.population import Population, log_likelihoods, report_nan
-from pmcmc.targets.streams import generator_for, new_keys
+from pmcmc.targets.streams import generator_of, new_keys
 from torchsmc.batching.batch import Batch
 from torchsmc.batching.probe import Layout
 from torchsmc.batching.space import ParameterSpace
@@ -73,7 +73,7 @@ def sample_paths(
 
     With a particle filter they carry a smoother's bias, which falls as one over the number of particles.
     """
-    generator = generator_for(seeds.resolve(seed), 0, 0)
+    generator = generator_of("posterior paths", seeds.resolve(seed))
     batch = filter.bind(y, inputs=inputs).batch
     values = _spread_over(draws, check_count("paths", paths), generator)
     values = {name: value[(slice(None), *[None] * len(batch.shape))] for name, value in values.items()}
@@ -125,7 +125,7 @@ def forecast(
     """
     check_count("steps", steps, minimum=0)
     seed = seeds.resolve(seed)
-    generator = generator_for(seed, 0, 0)
+    generator = generator_of("posterior forecast", seed)
     values = _spread_over(draws, check_count("parameter_draws", parameter_draws), generator)
     values = tree_map(lambda leaf: leaf.to(filter.model.device), values)
 
@@ -137,7 +137,7 @@ def forecast(
     outcome = Outcome(zeros, zeros, cloud=tree_map(lambda *runs: torch.cat(runs), *clouds), engine=filter.engine)
     mixture = Mixture(filter)
     state = resuming.advanced(mixture.start(seed=seed), task.batch, outcome)
-    return mixture.forecast(state, steps, inputs, seed, **options)
+    return mixture.forecast(state, steps, inputs, seeds.stream(seed, "posterior predictive"), **options)
 
 
 def _filtered(population: Population, values: Values, generator: np.random.Generator) -> Cloud:
@@ -148,7 +148,8 @@ def _filtered(population: Population, values: Values, generator: np.random.Gener
     report_nan(task, outcome, np.zeros(count))
     alive = log_likelihoods(outcome) > -np.inf
     if not alive.all():
-        warn(f"The filter failed under {count - alive.sum()} of {count} draws, left out. Use more particles.")
+        advice = "Use more particles." if population.particles > 1 else "Check that they are from this model and data."
+        warn(f"The filter failed under {count - alive.sum()} of {count} draws, left out. {advice}")
     return joint_cloud(values, np.where(alive, 0.0, -np.inf), outcome.cloud, generator)
 
 

@@ -13,7 +13,7 @@ from pmcmc.results.paths import Mixture, Values, joint_cloud, paths_at
 from pmcmc.smc2.rejuvenation import Rejuvenation, Swarm
 from pmcmc.smc2.sequence import Sequence, Settings
 from pmcmc.targets.population import Population, resample
-from pmcmc.targets.streams import generator_for, new_keys
+from pmcmc.targets.streams import generator_of, new_keys
 from torchsmc.batching.batch import Batch, Row
 from torchsmc.batching.reading import as_params
 from torchsmc.batching.space import ParameterSpace
@@ -185,7 +185,7 @@ class SMC2(Mixture):
         state = self._state_for_call(None, params, replicates, seed)
         task = self.bind(self._batch_after(state, y, inputs))
         runs = self._sequences(state, task.batch)[0]
-        generator = generator_for(state.seed, task.batch.runs, 2)
+        generator = generator_of("SMC2 residuals", state.seed)
         found = [residuals.of_no_steps(task.batch.window(0, 0))]
         for t in range(task.batch.steps):
             found.append(residuals.after(_joint(runs, generator), task.window(t, t + 1), int(new_keys(generator)[0])))
@@ -204,7 +204,7 @@ class SMC2(Mixture):
         state = result.state
         if not result.log_evidence.isfinite().all():
             raise ModelError("There are no paths to draw, because the likelihood is zero. Check the data.")
-        generator = generator_for(state.seed, batch.runs, 0)
+        generator = generator_of("SMC2 paths", state.seed)
         lead = len(batch.shape)
         weights = state.cloud.log_weights.numpy(force=True)
         chosen = np.stack([generator.permutation(resample(row, paths, generator)) for row in weights])
@@ -221,7 +221,7 @@ class SMC2(Mixture):
 
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud:
         """For `forecast`."""
-        return _joint(self._sequences(state, task.batch)[0], generator_for(state.seed, task.batch.runs, 1))
+        return _joint(self._sequences(state, task.batch)[0], generator_of("SMC2 forecast", state.seed))
 
     def _sequences(self, state: FilterState, batch: Batch) -> tuple[list[Sequence], Row]:
         """Each run as the state left it, and all the data up to the end of the batch.
@@ -279,7 +279,7 @@ def _restored(population: Population, stored: list[Tensor]) -> Swarm:
     position, log_likelihood, *cloud = stored
     if position.shape[1] == population.space.size:
         members = population.at(position.numpy(force=True))
-        work = Rejuvenation(population, 0, generator_for(0, 0, 0))
+        work = Rejuvenation(population, 0, generator_of("SMC2", 0))
         example = work.filtered(tree_map(lambda leaf: leaf[:1], members), population.particles).cloud
         if [(leaf.shape[2:], leaf.dtype) for leaf in leaves(example)] == [(c.shape[2:], c.dtype) for c in cloud]:
             return Swarm(members, log_likelihood.numpy(force=True), rebuild(example, cloud))

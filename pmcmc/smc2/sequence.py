@@ -17,7 +17,7 @@ from pmcmc.targets.population import (
     normalised,
     report_nan,
 )
-from pmcmc.targets.streams import generator_for, new_keys
+from pmcmc.targets.streams import generator_of, new_keys
 from torchsmc.engines import Keep, Now, Outcome
 from torchsmc.errors import check_memory, warn
 from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
@@ -109,7 +109,7 @@ class Sequence:
         self.seed = seed
         self.run = run
         self.t = 0
-        self.keys = new_keys(generator_for(seed, run, -1), settings.parameter_particles)
+        self.keys = new_keys(generator_of("SMC2", seed, run, -1), settings.parameter_particles)
         self.swarm: Swarm
         self.log_weights: np.ndarray
 
@@ -190,7 +190,7 @@ class Sequence:
             self.collapse = self.t - 1, distinct
 
     def _work(self, steps: int) -> Rejuvenation:
-        return Rejuvenation(self.population, steps, generator_for(self.seed, self.run, steps))
+        return Rejuvenation(self.population, steps, generator_of("SMC2", self.seed, self.run, steps))
 
     def _onwards(self, swarm: Swarm, length: int, keys: np.ndarray) -> tuple[Task, Outcome]:
         keep = Keep(steps=True, moments=True, values=bool(self.levels), cloud=True)

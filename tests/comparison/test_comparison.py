@@ -209,3 +209,15 @@ def test_learners_and_exact_filters_share_a_scale(engine):
     assert_unbiased(found.log_bayes_factor("learnt", "known")[:, -1], exact, precision=0.02)
     assert list(found.results["learnt"].param_quantiles) == [0.9]
     assert (found.averaged().quantiles[0.9] > found.averaged().mean).all()
+
+
+def test_a_rival_without_the_regressors_is_not_told_off():
+    class Regression(torchsmc.models.LocalLevel):
+        def measurement(self, step):
+            return torchsmc.Linear(1.0, self.sigma2, step.input)
+
+    y, inputs = np.array([1.0, 3.0]), np.array([0.5, 2.0])
+    plain = torchsmc.KalmanFilter(torchsmc.models.LocalLevel())
+    found = torchsmc.compare({"with": torchsmc.KalmanFilter(Regression()), "without": plain}, y, inputs=inputs)
+    with torch.no_grad():
+        np.testing.assert_allclose(list(found.log_evidence.values()), plain.log_likelihood([y - inputs, y]))

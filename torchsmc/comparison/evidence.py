@@ -1,7 +1,6 @@
 """Sequential Bayes factors, posterior model probabilities and model averages (Lopes and Tsay 2011)."""
 
 import math
-import zlib
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -11,8 +10,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc.batching import cautions
 from torchsmc.batching.batch import make_batch
-from torchsmc.batching.reading import as_tensor
+from torchsmc.batching.containers import with_dates_as_index
+from torchsmc.batching.probe import probe
+from torchsmc.batching.reading import as_tensor, read_inputs
 from torchsmc.comparison import averaging
 from torchsmc.comparison.jacobian import transformed
 from torchsmc.errors import check_choice
@@ -136,7 +138,12 @@ def compare(
     levels = check_levels(quantiles)
     seed = seeds.resolve(seed)
     transforms = {check_choice("model", name, candidates): f for name, f in (transforms or {}).items()}
-    views = {name: _view(name, method, y, inputs, transforms.get(name)) for name, method in candidates.items()}
+    _check_candidates(candidates)
+    y = with_dates_as_index(y)
+    own_inputs = _inputs_for_each(candidates, inputs)
+    views = {
+        name: _view(name, method, y, own_inputs[name], transforms.get(name)) for name, method in candidates.items()
+    }
     _check_same_reading(views)
     tasks = {
         name: partial(
@@ -144,9 +151,9 @@ def compare(
             method,
             views[name].data,
             levels,
-            inputs=inputs,
+            inputs=own_inputs[name],
             replicates=replicates,
-            seed=seeds.derive(seed, zlib.crc32(name.encode())),
+            seed=seeds.stream(seed, f"candidate {name}"),
             functions=_functions_for(name, functions or {}, candidates),
         )
         for name, method in candidates.items()
@@ -181,13 +188,29 @@ class _Run(NamedTuple):
     """For the state (None) and each function, its quantiles on the averaging grid, along the last dimension."""
 
 
+def _check_candidates(candidates: Mapping[str, Any]) -> None:
+    for name, method in candidates.items():
+        if not (isinstance(getattr(method, "model", None), Model) and callable(method)):
+            raise TypeError(
+                f"candidates[{name!r}] must be a filter, an online learner or SMC2, such as LiuWestFilter(model), "
+                f"not a {type(method).__name__}."
+            )
+
+
+def _inputs_for_each(candidates: Mapping[str, Any], inputs: Any) -> dict[str, Any]:
+    """A model without the regressors is a fair rival, so it is not shown them, unless no model reads them."""
+
+    def reads(model: Model) -> bool:
+        row = read_inputs(model, with_dates_as_index(inputs), model.dtype)[2]
+        return cautions.reads_inputs(model, probe(model, row))
+
+    if inputs is None:
+        return dict.fromkeys(candidates)
+    readers = [name for name, method in candidates.items() if _naming(name, partial(reads, method.model))]
+    return {name: inputs if name in readers or not readers else None for name in candidates}
+
+
 def _view(name: str, method: Any, y: Any, inputs: Any, transform: Callable[[Tensor], Tensor] | None) -> _View:
-    model = getattr(method, "model", None)
-    if not (isinstance(model, Model) and callable(method)):
-        raise TypeError(
-            f"candidates[{name!r}] must be a filter, an online learner or SMC2, such as LiuWestFilter(model), "
-            f"not a {type(method).__name__}."
-        )
     is_table = hasattr(y, "columns")
     terms = None
     if transform is not None:
@@ -199,7 +222,7 @@ def _view(name: str, method: Any, y: Any, inputs: Any, transform: Callable[[Tens
         else:
             y = values
     with torch.no_grad():  # also refuses bad data before any candidate has run
-        event = _naming(name, lambda: make_batch(model, y, inputs=inputs)).layout.observation
+        event = _naming(name, lambda: make_batch(method.model, y, inputs=inputs)).layout.observation
     if terms is None:
         return _View(y, event, 0.0)
     if event:

@@ -5,6 +5,7 @@ laws. A field of a named tuple may also be a function of earlier fields, which i
 Densities are summed over everything beyond the first `lead` dimensions, which index runs and particles.
 """
 
+from torchsmc.laws.accurate import made_accurate
 from torchsmc.laws.anatomy import (
     Law,
     components,
@@ -45,6 +46,7 @@ __all__ = [
     "log_density",
     "log_density_where_defined",
     "log_observed",
+    "made_accurate",
     "moved",
     "noting_draws",
     "point_in",

@@ -23,7 +23,7 @@ _STIRLING_FROM = 1e4  # from here on, two terms of Stirling's series are exact t
 _SLACK = 1e-5  # a probability or rate may stray so far outside its range by rounding alone
 
 
-def accurate(law: Law) -> Law:
+def made_accurate(law: Law) -> Law:
     """The law, or a copy with a better `log_prob`. A subclass that has its own `log_prob` keeps it."""
     method = getattr(type(law), "log_prob", None)
     formula = _FORMULAS.get(f"{getattr(method, '__module__', '')}.{getattr(method, '__qualname__', '')}")
@@ -31,7 +31,7 @@ def accurate(law: Law) -> Law:
         changes = {"log_prob": functools.partial(_narrowed, formula, law)}
     else:
         inner = {name: part for name in _INNER_LAWS if (part := getattr(law, "__dict__", {}).get(name)) is not None}
-        changes = {name: better for name, part in inner.items() if (better := accurate(part)) is not part}
+        changes = {name: better for name, part in inner.items() if (better := made_accurate(part)) is not part}
     if not changes:
         return law
     twin = copy.copy(law)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Exponential, Gamma, MultivariateNormal, Normal, TransformedDistribution
 
-from torchsmc.laws.accurate import accurate
+from torchsmc.laws.accurate import made_accurate
 from torchsmc.laws.anatomy import Law, components, fields, is_point_mass, point_in, support_of
 from torchsmc.support.tensors import aliased, known_finite, may_look, padded, total
 from torchsmc.support.trees import Tree
@@ -82,7 +82,7 @@ def _log_prob(law: Law, value: Tensor, seen: Tensor | None = None) -> Tensor:
         # A scale that underflows to zero makes the value impossible, where torch computes inf - inf.
         return torch.where(square == math.inf, -math.inf, -0.5 * square - (law.scale.log() + LOG_SQRT_2PI))
     try:
-        terms = accurate(law).log_prob(aliased(value))
+        terms = made_accurate(law).log_prob(aliased(value))
     except KeyError as error:
         if not isinstance(law, TransformedDistribution):
             raise

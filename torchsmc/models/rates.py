@@ -12,6 +12,7 @@ from torch.distributions import (
     constraints,
 )
 
+from torchsmc import laws
 from torchsmc.conjugate import Variance
 from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen, fixed
@@ -46,7 +47,7 @@ class DynamicBeta(Model):
 
     def observation(self, x: Tensor, step: Step) -> Beta:
         """The rate."""
-        return Beta(self.phi * x.sigmoid(), self.phi * (-x).sigmoid())
+        return laws.made_accurate(Beta(self.phi * x.sigmoid(), self.phi * (-x).sigmoid()))
 
     def predictive(self, x_prev: Tensor, step: Step) -> Distribution:
         """Roughly the rate's law given the previous state."""

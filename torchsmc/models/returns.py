@@ -81,4 +81,4 @@ def degrees_of_freedom(df: Keyword) -> Param | None:
 
 def errors(df: Tensor | None, scale: Tensor) -> Distribution:
     """A centred Student t law, or a normal one if there is no `df`."""
-    return Normal(0.0, scale) if df is None else StudentT(df, 0.0, scale)
+    return Normal(0.0, scale) if df is None else laws.made_accurate(StudentT(df, 0.0, scale))

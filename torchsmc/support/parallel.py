@@ -115,7 +115,9 @@ def replicate(
     seed = seeds.resolve(seed)
     tasks = min(replicates, _MOST_TASKS)
     call = functools.partial(function, *args, **options)
-    shares = [(call, len(range(task, replicates, tasks)), seeds.derive(seed, task)) for task in range(tasks)]
+    shares = [
+        (call, len(range(task, replicates, tasks)), seeds.stream(seed, "replicate", task)) for task in range(tasks)
+    ]
     if executor is None:
         return _joined([_share(*share) for share in shares])
     futures = [submit(executor, _share, *share) for share in shares]

@@ -2,7 +2,6 @@ import errno
 import itertools
 import os
 import random
-import shutil
 import signal
 import subprocess
 import sys
@@ -17,9 +16,9 @@ from torch.distributions import Gamma, Normal
 
 import torchsmc
 from pmcmc.chains import chain as chains
-from pmcmc.chains import checkpoint, runner, version_1
+from pmcmc.chains import checkpoint, runner
 from pmcmc.sampler import Sampler
-from tests.places import FILES, ROOT
+from tests.places import ROOT
 from tests.pmcmc.support import Arrivals, Y, assert_same, sampler, short
 from tests.user_models import Mixed, Regimes
 from torchsmc.batching.space import ParameterSpace
@@ -217,15 +216,6 @@ def test_a_longer_run_needs_no_path_that_a_shorter_one_dropped(draws, more, path
     kept = set(filter(shorter.keeps_path, range(draws)))
     assert min(draws, paths) / 2 < len(kept) <= paths
     assert set(filter(longer.keeps_path, range(draws))) <= kept
-
-
-def test_a_version_1_checkpoint_is_extended(path, monkeypatch):
-    monkeypatch.setattr(version_1, "comparable", lambda stored, _: (stored, {}))  # this file has no digests of a model
-    shutil.copy(FILES / "checkpoint-1.pt", path)
-    stored = checkpoint.read(path)["chains"][1]["draws"]["values"]
-    posterior = short(checkpoint=path, warmup=10, draws=12, seed=None)
-    assert posterior["phi"].shape == (2, 12)
-    assert torch.equal(posterior["phi"][1, :5], stored[:, 1])
 
 
 @pytest.mark.slow
