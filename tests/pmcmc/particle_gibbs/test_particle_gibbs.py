@@ -13,7 +13,6 @@ from tests.pmcmc.cases import briefly, same_draws
 from tests.user_models import Regimes, Rotation, model_of
 from torchsmc import BootstrapFilter, GuidedFilter, ModelError, Param, SMCWarning, models
 from torchsmc.batching.batch import make_batch
-from torchsmc.batching.space import ParameterSpace
 from torchsmc.conjugate import Mean
 from torchsmc.models.arma import ARMA
 
@@ -70,7 +69,7 @@ def test_the_complete_density_of_a_batch_under_leverage(engine):
     exact = log_normal(x[:, 0], 0, (1 - phi**2) ** -0.5).sum() + np.nansum(log_normal(y, mu, scale[:, 1:]))
     exact += log_normal(x[:, 1:], mean, np.sqrt(1 - rho**2 * np.isfinite(before))).sum()
     with torch.no_grad():
-        density = CompleteDensity(ParameterSpace(model), make_batch(model, y), engine)
+        density = CompleteDensity(model, make_batch(model, y), engine)
     assert density.given(torch.tensor(x), generator)(values) == pytest.approx(exact, rel=1e-10)
 
 
