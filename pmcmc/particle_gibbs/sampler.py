@@ -101,7 +101,8 @@ class _Kernel:
                 raise ModelError(
                     f"A log density of {type(self.model).__name__} gave NaN or +inf on a latent path with "
                     f"{self.prior.describe(self.unconstrain(values))}. Look for a scale that is not positive, or a "
-                    "logarithm or root of a negative number, and constrain the parameters."
+                    "logarithm or root of a negative number, and constrain the parameters. If a step can round to "
+                    "zero, call model.double(). If the noise can vanish, as in a population that dies out, use PMMH."
                 )
             return total
 

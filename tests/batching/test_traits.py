@@ -71,9 +71,10 @@ def test_the_default_smoother_suits_substeps():
     assert_mean(found.variance, truth.exact.moments("smoothed")[1], slack=0.01)
 
 
-def test_it_says_when_the_ancestors_are_too_few():
-    model = spoken("sampled")[0]
-    with pytest.warns(SMCWarning, match=r"up to t=\d+ those are worth fewer than 10 draws.*lag="):
+@pytest.mark.parametrize("words", [{"transition": "sampled"}, {"echo": "delta"}, {"echo": "no scale"}])
+def test_it_says_when_the_ancestors_are_too_few(words):
+    model = spoken(**words)[0]
+    with pytest.warns(SMCWarning, match=r"Up to t=\d+ those are worth fewer than 10 draws.*lag="):
         BootstrapFilter(model, 40).smooth(model.simulate(50, seed=0).observations, seed=0)
 
 
@@ -97,6 +98,17 @@ def test_an_exact_filter_refuses_noise():
 
     with pytest.raises(ModelError, match="would not be exact"):
         torchsmc.FiniteStateFilter(Shaky())(Y)
+    Shaky.fully_adapted = True
+    with pytest.raises(ModelError, match="fully_adapted = False"):
+        GuidedFilter(Shaky())(Y)
+
+
+def test_an_observation_that_can_only_be_simulated():
+    model = model_of(
+        observation=lambda self, x, step: dist.TransformedDistribution(dist.Normal(x, 1), dist.AbsTransform())
+    )
+    with pytest.raises(ModelError, match="observation can only be sampled"):
+        BootstrapFilter(model)(model.simulate(3).observations)
 
 
 def test_a_count_drawn_before_the_law_loses_the_gradient():
@@ -176,3 +188,25 @@ def test_an_error_from_torch_names_the_method_and_the_time(call):
     model = model_of(lambda self: torch.zeros(2), transition, lambda self, x, step: dist.Normal(x[..., 0], 1.0))
     with pytest.raises(ModelError, match=r"Custom.transition failed at t=2.*scale_tril"):
         call(model)
+
+
+@pytest.mark.parametrize("method", ["exact", "metropolis"])
+def test_an_extinct_state_has_no_living_parent(method, engine):
+    def transition(self, x, step):
+        alive = (x != 0).to(x.dtype)
+        return dist.Normal(alive, alive)
+
+    pf = BootstrapFilter(model_of(lambda self: dist.Bernoulli(0.5), transition), 100, engine=engine)
+    paths = pf.sample_paths([0.0, 0.0], 16, replicates=64, seed=0, method=method)
+    odds = (stats.norm.pdf(0) / stats.norm.pdf(0, 1, math.sqrt(2))) ** 2
+    assert_mean((paths == 0).double().mean(1), odds / (1 + odds), slack=0.005)
+
+
+@pytest.mark.parametrize("gradient", ["score", "stop-gradient", Score(backpropagate=True)])
+def test_a_gradient_is_never_nan(gradient):
+    def transition(self, x, step):
+        return dist.Normal(x, (self.a * x.clamp(min=0)).sqrt())
+
+    pf = BootstrapFilter(model_of(lambda self: 1.0, transition, a=Param(1.0)), 100, gradient=gradient)
+    with pytest.raises(ModelError, match=r"in a is not finite.*floor"):
+        pf.log_likelihood(Y, seed=0).backward()

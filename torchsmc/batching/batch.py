@@ -16,7 +16,7 @@ from torchsmc.batching.probe import Layout, probe
 from torchsmc.batching.reading import as_tensor, read_inputs, read_observations, read_params
 from torchsmc.batching.times import Times
 from torchsmc.definition import Definition
-from torchsmc.errors import check_count, check_memory, warn
+from torchsmc.errors import ModelError, check_count, check_memory, warn
 from torchsmc.params import describe
 from torchsmc.step import Step
 from torchsmc.support.indexes import label
@@ -167,8 +167,13 @@ def make_batch(
 
 
 def _caution(model: Definition, batch: Batch, inputs: Any, first: int, simulated: bool) -> None:
-    """Warn where the model would make something else of these data than the caller expects."""
+    """Speak up where the model would make something else of these data than the caller expects."""
     layout, rows = batch.layout, batch.rows
+    if layout.traits.natures["observation"].only_sampled and not simulated:
+        raise ModelError(
+            f"{type(model).__name__}.observation {layout.traits.natures['observation'].without_density}. Filtering "
+            "needs its density, so use invertible transforms, or put the draw in the state and observe it with noise."
+        )
     if inputs is not None and rows.input.numel():
         cautions.check_inputs_are_read(model, layout)
     if (position := cautions.gap_read_as_zero(layout, rows.previous, rows.y, first > 0, simulated)) is not None:

@@ -2,7 +2,8 @@
 
 The recipe supplies `link(previous, particle, last, now)`: the log density `[runs, M]`, up to terms free of
 `previous`, of stepping from `previous` to `particle` at `now`, on a path whose final particle is `last`.
-A path keeps its ancestor where no link is finite.
+A path keeps its ancestor where the link from that is not finite. The step then had no noise, as from an extinct
+population, and a point mass outweighs every density.
 """
 
 import functools
@@ -98,7 +99,8 @@ def _exact(recipe: Any, particles: Tree, log_weights: Tensor, later: Tree, last:
         links = recipe.link(previous, *ends, now._replace(lane=pairs)).expand(pairs.shape)
         logits = (links.unflatten(1, (-1, count)) + log_weights[:, None]).nan_to_num(-math.inf, math.inf, -math.inf)
         drawn = _draw(logits.softmax(-1).nan_to_num(1.0), 1)[..., 0]
-        found.append(torch.where(logits.amax(-1).isfinite(), drawn, ancestors))
+        usable = logits.amax(-1).isfinite() & logits.gather(-1, ancestors[..., None])[..., 0].isfinite()
+        found.append(torch.where(usable, drawn, ancestors))
     return torch.cat(found, 1)
 
 

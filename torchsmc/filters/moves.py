@@ -50,6 +50,11 @@ def check_proposal(model: Model, traits: Traits) -> None:
     name = type(model).__name__
     transition, proposal = traits.natures["transition"], traits.natures["proposal"]
     if is_fully_adapted(model):
+        if proposal.draws_noise:
+            raise ModelError(
+                f"{name} is fully_adapted, but its proposal draws random numbers before it returns, so it is not "
+                "exact. Set fully_adapted = False, or use BootstrapFilter."
+            )
         return
     if transition.only_sampled:
         raise ModelError(

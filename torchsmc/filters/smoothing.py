@@ -3,10 +3,12 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmc import engines
+from torchsmc.batching import traits
 from torchsmc.engines import Cloud, Keep, Now, Outcome, backward, tensor
 from torchsmc.errors import ModelError, check_choice, warn
 from torchsmc.filters import failures, summaries
@@ -15,7 +17,7 @@ from torchsmc.filters.result import Summary, summary_of
 from torchsmc.filters.task import Task
 from torchsmc.support import seeds
 from torchsmc.support.tensors import has_values
-from torchsmc.support.trees import Tree, tree_map
+from torchsmc.support.trees import Tree, leaves, tree_map
 from torchsmc.support.weighted import statistics
 
 
@@ -52,12 +54,28 @@ def warn_of_coalescence(task: Task, outcome: Outcome, paths: int) -> None:
     for t in reversed(range(task.job.steps)):
         if len(shares) and shares.square().sum(-1).reciprocal().median() < _FEWEST_ANCESTORS:
             warn(
-                f"{task.recipe.describe()}.transition has no density, so paths follow the particles' ancestors, and "
-                f"up to {task.batch.describe_time(t)} those are worth fewer than {_FEWEST_ANCESTORS} draws. The "
-                "smoothed law is too narrow there. Use more particles, or smooth with lag=."
+                f"{task.recipe.describe()}.transition has no density over the whole state, so paths follow the "
+                f"particles' ancestors. Up to {task.batch.describe_time(t)} those are worth fewer than "
+                f"{_FEWEST_ANCESTORS} draws, so the smoothed law is too narrow there. Use more particles, or smooth "
+                "with lag=."
             )
             return
         shares = torch.zeros_like(shares).scatter_add_(-1, ancestors[:, t], shares)
+
+
+def _held_to_ancestors(task: Task, outcome: Outcome, drawn: Tree) -> bool:
+    """Whether part of the state has no noise, and backward sampling has found few other parents for that reason."""
+    job, recipe = task.job, task.recipe
+    if not (job.steps and has_values(outcome.ancestors)):
+        return False
+    starts = torch.cat([leaf[0, :, 1].reshape(leaf.shape[1], -1) for leaf in leaves(recipe.state(drawn))], -1)
+    if not starts.is_floating_point() or len(starts) < 2 * _FEWEST_ANCESTORS:
+        return False
+    if len(np.unique(starts.numpy(force=True), axis=0)) >= 2 * _FEWEST_ANCESTORS:
+        return False
+    with tensor.outside_run(job, 0) as now:
+        x = recipe.state(tree_map(lambda leaf: leaf[:, 0].nan_to_num(), outcome.particles))
+        return "transition" in traits.singular_laws(recipe.model, x, tensor.now_at(job, now, 0).row.step())
 
 
 def sample_paths(task: Task, paths: int, method: str) -> Tree:
@@ -73,7 +91,7 @@ def sample_paths(task: Task, paths: int, method: str) -> Tree:
     drawn = failures.blank_runs(sample(job, outcome, paths), outcome.stopped >= 0)
 
     report = {"state": recipe.state(tree_map(lambda leaf: leaf[:, :, 1:], drawn)), "functions": {}}
-    if asked is DEFAULT and method == "genealogy":
+    if asked is DEFAULT and (method == "genealogy" or _held_to_ancestors(task, outcome, drawn)):
         warn_of_coalescence(task, outcome, paths)
     if recipe.functions:
         with tensor.outside_run(job, seeds.stream(int(job.keys[0, 0]), "smoothed functions")):

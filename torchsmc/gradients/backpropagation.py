@@ -75,7 +75,7 @@ class ScoreInWeights(Wrapper):
             other = laws.log_density(self.model.transition(partner, step), child, 2)
             observed = laws.log_observed(self.model.observation(child, step), now.row.y, 2)
         swapped = swap_chance(own, other, now) * _gradient_only(now.partner_log_odds + other - own)
-        return x, earned + _gradient_only(own + observed) + swapped
+        return x, earned + _gradient_only(own) + _gradient_only(observed) + swapped
 
 
 def run(job: Job, recipe: Reparameterised | ScoreInWeights, checkpoint: int | None, truncate: int | None) -> Outcome:

@@ -119,9 +119,15 @@ def _against_score(name: str, nature: Nature, fields: Fields) -> str | None:
                 return f"its {name} law has no density"
         elif _bounds_move(law):
             return f"the support of its {name} law depends on a parameter"
-        elif laws.is_singular(law) and any(leaf.requires_grad for leaf in leaves(laws.sample(law))):
+        elif laws.is_singular(law) and not _keeps_its_plane(law):
             return f"its {name} law is singular"
     return None
+
+
+def _keeps_its_plane(law: laws.Law) -> bool:
+    """Whether a singular law has a density on a plane that no parameter moves."""
+    value = laws.sample(law)
+    return not value.requires_grad and bool(laws.log_density(law, value, 0).isfinite())
 
 
 def _against_pathwise(name: str, nature: Nature, make_fields: Callable[[], Fields]) -> str | None:

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchsmc import engines
-from torchsmc.engines import Job, Outcome, tensor
+from torchsmc.engines import Job, Outcome, Recipe, tensor
 from torchsmc.errors import ModelError, check_memory, warn
 from torchsmc.gradients import backpropagation, checks, score
 from torchsmc.gradients.estimators import Estimator, Score, Soft, StopGradient, Transport
 from torchsmc.resampling.differentiable import soft
 from torchsmc.resampling.transport import transport
-from torchsmc.support.tensors import has_values, padded
+from torchsmc.support.tensors import aliased, has_values, on_host, padded
 from torchsmc.support.trees import tree_map
 
 _STORED_A_STEP = 10  # the fewest numbers that autograd keeps for each particle
@@ -56,6 +56,7 @@ def _by_score(job: Job, estimator: Score, found: checks.Findings, engine: str, s
             "on them."
         )
     _check_graph(job, estimator.checkpoint)
+    job = _refusing_nan(job)
     outcome = backpropagation.run(job, backpropagation.ScoreInWeights(job.recipe), estimator.checkpoint, None)
     return _with_results(outcome, lambda leaf: _Once.apply(leaf) if leaf.requires_grad else leaf, "log_likelihood")
 
@@ -84,7 +85,33 @@ def _pathwise(job: Job, estimator: Soft | StopGradient | Transport, found: check
         )
     _check_graph(job, estimator.checkpoint)
     recipe = backpropagation.Reparameterised(job.recipe)
-    return backpropagation.run(job, recipe, estimator.checkpoint, estimator.truncate)
+    return backpropagation.run(_refusing_nan(job), recipe, estimator.checkpoint, estimator.truncate)
+
+
+def _refusing_nan(job: Job) -> Job:
+    """The job with parameters that raise in the backward pass, and so never receive NaN."""
+
+    recipe = job.recipe  # a hook that held the job would hold its own tensor, and never be freed
+
+    def watched(name: str, value: Tensor) -> Tensor:
+        def check(gradient: Tensor | None) -> None:
+            if gradient is not None and on_host(gradient) and gradient.isnan().any():
+                raise ModelError(_not_finite(recipe, name))
+
+        value = aliased(value)
+        if value.requires_grad:
+            value.register_hook(check)
+        return value
+
+    return replace(job, params={name: watched(name, value) for name, value in job.params.items()})
+
+
+def _not_finite(recipe: Recipe, parameter: str) -> str:
+    return (
+        f"The gradient of {recipe.describe()} in {parameter} is not finite. Look for a root or logarithm of zero, "
+        "even in the unused branch of a torch.where, and give a variance that can vanish a floor, as with "
+        ".clamp(min=1e-12). An increment that rounds to zero needs model.double(). pmcmc.PMMH needs no gradient."
+    )
 
 
 def _transported(job: Job, estimator: Transport, found: checks.Findings, name: str) -> Job:
@@ -115,11 +142,7 @@ def _with_running_score(job: Job, engine: str) -> Outcome:
     outcome, scores = scorer(job)
     for key, value in scores.items():
         if has_values(value) and not value.isfinite().all():
-            raise ModelError(
-                f"The score of {job.recipe.describe()} in {key} is not finite. Look for a variance of zero, or a "
-                "root or logarithm of zero, even in the unused branch of a torch.where; or use "
-                "gradient='stop-gradient'."
-            )
+            raise ModelError(_not_finite(job.recipe, key))
     sources = list(params.values())
     outcome.log_likelihood = _WithScore.apply(outcome.log_likelihood, list(scores.values()), *sources)
 

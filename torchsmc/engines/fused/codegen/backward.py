@@ -90,7 +90,9 @@ class BackwardKernel(Kernel):
                 for i, (link,) in self.sweep(self.link, start, count, key, {"previous": self.previous}):
                     logit = filtered.load(i, link.width) + link
                     self.logs[i] = logit.eq(logit).where(logit, -math.inf)
-            with code.when((total := self._cumulate()) > 0):
+            own = self.logs[self.chosen[path]]
+            total = self._cumulate()
+            with code.when((total > 0) & (own > -math.inf) & (own < math.inf)):
                 self.chosen[path] = self._draw(total, key, path)
 
     def _metropolis_step(self, t: Value, key: Value) -> None:
