@@ -81,12 +81,12 @@ def update(prior: Gaussian, measurement: Linear, y: Tensor) -> tuple[Gaussian, T
     noise = diagonal(measurement.covariance)
     if y.shape[-1] > 1 and not isinstance(measurement, Uncorrelated):
         lower, noise = decompose(observed(measurement, seen).covariance)
-        whitener = _inverse_of(lower)
+        whitener = inverse_of(lower)
         loading = whitener @ loading
         target = times(whitener, target)
     spread = times(loading.square(), diagonal(prior.covariance))
     size = target.square() + times(loading.square(), prior.mean.square())
-    tolerance = _tolerance(y)
+    tolerance = negligible_share(y)
     mean, covariance = prior
     total = y.new_zeros(())
     for i in range(y.shape[-1]):
@@ -135,7 +135,7 @@ def decompose(covariance: Tensor, scale: Tensor | None = None) -> tuple[Tensor, 
     `scale` is the covariance that this one was reduced from, if it was.
     """
     size = covariance.shape[-1]
-    tolerance = _tolerance(covariance)
+    tolerance = negligible_share(covariance)
     floor = tolerance * diagonal(covariance)
     floor = floor if scale is None else floor + tolerance**2 * diagonal(scale)
     rest = covariance
@@ -162,7 +162,7 @@ def whiten(covariance: Tensor, scale: Tensor | None = None) -> Tensor:
     """W such that W' W is an inverse of the covariance, generalised where that is singular."""
     lower, pivots = decompose(covariance, scale)
     flat = pivots == 0
-    return torch.where(flat, 0.0, torch.where(flat, 1.0, pivots).rsqrt())[..., None] * _inverse_of(lower)
+    return torch.where(flat, 0.0, torch.where(flat, 1.0, pivots).rsqrt())[..., None] * inverse_of(lower)
 
 
 def deviation(variance: Tensor) -> Tensor:
@@ -222,17 +222,18 @@ class _MultivariateNormal(MultivariateNormal):
         whitener = torch.linalg.solve_triangular(regular, identity(lower), upper=False)
         scores = times(whitener, value - self.loc)
         slack = 32 * torch.finfo(lower.dtype).eps * (value.abs() + self.loc.abs()).sum(-1, keepdim=True)
-        astray = scores.abs() > slack + (_tolerance(lower) * lower.detach().square().sum(-1)).sqrt()
+        astray = scores.abs() > slack + (negligible_share(lower) * lower.detach().square().sum(-1)).sqrt()
         terms = torch.where(flat, 0.0, -0.5 * scores.square() - (diagonal(regular).log() + LOG_SQRT_2PI))
         return terms.masked_fill(flat & astray, -math.inf).sum(-1)
 
 
-def _inverse_of(lower: Tensor) -> Tensor:
+def inverse_of(lower: Tensor) -> Tensor:
+    """The inverse of a lower triangular matrix with ones on its diagonal."""
     if lower.shape[-1] == 1:
         return lower
     return torch.linalg.solve_triangular(lower, identity(lower), upper=False, unitriangular=True)
 
 
-def _tolerance(like: Tensor) -> float:
+def negligible_share(like: Tensor) -> float:
     """The share of a variance below which what is left of it counts as rounding error."""
     return torch.finfo(like.dtype).eps ** 0.75

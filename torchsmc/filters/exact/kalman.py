@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,20 +12,22 @@ from torch import Tensor
 from torchsmc import laws
 from torchsmc.batching.batch import Batch, Row
 from torchsmc.batching.probe import Layout
-from torchsmc.engines import Job, Now
+from torchsmc.engines import Cloud, Job, Keep, Now, Outcome
 from torchsmc.errors import ModelError
 from torchsmc.filters.base import Params
-from torchsmc.filters.exact import kalman_smoothing
+from torchsmc.filters.exact import diffuse, kalman_smoothing
 from torchsmc.filters.exact.base import ExactFilter, earlier
 from torchsmc.filters.exact.precision import WideRecipe
 from torchsmc.filters.result import FilterResult, Summary
+from torchsmc.filters.state import FilterState
+from torchsmc.filters.task import Task
 from torchsmc.model import Model
 from torchsmc.structured import gaussian
 from torchsmc.structured.gaussian import Gaussian, Linear
 from torchsmc.structured.linear import LinearGaussianModel
 from torchsmc.structured.structure import LinearForm, Structured, replaced
 from torchsmc.support.tensors import wide_dtype
-from torchsmc.support.trees import Tree
+from torchsmc.support.trees import Tree, tree_map
 
 _POINTS = 4096
 _MOST_DIFFERENTIATED = 7
@@ -104,16 +106,19 @@ class Kalman(WideRecipe):
         """Which method gives NaN."""
         return culprit(self.model, particle, now)
 
-    def filtered(self, rows: Row, params: Mapping[str, Tensor], history: Gaussian) -> kalman_smoothing.Filtered:
-        """The history beside the matrices of every step, from one call of the model."""
+    def matrices(self, rows: Row, params: Mapping[str, Tensor]) -> tuple[Linear, Linear]:
+        """The dynamics and the measurement at every step, from one call of the model. Their fields broadcast."""
         form = LinearForm(self.model)
         step = rows.step()
-        lead = (len(history.mean), rows.t.shape[1])
         with laws.unvalidated(), self.given({name: value[:, None] for name, value in params.items()}):
-            parts = form.dynamics(step), form.measurement(step)
+            return form.dynamics(step), form.measurement(step)
+
+    def filtered(self, rows: Row, params: Mapping[str, Tensor], history: Gaussian) -> kalman_smoothing.Filtered:
+        """The history beside the matrices of every step."""
+        lead = (len(history.mean), rows.t.shape[1])
         dynamics, measurement = (
             Linear(matrix.expand(*lead, -1, -1), covariance.expand(*lead, -1, -1), offset.expand(*lead, -1))
-            for matrix, covariance, offset in parts
+            for matrix, covariance, offset in self.matrices(rows, params)
         )
         y = rows.y if self.layout.observation else rows.y[..., None]
         return kalman_smoothing.Filtered(history, dynamics, measurement, y)
@@ -162,11 +167,17 @@ class KalmanFilter(ExactFilter):
         seed: int | None = None,
     ) -> Tensor:
         """The exact residuals P(Y_t <= y_t | y_1..t-1), entry by entry: `[*batch, T, *observation]`."""
-        batch = self._batch(y, params, inputs, replicates)
-        history, dynamics, measurement, seen = self._filtered(batch, self._history(batch))
-        mean, covariance = gaussian.predict(gaussian.predict(earlier(history), dynamics), measurement)
-        found = 0.5 * torch.erfc((mean - seen) / (2 * gaussian.diagonal(covariance)).sqrt())
-        return batch.unflatten(found if batch.layout.observation else found[..., 0])
+        task = self.bind(y, params, inputs, replicates)
+        return task.batch.unflatten(0.5 * torch.erfc(-standardised_errors(task) / math.sqrt(2)))
+
+    def _execute(self, task: Task) -> Outcome:
+        return diffuse.run(task.job, task.engine) if isinstance(task.recipe, Kalman) else super()._execute(task)
+
+    def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
+        cloud = super()._cloud_of(state, task)
+        if cloud is not None and task.batch.layout.state.numel() > 1:
+            diffuse.check_resumable(task.job, cloud.particles)
+        return cloud
 
     def _describe(self, batch: Batch, beliefs: Gaussian, levels: list[float]) -> dict[str, Any]:
         return _normal_summary(beliefs, not batch.layout.state.ndim, levels)
@@ -184,11 +195,16 @@ class KalmanFilter(ExactFilter):
         return self.recipe(batch.layout).filtered(batch.rows, batch.params, history)
 
     def _smoothed(self, batch: Batch, history: Gaussian, lag: int | None) -> Gaussian:
+        if diffuse.starts_wide(job := self.bind(batch).job):
+            return diffuse.History(job, self.engine).smooth(lag)
         return kalman_smoothing.smooth(self._filtered(batch, history), lag, self._scan_engine)
 
     def _path_sampler(self, batch: Batch, history: Gaussian, method: str) -> tuple[Callable[[int], Tensor], int]:
-        make = kalman_smoothing.backward_sampler if method == "ffbs" else kalman_smoothing.simulation_smoother
-        draw = make(self._filtered(batch, history), self._scan_engine)
+        if diffuse.starts_wide(job := self.bind(batch).job):  # the two methods draw from the same law
+            draw = diffuse.History(job, self.engine).path_sampler()
+        else:
+            make = kalman_smoothing.backward_sampler if method == "ffbs" else kalman_smoothing.simulation_smoother
+            draw = make(self._filtered(batch, history), self._scan_engine)
         size = history.mean.shape[-1]
         shaped = draw if batch.layout.state.ndim else lambda paths: draw(paths)[..., 0]
         return shaped, size * size + batch.layout.observation.numel()
@@ -198,6 +214,21 @@ class KalmanFilter(ExactFilter):
         fields = _normal_summary(gaussian.predict(beliefs, measurement), not batch.layout.observation, levels)
         summary = GaussianSummary(**batch.unflatten(fields), index=batch.index, batch_shape=batch.shape)
         return summary, gaussian.update(beliefs, measurement, y)[1]
+
+
+def standardised_errors(task: Task) -> Tensor:
+    """For a Kalman filter's task, each observation's distance from its prediction in standard deviations."""
+    job = task.job
+    recipe = cast(Kalman, job.recipe)
+    outcome = task.with_job(keep=Keep(steps=True, history=True)).run()
+    history = tree_map(lambda leaf: leaf[:, :, 0], outcome.particles)
+    _, dynamics, measurement, y = recipe.filtered(job.rows, job.params, history)
+    if diffuse.starts_wide(job) and (outcome.stopped < 0).all():
+        mean, covariance = diffuse.History(job, task.engine).predictions(dynamics, measurement)
+    else:
+        mean, covariance = gaussian.predict(gaussian.predict(earlier(history), dynamics), measurement)
+    errors = (y - mean) / gaussian.diagonal(covariance).sqrt()
+    return errors if recipe.layout.observation else errors[..., 0]
 
 
 def _normal_summary(moments: Gaussian, scalar: bool, levels: list[float]) -> dict[str, Any]:

@@ -112,11 +112,15 @@ def backward_sampler(filtered: Filtered, engine: str) -> Callable[[int], Tensor]
     history = filtered.history
     kernels = gaussian.reverse(earlier(history), filtered.dynamics)
     offset, covariance = ending_as(history, Gaussian(kernels.offset, kernels.covariance))
-    root = gaussian.root(covariance, history.covariance)
+    return chain_sampler(kernels.matrix, offset, gaussian.root(covariance, history.covariance), engine)
+
+
+def chain_sampler(matrix: Tensor, offset: Tensor, root: Tensor, engine: str) -> Callable[[int], Tensor]:
+    """Draws x_t = offset_t + matrix_t x_{t+1} + root_t e_t, from the last time, which has no matrix, to the first."""
 
     def draw(paths: int) -> Tensor:
         drive = offset[:, None] + _noise(root, paths)
-        return scan_paths(_affine, drive[:, :, -1], kernels.matrix, drive[:, :, :-1], engine, backwards=True)
+        return scan_paths(_affine, drive[:, :, -1], matrix, drive[:, :, :-1], engine, backwards=True)
 
     return draw
 
@@ -132,12 +136,12 @@ def simulation_smoother(filtered: Filtered, engine: str) -> Callable[[int], Tens
 
     def draw(paths: int) -> Tensor:
         start, shocks, noise = (_noise(root, paths) for root in roots)
-        drive = _each(gains.kept, shocks) - _each(gains.gain, noise)
+        drive = each(gains.kept, shocks) - each(gains.gain, noise)
         errors = scan_paths(_affine, start[:, :, 0], back.mT, drive, engine, backwards=False)  # of the filter
-        surprises = _each(gains.measurement.matrix, _each(dynamics.matrix, errors[:, :, :-1]) + shocks) + noise
-        drive = _each(product(gains.reach, gains.whitener), surprises)
+        surprises = each(gains.measurement.matrix, each(dynamics.matrix, errors[:, :, :-1]) + shocks) + noise
+        drive = each(product(gains.reach, gains.whitener), surprises)
         scores = scan_paths(_affine, torch.zeros_like(start[:, :, 0]), back, drive, engine, backwards=True)
-        return mean[:, None] + errors - _each(history.covariance, scores)
+        return mean[:, None] + errors - each(history.covariance, scores)
 
     return draw
 
@@ -146,10 +150,10 @@ def _affine(x: Tensor, row: tuple[Tensor, Tensor]) -> Tensor:
     return times(row[0], x) + row[1]
 
 
-def _each(matrix: Tensor, paths: Tensor) -> Tensor:
+def each(matrix: Tensor, paths: Tensor) -> Tensor:
     """`matrix` `[runs, T, m, n]` times each of `paths` `[runs, paths, T, n]`."""
     return product(matrix, paths.movedim(1, -1)).movedim(-1, 1)
 
 
 def _noise(root: Tensor, paths: int) -> Tensor:
-    return _each(root, torch.randn((len(root), paths, *root.shape[1:3]), dtype=root.dtype, device=root.device))
+    return each(root, torch.randn((len(root), paths, *root.shape[1:3]), dtype=root.dtype, device=root.device))

@@ -1,0 +1,228 @@
+"""Kalman filtering and smoothing from a start that is far wider than the noise, as with a huge `c0`.
+
+The ordinary recursion loses as many digits as the start's variance exceeds the noise's. So the first steps run on
+factors of the covariance, and the ordinary one takes over once the observations have narrowed the law.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc import engines
+from torchsmc.engines import Cloud, Job, Keep, Now, Outcome, tensor
+from torchsmc.errors import warn
+from torchsmc.filters import failures
+from torchsmc.filters.exact import adjoint, kalman_smoothing
+from torchsmc.filters.exact.base import earlier, ending_as, later
+from torchsmc.filters.recipe import ModelWrapper
+from torchsmc.structured import factored, gaussian
+from torchsmc.structured.factored import Factored, Kernel
+from torchsmc.structured.gaussian import Gaussian, Linear, diagonal, product, times
+from torchsmc.structured.structure import LinearForm
+from torchsmc.support.tensors import has_values
+from torchsmc.support.trees import Tree, tree_map
+
+_WIDE = 1e6  # beyond this width, a covariance matrix keeps fewer than ten digits of the noise
+_TOO_WIDE_FOR_MOMENTS = 1e12  # and beyond this, fewer than four
+_TOO_WIDE_FOR_FACTORS = 1e26  # they err by 1e-16 of the widest deviation, which is then 1e-3 of the noise's
+_GAUGED_STEPS = 8  # at which the model's matrices are read, in case they vary
+_MOST_FUSED_WORK = 2500  # rows^2 * columns of a step, whose derivative the fused engine can still compile
+
+
+class Gauge:
+    """Measures a law's *width*: the variance that it gives the coming observations, over what the noise gives them."""
+
+    def __init__(self, job: Job) -> None:
+        recipe: Any = job.recipe
+        stride = -(-job.steps // _GAUGED_STEPS)
+        with torch.no_grad():
+            dynamics, measurement = recipe.matrices(tree_map(lambda leaf: leaf[:, ::stride], job.rows), job.params)
+            loading = measurement.matrix
+            self.noise = diagonal(measurement.covariance)
+            self.reach = torch.zeros_like(loading)
+            for _ in range(loading.shape[-1]):  # by then every entry has reached the observations, if it ever does
+                self.noise = self.noise + times(loading.square(), diagonal(dynamics.covariance))
+                loading = product(loading, dynamics.matrix)
+                self.reach = self.reach + loading.square()
+
+    def width(self, moments: Gaussian) -> Tensor:
+        """`[runs]`, of `moments` `[runs, 1, ...]`. It is zero where there is no noise to lose."""
+        ratios = times(self.reach, diagonal(moments.covariance.detach())) / self.noise
+        return ratios.nan_to_num(0.0, posinf=0.0).flatten(1).amax(1)
+
+
+def starts_wide(job: Job) -> bool:
+    """Whether a job of the Kalman recipe needs factors."""
+    return _has_numbers(job) and bool(Gauge(job).width(_first_cloud(job).particles).max() > _WIDE)
+
+
+def check_resumable(job: Job, moments: Gaussian) -> None:
+    """Warn if a state's covariance matrix has lost what the observations so far have told."""
+    if not _has_numbers(job) or job.rows.y.isnan().all():
+        return
+    lost = ((gaussian.decompose(moments.covariance)[1] == 0) & (diagonal(moments.covariance) > 0)).flatten(1).any(1)
+    if lost.any() and (lost & (Gauge(job).width(moments) > _TOO_WIDE_FOR_MOMENTS)).any():
+        warn(
+            "This state is still so much wider than the noise that its covariance matrix has lost digits of the "
+            "observations so far. Filter the first observations in one call, or make the variance of x_0 (c0) smaller."
+        )
+
+
+def run(job: Job, engine: str) -> Outcome:
+    """`adjoint.run` for the Kalman recipe, in factors for as long as any run is wide."""
+    recipe: Any = job.recipe
+    size = recipe.layout.state.numel()
+    if size == 1 or not _has_numbers(job):  # one variance has nothing to cancel against
+        return adjoint.run(job, engine)
+    gauge = Gauge(job)
+    cloud = _first_cloud(job)
+    widths = gauge.width(cloud.particles)
+    if widths.max() <= _WIDE:
+        return adjoint.run(job, engine)
+    _check_width(widths, job.keep)
+
+    pieces = []
+    done = 0
+    factors = Cloud(factored.from_moments(cloud.particles), cloud.log_weights)
+    opening = replace(job, recipe=_InFactors(recipe), keep=job.keep._replace(cloud=True))
+    while done < job.steps and gauge.width(cloud.particles).max() > _WIDE:
+        part = replace(opening.window(done, 2 * done + size), cloud=factors)
+        outcome = adjoint.run(part, _engine_for(part, engine, backwards=False))
+        log_weights = outcome.cloud.log_weights.masked_fill(outcome.stopped[:, None] >= 0, -torch.inf)
+        factors = failures.revived(Cloud(outcome.cloud.particles, log_weights))[0]
+        cloud = Cloud(factored.to_moments(factors.particles), factors.log_weights)
+        outcome.particles = factored.to_moments(outcome.particles) if job.keep.history else None
+        pieces.append((done, outcome))
+        done += part.steps
+    rest = adjoint.run(replace(job.window(done, job.steps), cloud=cloud), engines.settle(engine, job))
+    return _joined([*pieces, (done, rest)])
+
+
+class History:
+    """A whole forward pass in factors: `beliefs` `[runs, T + 1, ...]`, and `kernels` `[runs, T, ...]` between them."""
+
+    def __init__(self, job: Job, engine: str) -> None:
+        job = replace(job, recipe=_WithKernels(job.recipe), keep=Keep(history=True))
+        self.engine = _engine_for(job, engine, backwards=True)
+        outcome = adjoint.run(job, self.engine)
+        particles = tree_map(lambda leaf: leaf[:, :, 0], outcome.particles)
+        self.beliefs, kernels = failures.blank_runs(particles, outcome.stopped >= 0)
+        self.kernels = later(kernels)
+
+    def smooth(self, lag: int | None) -> Gaussian:
+        """The smoothed moments `[runs, T + 1, ...]`."""
+        mean, lower, _ = self.beliefs
+        filtered = self._coordinates()
+        if lag is None or lag >= mean.shape[1] - 1:
+            last = tree_map(lambda leaf: leaf[:, -1], filtered)
+            smoothed = adjoint.scan(factored.predict, last, self.kernels, self.engine, backwards=True)
+        else:
+            smoothed = filtered
+            for _ in range(lag):
+                smoothed = ending_as(filtered, factored.predict(later(smoothed), self.kernels))
+        states = Factored(mean + times(lower, smoothed.mean), product(lower, smoothed.lower), smoothed.variances)
+        return factored.to_moments(states)
+
+    def path_sampler(self) -> Callable[[int], Tensor]:
+        """A function that draws so many paths `[runs, paths, T + 1, d]`."""
+        noise = ending_as(self._coordinates(), self.kernels.noise)
+        root = noise.lower * gaussian.deviation(noise.variances)[..., None, :]
+        draw = kalman_smoothing.chain_sampler(self.kernels.matrix, noise.mean, root, self.engine)
+        return lambda paths: self.beliefs.mean[:, None] + kalman_smoothing.each(self.beliefs.lower, draw(paths))
+
+    def predictions(self, dynamics: Linear, measurement: Linear) -> Gaussian:
+        """The law of each observation given the earlier ones."""
+        states = factored.predict(earlier(self.beliefs), factored.as_kernel(dynamics))
+        return factored.to_moments(factored.predict(states, factored.as_kernel(measurement)))
+
+    def _coordinates(self) -> Factored:
+        """The filtered law of each belief's own coordinates."""
+        mean, lower, variances = self.beliefs
+        return Factored(torch.zeros_like(mean), gaussian.identity(mean).expand_as(lower), variances)
+
+
+class _InFactors(ModelWrapper):
+    """The Kalman recipe with a `Factored` particle."""
+
+    def unwrap(self, particle: Factored, now: Now) -> tuple[Gaussian, Now]:
+        return factored.to_moments(particle), now
+
+    def move(self, particle: Factored, now: Now) -> tuple[Tree, Tensor]:
+        belief, density, _ = self.advance(particle, now, backwards=False)
+        return belief, density
+
+    def advance(self, belief: Factored, now: Now, backwards: bool) -> tuple[Factored, Tensor, Kernel | None]:
+        form = LinearForm(self.inner.model)
+        step = now.row.step()
+        y = now.row.y if self.layout.observation else now.row.y[..., None]
+        belief, density, kernel = factored.step(belief, form.dynamics(step), form.measurement(step), y, backwards)
+        belief, kernel = tree_map(lambda leaf: leaf.expand(*now.lane.shape, *leaf.shape[2:]), (belief, kernel))
+        return belief, torch.where(belief.mean.isnan().any(-1), torch.nan, density), kernel
+
+
+class _WithKernels(_InFactors):
+    """The particle also holds the way back. Worked out afterwards, that would fit other roundings of the factors."""
+
+    def unwrap(self, particle: Tree, now: Now) -> tuple[Gaussian, Now]:
+        return super().unwrap(particle[0], now)
+
+    def start(self, now: Now) -> tuple[Factored, Kernel]:
+        belief = factored.from_moments(self.inner.start(now))
+        return belief, tree_map(torch.zeros_like, Kernel(belief.lower, belief))
+
+    def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
+        belief, density, kernel = self.advance(particle[0], now, backwards=True)
+        return (belief, kernel), density
+
+
+def _has_numbers(job: Job) -> bool:
+    return job.steps > 0 and job.runs > 0 and has_values(job.rows.y)
+
+
+def _first_cloud(job: Job) -> Cloud:
+    if job.cloud is not None:
+        return job.cloud
+    now = tensor.first_now(job)
+    with job.recipe.given(now.params):
+        return tensor.even_cloud(job, now)
+
+
+def _check_width(widths: Tensor, keep: Keep) -> None:
+    """A search keeps no history, and a few of its probes may have almost no noise without harm."""
+    width = float(widths.max() if keep.history else widths.min())
+    if width > _TOO_WIDE_FOR_FACTORS:
+        warn(
+            f"The variance of x_0 is {width:.0e} times the noise's, so float64 may lose the first observations. Make "
+            "it (c0) smaller: a million times the square of the data is as good as infinite."
+        )
+
+
+def _engine_for(job: Job, engine: str, backwards: bool) -> str:
+    """The tensor engine for a large step, or for a few steps; nothing was promised of these."""
+    recipe: Any = job.recipe
+    size = recipe.layout.state.numel()
+    columns = 2 * size + recipe.layout.observation.numel()
+    rows = columns if backwards else columns - size
+    most = _MOST_FUSED_WORK * (1 if torch.is_grad_enabled() else 3)  # a derivative is about three times as long
+    return "tensor" if engine == "tensor" or rows**2 * columns > most else engines.settle("auto", job)
+
+
+def _joined(pieces: list[tuple[int, Outcome]]) -> Outcome:
+    """The outcome of a job from those of its consecutive parts, each beside its first step."""
+    outcomes = [outcome for _, outcome in pieces]
+    total = torch.zeros_like(outcomes[0].log_likelihood)
+    stopped = torch.full_like(outcomes[0].stopped, -1)
+    for start, outcome in pieces:
+        alive = stopped < 0
+        total = total + torch.where(alive, outcome.log_likelihood, 0.0)
+        stopped = torch.where(alive & (outcome.stopped >= 0), start + outcome.stopped, stopped)
+    whole = Outcome(total, stopped, cloud=outcomes[-1].cloud, engine=outcomes[-1].engine)
+    for name in ("log_predictive", "ess", "mean", "variance", "values", "ancestors", "particles", "log_weights"):
+        first, *others = (getattr(outcome, name) for outcome in outcomes)
+        if all(part is not None for part in (first, *others)):
+            others = later(others) if name in ("particles", "log_weights") else others  # these repeat their start
+            setattr(whole, name, tree_map(lambda *parts: torch.cat(parts, 1), first, *others))
+    return whole
