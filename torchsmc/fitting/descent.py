@@ -1,6 +1,7 @@
 """First-order optimisers, for models with a network's weights: too many parameters for Newton's method."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,13 +11,15 @@ from torch import Tensor
 
 from torchsmc.errors import ModelError
 from torchsmc.filters.base import Filter
-from torchsmc.support import seeds
+from torchsmc.support import ascent, seeds
 
 Progress = Iterator[tuple[float, bool]]
 """For each iteration, the objective and whether it has converged."""
 _STEPS = 10
 _RATE = 0.03
 _LAST_RATE = 2e-3
+_RESUMING_RATE = 4 * _LAST_RATE  # at the first rate, Adam would shake off what the values have just found
+_WORTH_A_MOVE = 10  # tolerances; a network can always gain a little more
 
 
 def differentiable(filter: Filter, estimator: Any) -> Filter:
@@ -27,29 +30,56 @@ def differentiable(filter: Filter, estimator: Any) -> Filter:
     return twin
 
 
-def by_lbfgs(objective: Callable[[int], Tensor], weights: Sequence[Tensor], tolerance: float) -> Progress:
-    """Maximise an exact objective, until ten steps gain less than `tolerance`."""
+def maximise(
+    objective: Callable[[int], Tensor], weights: Sequence[Tensor], tolerance: float, seed: int | None
+) -> Progress:
+    """Maximise a function of a seed, by Adam, or by L-BFGS if `seed` is None and the function exact.
+
+    Whenever the optimiser stands still, the values are searched for higher ground, and it starts again from any.
+    """
+    keys = (0 if seed is None else seeds.derive(seed, taken) for taken in itertools.count(1))
+
+    def height() -> float:
+        return float(objective(next(keys)))
+
+    moved = ascent.Weights(weights)
+    units = torch.ones(moved.directions, dtype=torch.float64)
+    for rate in itertools.chain([_RATE], itertools.repeat(_RESUMING_RATE)):
+        if seed is None:
+            steps = _by_lbfgs(objective, weights, tolerance)
+        else:
+            steps = _by_adam(lambda: objective(next(keys)), weights, tolerance, rate)
+        for value, still in steps:
+            if still:
+                break
+            yield value, False
+        higher = moved.move_higher(height, units, ascent.FEW, _WORTH_A_MOVE * tolerance, random=seed is not None)
+        yield value, not higher
+        if not higher:
+            return
+
+
+def _by_lbfgs(objective: Callable[[int], Tensor], weights: Sequence[Tensor], tolerance: float) -> Progress:
+    """It stands still when ten steps gain less than `tolerance`."""
     optimiser = torch.optim.LBFGS(weights, max_iter=_STEPS, line_search_fn="strong_wolfe")
     before = -math.inf
     while True:
-        optimiser.step(lambda: _loss(objective(0), weights))
+        optimiser.step(lambda: _loss(lambda: objective(0), weights))
         with torch.no_grad():
             value = float(objective(0))
         yield value, value - before < tolerance
         before = value
 
 
-def by_adam(objective: Callable[[int], Tensor], weights: Sequence[Tensor], tolerance: float, seed: int) -> Progress:
-    """Maximise a noisy objective of a seed, halving the rate whenever ten steps gain nothing on the best ten so far."""
-    optimiser = torch.optim.Adam(weights, _RATE, betas=(0.8, 0.95))
+def _by_adam(objective: Callable[[], Tensor], weights: Sequence[Tensor], tolerance: float, rate: float) -> Progress:
+    """It halves the rate whenever ten steps gain nothing on the best ten so far, until it stands still."""
+    optimiser = torch.optim.Adam(weights, rate, betas=(0.8, 0.95))
     settings = optimiser.param_groups[0]
     best = -math.inf
-    taken = 0
     while True:
         total = 0.0
         for _ in range(_STEPS):
-            taken += 1
-            total -= float(_loss(objective(seeds.derive(seed, taken)), weights)) / _STEPS
+            total -= float(_loss(objective, weights)) / _STEPS
             optimiser.step()
         if total < best + tolerance:
             settings["lr"] /= 2
@@ -57,7 +87,9 @@ def by_adam(objective: Callable[[int], Tensor], weights: Sequence[Tensor], toler
         yield total, settings["lr"] < _LAST_RATE
 
 
-def _loss(value: Tensor, weights: Sequence[Tensor]) -> Tensor:
+@torch.enable_grad()
+def _loss(objective: Callable[[], Tensor], weights: Sequence[Tensor]) -> Tensor:
+    value = objective()
     gradients = torch.autograd.grad(-value, weights, materialize_grads=True)
     if not all(tensor.isfinite().all() for tensor in (value, *gradients)):
         raise ModelError(

@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -15,9 +15,13 @@ from torchsmc.batching.space import ParameterSpace, entry_labels
 from torchsmc.definition import slots
 from torchsmc.errors import ModelError, check_count, warn
 from torchsmc.filters.base import Filter, check_filter
-from torchsmc.filters.exact.kalman import KalmanFilter
+from torchsmc.filters.exact.expectation import Chain
+from torchsmc.filters.exact.finite_filter import FiniteStateFilter
+from torchsmc.filters.exact.kalman import KalmanFilter, standardised_errors
+from torchsmc.filters.exact.regimes import Regimes
 from torchsmc.fitting import descent, newton
 from torchsmc.fitting.objective import Objective, consistent_estimator
+from torchsmc.gradients import execution
 from torchsmc.model import Model
 from torchsmc.support import seeds
 from torchsmc.support.progress import progress_bar
@@ -26,6 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FINAL_RUNS = 16
+_ASTRAY = 5  # standard deviations
 
 
 @dataclass(kw_only=True)
@@ -34,7 +39,8 @@ class FitResult:
 
     params: dict[str, Tensor]
     standard_errors: dict[str, Tensor]
-    """From the observed information, by the delta method. NaN where the objective is flat, or beside a network."""
+    """From the observed information, by the delta method. NaN where the objective is flat, beside a network, and
+    where a particle filter's search has not converged."""
     covariance: Tensor = field(repr=False)
     """Of the entries, in the order of `summary()`."""
     log_likelihood: float
@@ -67,13 +73,14 @@ def fit(
     """Maximise the likelihood of `y`, starting from the model's values, and leave the estimates in the model.
 
     It moves every parameter that requires a gradient. A batch of series shares them. Whatever the filter's `gradient`,
-    it uses a consistent one, and more particles if the filter's own are too noisy.
+    it uses a consistent one, and more particles if the filter's own are too noisy. It has converged only once the
+    likelihood's own values show no higher ground. A finite-state model that loses a regime is started again.
 
     Args:
         prior: maximise the posterior density of the natural-scale values instead.
         tolerance: how many nats short of the maximum to stop: 0.05 with particles and 1e-8 without, or 1e-3 for a
             network under an exact filter.
-        max_iterations: stop after so many, with a warning.
+        max_iterations: stop after so many from one start, with a warning.
     """
     import pandas as pd
 
@@ -83,49 +90,111 @@ def fit(
         raise ValueError(f"tolerance must be a positive number of nats, not {tolerance!r}.")
     model = filter.model
     seed = seeds.resolve(seed)
-    rows = []
     names = [name for name, slot in slots(model).items() if slot.stored.requires_grad]
     if prior and all(model.declared_params()[name].prior is None for name in names):
         raise ModelError(f"prior=True, but no free parameter of {type(model).__name__} has a prior.")
     _check_start(filter, y, inputs, seed)
     method = _Descent if _has_weights(filter, names, y, inputs) else _Newton
+    regimes = _regimes_of(filter, y, inputs, prior)
     with _restored_on_error(model), progress_bar(desc="fit", unit=" iterations", shown=progress) as bar:
-        search = method(filter, names, y, inputs, prior, seed)
-        for value, converged in itertools.islice(search.iterate(tolerance), max_iterations):  # noqa: B007
-            rows.append({"objective": value, **_entries(search.values())})
-            bar.set_postfix(objective=f"{value:.2f}", refresh=False)
-            bar.update()
-        params = search.values()
-        covariance = search.covariance()
-        model.set_params(params)
+
+        def climb() -> _Climb:
+            return _climb(method(filter, names, y, inputs, prior, seed), tolerance, max_iterations, regimes, bar)
+
+        best = climb() if regimes is None else regimes.best_of_starts(climb, judge_start=filter.is_exact)
+        model.set_params(best.params)
+    trouble = None if regimes is None else regimes.trouble()
+    converged = best.converged and trouble is None
     if not converged:
-        warn(
-            f"fit has not converged after {len(rows)} iterations. Call it again to carry on, and look in .history "
-            "for a parameter that drifts because the data do not identify it."
-        )
+        warn(f"fit has not converged after {len(best.rows)} iterations. {trouble or _advice(filter, best)}")
+    params = best.params
+    trusted = converged or (filter.is_exact and trouble is None)
+    covariance = best.covariance if trusted else torch.full_like(best.covariance, math.nan)
     _check_first_observation(filter, y, inputs)
     errors = covariance.diagonal().sqrt().split([value.numel() for value in params.values()]) if params else ()
     return FitResult(
         params=params,
         standard_errors={name: part.view(params[name].shape) for name, part in zip(params, errors, strict=True)},
         covariance=covariance,
-        log_likelihood=_final_log_likelihood(filter, y, inputs, search.particles, seeds.derive(seed, 0)),
+        log_likelihood=_final_log_likelihood(filter, y, inputs, best.particles, seeds.derive(seed, 0)),
         converged=converged,
-        particles=search.particles,
-        history=pd.DataFrame(rows).rename_axis("iteration"),
+        particles=best.particles,
+        history=pd.DataFrame(best.rows).rename_axis("iteration"),
+    )
+
+
+@dataclass
+class _Climb:
+    """How the search from one start ended."""
+
+    rows: list[dict[str, float]]
+    params: dict[str, Tensor]
+    covariance: Tensor
+    particles: int
+    converged: bool
+    finished: bool
+    """False if it ran out of iterations."""
+
+    @property
+    def value(self) -> float:
+        return self.rows[-1]["objective"]
+
+
+def _climb(
+    search: "_Newton | _Descent", tolerance: float | None, max_iterations: int, regimes: Regimes | None, bar: Any
+) -> _Climb:
+    """Run a search from the model's values, and leave its estimates there."""
+    rows = []
+    for value, converged in itertools.islice(search.iterate(tolerance), max_iterations):  # noqa: B007
+        params = search.values()
+        rows.append({"objective": value, **_entries(params)})
+        bar.set_postfix(objective=f"{value:.2f}", refresh=False)
+        bar.update()
+        if regimes is not None:
+            search.model.set_params(params)
+            if regimes.collapsed(regimes.chain.expect()):
+                break
+    search.model.set_params(params)
+    finished = converged or len(rows) < max_iterations
+    return _Climb(rows, params, search.covariance(), search.particles, converged, finished)
+
+
+def _regimes_of(filter: Filter, y: Any, inputs: Any, prior: bool) -> Regimes | None:
+    """They are judged exactly under any filter, if the model has an exact one."""
+    try:
+        exact = filter if isinstance(filter, FiniteStateFilter) else FiniteStateFilter(filter.model, filter.engine)
+        return Regimes(Chain(exact, y, inputs), bounded=prior)
+    except ModelError:
+        return None
+
+
+def _advice(filter: Filter, climb: _Climb) -> str:
+    drift = "look in .history for a parameter that drifts because the data do not identify it."
+    if not climb.finished:
+        return f"Call it again to carry on, and {drift}"
+    if filter.is_exact:
+        return f"It finds no way up, though the slope is not zero. Look for a jump or a kink in the model, and {drift}"
+    return (
+        f"With {climb.particles:,} particles the likelihood is too noisy to show its maximum. Give the filter more or "
+        f"start from other values, and {drift}"
     )
 
 
 @torch.no_grad()
 def _check_first_observation(filter: Filter, y: Any, inputs: Any) -> None:
     """A law of x_0 that misses the data inflates the variances, and the fit still looks converged."""
-    if isinstance(filter, KalmanFilter) and (batch := filter.bind(y, inputs=inputs).batch).steps:
-        first = filter.pit(y, inputs=inputs).select(len(batch.shape), 0)
-        if ((first - 0.5).abs() > 0.5 - 3e-7).any():
-            warn(
-                "The first observation is over five standard deviations from what the law of x_0 predicts, which "
-                "distorts the estimates. Centre or widen that law: in a built-in model, pass m0= or c0=1e7."
-            )
+    if not isinstance(filter, KalmanFilter):
+        return
+    task = filter.bind(y, inputs=inputs)
+    seen = ~task.batch.rows.y.isnan().transpose(0, 1).flatten(1).all(1)
+    task = task.window(0, int(seen.int().argmax()) + 1).on("tensor")
+    if (standardised_errors(task).abs() > _ASTRAY).any():
+        largest = float(task.batch.rows.y.nan_to_num(0.0).abs().max())
+        power = max(7, math.ceil(math.log10(4 * largest**2 + 1)))
+        warn(
+            "The first observation is over five standard deviations from what the law of x_0 predicts, which "
+            f"distorts the estimates. Centre or widen that law: in a built-in model, pass m0= or c0=1e{power}."
+        )
 
 
 class _Newton:
@@ -133,6 +202,7 @@ class _Newton:
         if not names:
             name = type(filter.model).__name__
             raise ModelError(f"{name} has no parameter for fit to move. Declare one as Param(value).")
+        self.model = filter.model
         self.objective = Objective(filter, names, y, inputs, prior, seed)
         self.particles = filter.particles
 
@@ -163,30 +233,30 @@ class _Descent:
         self.random = not filter.is_exact
         with torch.enable_grad():
             job = filter.bind(y, inputs=inputs).job
-        filter = descent.differentiable(filter, consistent_estimator(job)[0] if self.random else None)
+        estimator = consistent_estimator(job)[0] if self.random else None
+        engine = "auto" if filter.engine == "fused" else filter.engine
         space = ParameterSpace(self.model, names) if prior else None
 
         def objective(seed: int) -> Tensor:
-            total = filter.log_likelihood(y, inputs=inputs, seed=seed).sum()
+            task = filter.bind(y, inputs=inputs, seed=seed).on(engine)
+            if estimator is not None:
+                task = replace(task, execute=lambda each: execution.run(each.job, estimator, engine, strict=False))
+            total = task.run(report=torch.is_grad_enabled()).log_likelihood.sum()  # a mere probe may fail
             if space is None:
                 return total
             return total + space.log_prior(space.unconstrain(self.model.param_values(total.dtype)), jacobian=False)
 
-        self.objective = torch.enable_grad()(objective)
+        self.objective = objective
 
     def iterate(self, tolerance: float | None) -> descent.Progress:
         weights = [weight for weight in self.model.parameters() if weight.requires_grad]
         gradients = [weight.grad for weight in weights]
-        if self.random:
-            steps = descent.by_adam(self.objective, weights, tolerance or 0.05, self.seed)
-        else:
-            steps = descent.by_lbfgs(self.objective, weights, tolerance or 1e-3)
+        tolerance = tolerance or (0.05 if self.random else 1e-3)
+        steps = descent.maximise(self.objective, weights, tolerance, self.seed if self.random else None)
         for value, converged in steps:
             for weight, gradient in zip(weights, gradients, strict=True):  # the user's own are left as they were
                 weight.grad = gradient
             yield value, converged
-            if converged:
-                return
 
     def values(self) -> dict[str, Tensor]:
         values = self.model.param_values(torch.float64)

@@ -2,7 +2,7 @@
 
 It works in coordinates in which the last curvature was the identity, so one unit is about one standard error whatever
 the parameters' scales. The curvature comes from differences of scores for a particle filter, and of values for an
-exact one; either way an iteration is a few batched runs.
+exact one or where the scores prove wrong; either way an iteration is a few batched runs.
 """
 
 import math
@@ -12,13 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.errors import ModelError
+from torchsmc.fitting import derivatives
+from torchsmc.fitting.derivatives import Local
 from torchsmc.fitting.objective import Objective
+from torchsmc.support import ascent
 
-_REPEATS = 8  # runs at the position itself, whose spread shows the noise
 _BLUR = 0.4  # the error allowed in a curvature of one
 _FINAL_BLUR = _BLUR / 2.5  # standard errors need a sharper curvature than steps do
-_EXACT_STEP = 3e-3  # of a finite difference, in standard errors
 _ROUNDING = 1e-5  # nats; an exact search that promises less, and finds no way up, has reached rounding error
 _MULTIPLES = torch.tensor([1, 0.5, 2, 0.25, 4, 0.1, 8, 0.03, 0.01, 1e-3], dtype=torch.float64)
 _LEAPS = torch.tensor([1, -1, 2, -2, 4, -4, 8, -8, 16, -16], dtype=torch.float64)
@@ -26,6 +26,7 @@ _LOUDEST = 1.0  # a noisier log-likelihood than this shifts the maximum
 _MOST_GROWTH = 64  # times the filter's own particles
 _MOST_PARTICLES = 100_000
 _MOST_STALLS = 4  # iterations that get nowhere, before the climb gives up
+_MOST_OVERSIGHTS = 2  # times that values may find higher ground before the scores are given up
 _WORTH_A_LEAP = 50.0  # nats; anything nearer is left to Newton, which keeps to the start's own mode
 
 
@@ -39,18 +40,6 @@ class Iterate(NamedTuple):
     flat: Tensor
     """Which of the axes show no downward curvature."""
     converged: bool
-
-
-class _Local(NamedTuple):
-    value: float
-    noise: float
-    slopes: Tensor
-    """Independent estimates of the gradient, `[repeats, size]`."""
-    error: float
-    """Their standard deviation."""
-    curvature: Tensor
-    blur: float
-    """The size of the error in its eigenvalues."""
 
 
 class _Plan(NamedTuple):
@@ -82,8 +71,8 @@ def maximise(objective: Objective, tolerance: float) -> Iterator[Iterate]:
 class _Climb:
     """The iterates from one start.
 
-    Each measures a local quadratic and steps along it. When that promises no more, the climb tries in turn a leap,
-    more particles, and stopping.
+    Each measures a local quadratic and steps along it. When that promises no more, the values are asked whether the
+    scores were right and whether there is higher ground. Then the climb tries more particles, and then stopping.
     """
 
     def __init__(self, objective: Objective, position: Tensor, tolerance: float, most_particles: int) -> None:
@@ -91,13 +80,14 @@ class _Climb:
         self.position = position
         self.tolerance = tolerance
         self.most_particles = most_particles
-        self.scale = torch.where(objective.bounded, 0.1, 0.1 * position.abs().clamp(min=0.1)).diag()
+        self.scale = self._first_scale()
         """Its columns are the directions and lengths in which to probe."""
         self.score_error = 0.1
         self.stalls = 0
+        self.oversights = 0
 
     def __iter__(self) -> Iterator[Iterate]:
-        while self.stalls < _MOST_STALLS:
+        while self.stalls < _MOST_STALLS or self._give_up_scores():
             local, plan = self._measure(_BLUR)
             self.scale, settled = _rescaled(self.scale, plan.axes, self._reach())
 
@@ -106,18 +96,22 @@ class _Climb:
             exhausted = plan.gain < self._negligible_gain(plan) or self.position is start
 
             converged = False
-            if exhausted and not self._leap(local, plan) and not self._add_particles(local, plan):
-                converged = settled and self._is_at_top(plan)
+            if exhausted and not self._find_way_on(local, plan):
+                converged = settled and self._is_at_top(local, plan)
                 self.stalls += settled
 
             if converged and self.objective.random:
                 local, plan = self._measure(_FINAL_BLUR)
+                converged = not (self._scores_mislead(local, plan) and self._give_up_scores())
             yield Iterate(self.position, local.value, plan.axes, plan.flat, converged)
             if converged:
                 return
 
-    def _measure(self, blur: float) -> tuple[_Local, _Plan]:
-        self.scale, local = _measure(self.objective, self.position, self.scale, self.score_error, blur)
+    def _first_scale(self) -> Tensor:
+        return torch.where(self.objective.bounded, 0.1, 0.1 * self.position.abs().clamp(min=0.1)).diag()
+
+    def _measure(self, blur: float) -> tuple[Local, _Plan]:
+        self.scale, local = derivatives.measure(self.objective, self.position, self.scale, self.score_error, blur)
         self.score_error = local.error
         return local, _plan(local, self.scale)
 
@@ -129,14 +123,45 @@ class _Climb:
     def _negligible_gain(self, plan: _Plan) -> float:
         return max(3 * plan.loss, self.tolerance)
 
-    def _leap(self, local: _Local, plan: _Plan) -> bool:
-        """Near a bound the objective is flat on this scale, though it may rise far away. Returns whether it did."""
-        floor = local.value + min(plan.gain, 2) + 6 * local.noise + self.tolerance
-        start = self.position
-        self.position = _best(self.objective, start, _leaps(self.objective.bounded), floor, local.noise)
-        return self.position is not start
+    def _find_way_on(self, local: Local, plan: _Plan) -> bool:
+        """Returns whether there is anything left to try, now that the quadratic promises no more."""
+        misled = self._scores_mislead(local, plan)
+        leapt = self._leap(local, plan)
+        self.oversights += leapt
+        if (misled or self.oversights > _MOST_OVERSIGHTS) and self._give_up_scores():
+            return True
+        return leapt or self._add_particles(local, plan)
 
-    def _add_particles(self, local: _Local, plan: _Plan) -> bool:
+    def _scores_mislead(self, local: Local, plan: _Plan) -> bool:
+        return self.objective.by_scores and derivatives.values_deny(
+            self.objective, self.position, plan.axes, plan.flat, self._reach(), local.noise
+        )
+
+    def _give_up_scores(self) -> bool:
+        """Start afresh from here by values alone, unless the climb already goes by them. Returns whether it did."""
+        if not self.objective.by_scores:
+            return False
+        self.objective.distrust_scores()
+        self.scale = self._first_scale()
+        self.stalls = 0
+        return True
+
+    def _leap(self, local: Local, plan: _Plan) -> bool:
+        """Go to higher ground, along a parameter or an axis of the quadratic. Returns whether there was any.
+
+        Near a bound the objective is flat on the quadratic's scale, though it may rise far away.
+        """
+        objective = self.objective
+        units = torch.where(objective.bounded, 1.0, self._first_scale().diagonal())
+        directions = torch.cat([plan.axes.T[~plan.flat], units.diag()])
+        lengths = ascent.NOISY if objective.random else ascent.FINE
+        gain = self.tolerance if objective.random else self.tolerance + 6 * local.noise
+        found = ascent.higher_ground(objective.values, self.position, directions, lengths, gain, objective.random)
+        if found is not None:
+            self.position = found
+        return found is not None
+
+    def _add_particles(self, local: Local, plan: _Plan) -> bool:
         """Grow the filter if its noise is what hides the maximum. Returns whether it grew."""
         excess = max(plan.loss / self.tolerance, (local.noise / _LOUDEST) ** 2)
         if not (excess > 1 and self.objective.particles < self.most_particles):
@@ -144,12 +169,13 @@ class _Climb:
         self.objective.particles = min(self.most_particles, self.objective.particles * (2 if excess < 3 else 4))
         return True
 
-    def _is_at_top(self, plan: _Plan) -> bool:
-        enough = self._negligible_gain(plan) if self.objective.random else max(self.tolerance, _ROUNDING)
+    def _is_at_top(self, local: Local, plan: _Plan) -> bool:
+        rounding = max(self.tolerance, _ROUNDING, 6 * local.noise)
+        enough = self._negligible_gain(plan) if self.objective.random else rounding
         return plan.gain < enough and plan.loss < 10 * self.tolerance
 
 
-def _plan(local: _Local, scale: Tensor) -> _Plan:
+def _plan(local: Local, scale: Tensor) -> _Plan:
     """Newton's step, with upward curvature turned over, and any too slight to measure rounded up."""
     bends, turns = torch.linalg.eigh(-local.curvature)
     whiten = turns / bends.abs().clamp(min=local.blur).sqrt()
@@ -166,7 +192,7 @@ def _rescaled(scale: Tensor, axes: Tensor, reach: Tensor) -> tuple[Tensor, bool]
     return scale @ directions.T / shrinkage.clamp(min=0.25), bool((shrinkage.log2().abs() < 1).all())
 
 
-def _search(objective: Objective, position: Tensor, plan: _Plan, local: _Local) -> Tensor:
+def _search(objective: Objective, position: Tensor, plan: _Plan, local: Local) -> Tensor:
     """The best multiple of the step, or `position` itself if none will do."""
     longest = float((plan.step.abs() * objective.bounded).max())
     step = plan.step / max(1.0, longest / 2)  # no log or logit moves by more than two
@@ -210,53 +236,6 @@ def undetermined(axes: Tensor, flat: Tensor) -> Tensor:
 
 def _leaps(bounded: Tensor) -> Tensor:
     return (_LEAPS[:, None, None] * torch.eye(len(bounded))[bounded]).flatten(0, 1)
-
-
-def _measure(objective: Objective, position: Tensor, scale: Tensor, error: float, blur: float) -> tuple[Tensor, _Local]:
-    """The derivatives along the columns of `scale`, which shrinks until the model holds up at every probe."""
-    for _ in range(12):
-        if objective.random:
-            local = _from_scores(objective, position, scale, error, blur)
-        else:
-            local = _from_values(objective, position, scale, _EXACT_STEP)
-        if math.isfinite(local.value) and local.curvature.isfinite().all() and local.slopes.isfinite().all():
-            return scale, local
-        scale = scale / 4
-    values = objective.space.flatten(objective.space.constrain(position)).tolist()
-    place = ", ".join(f"{name}={value:.6g}" for name, value in zip(objective.space.labels(), values, strict=True))
-    raise ModelError(
-        f"The log-likelihood or its gradient is not finite next to {place}. Constrain the parameters to where the "
-        "model is defined, fix any that has run to a bound, or use more particles."
-    )
-
-
-def _from_scores(objective: Objective, position: Tensor, scale: Tensor, error: float, blur: float) -> _Local:
-    """Enough pairs of runs to bring a score's `error` down to about `blur` in the curvature."""
-    size = len(position)
-    radius = min(max(10 * error, 0.3), 1.0)
-    pairs = min(math.ceil(size * (error / radius / blur) ** 2 + 0.1 / blur**2), round(0.4 / blur**2) + 2)
-    offsets = radius * scale.T.repeat(pairs, 1)
-    values, gradients = objective.gradients(position + torch.cat([offsets, -offsets, scale.new_zeros(_REPEATS, size)]))
-    slopes = torch.where(values.isfinite()[:, None], gradients @ scale, math.nan)
-    ahead, behind = slopes[:-_REPEATS].view(2, pairs, size, size).mean(1)
-    here = slopes[-_REPEATS:]
-    differences = (ahead - behind) / (2 * radius)
-    values = values[-_REPEATS:]
-    error = float(here.var(0).mean().sqrt())
-    blur = error / radius * math.sqrt(size / pairs) + 1e-3
-    return _Local(float(values.mean()), float(values.std()), here, error, (differences + differences.T) / 2, blur)
-
-
-def _from_values(objective: Objective, position: Tensor, scale: Tensor, radius: float) -> _Local:
-    size = len(position)
-    rows, columns = torch.tril_indices(size, size, -1)
-    offsets = radius * torch.cat([scale.T, scale.T[rows] + scale.T[columns]])
-    values = objective.values(position + torch.cat([offsets, -offsets, scale.new_zeros(1, size)]))
-    ahead, behind = (values[:-1] - values[-1]).chunk(2)
-    second = (ahead + behind) / radius**2
-    curvature = second[:size].diag()
-    curvature[rows, columns] = curvature[columns, rows] = (second[size:] - second[rows] - second[columns]) / 2
-    return _Local(float(values[-1]), 0.0, (ahead - behind)[None, :size] / (2 * radius), 0.0, curvature, 1e-5)
 
 
 def _best(objective: Objective, position: Tensor, steps: Tensor, floor: float, margin: float) -> Tensor:

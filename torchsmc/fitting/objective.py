@@ -70,6 +70,8 @@ class Objective:
             self.task = filter.bind(y, inputs=inputs).on(engines.lasting(filter.engine))
         self.job = self.task.job
         self.random = not filter.is_exact
+        self.by_scores = self.random
+        """Whether derivatives come from the filter's gradient, and not from differences of values."""
         self.scorer = None
         if self.random:
             params = {k: v.detach().requires_grad_(k in self.space.params) for k, v in self.job.params.items()}
@@ -78,6 +80,12 @@ class Objective:
                 self.scorer = Scorer(self.job, filter.engine, self.space.params, checked=True)
                 if engines.is_compiled(self.scorer.runner):  # where they cost little, and cut the score's bias
                     self.particles = max(self.particles, _FEWEST_FUSED)
+
+    def distrust_scores(self) -> None:
+        """Go by values from now on. They need no backward pass, so they can afford more particles."""
+        self.by_scores = False
+        if engines.is_compiled(engines.prepare(self.job, self.task.engine)):
+            self.particles = max(self.particles, _FEWEST_FUSED)
 
     @torch.no_grad()
     def values(self, positions: Tensor) -> Tensor:

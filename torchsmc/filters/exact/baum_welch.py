@@ -1,74 +1,83 @@
 """The EM algorithm, with a numerical M-step so that it suits any observation law and any parameterisation."""
 
 import math
-from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.errors import ModelError, warn
-from torchsmc.model import Model
+from torchsmc.errors import warn
+from torchsmc.filters.exact.m_step import MStep
+from torchsmc.filters.exact.regimes import Regimes
+from torchsmc.support import ascent
 
-Expectation = Callable[[], tuple[float, Callable[[], Tensor]]]
-"""The E-step: the log-likelihood, and the expected log joint density as a function of the model's stored values."""
+_ROUGH = 1e-3  # nats an iteration; starts are compared at this pace, and only the best goes on
+_WORTH_A_MOVE = 100  # tolerances; EM slows down about so far from a maximum, and that is no fault
 
 
-def maximise(model: Model, expect: Expectation, iterations: int, tolerance: float) -> Tensor:
+@dataclass
+class _Climb:
+    """EM from one start."""
+
+    totals: list[float]
+    """The log-likelihood at the start and after each iteration."""
+    finished: bool = False
+
+    @property
+    def value(self) -> float:
+        return self.totals[-1]
+
+
+def maximise(regimes: Regimes, iterations: int, tolerance: float) -> Tensor:
     """Run EM in place, and return the log-likelihoods on the way. After an error the model is as it was."""
-    free: list[Tensor] = [value for value in model.parameters() if value.requires_grad]
-    if not free:
-        raise ModelError(f"{type(model).__name__} has no parameter to learn. Declare one as Param(value).")
-    original = _read(free)
-    totals = []
+    weights = regimes.chain.weights
+    original = weights.read()
     try:
-        for done in range(iterations + 1):
-            total, expected = expect()
-            if not math.isfinite(total):
-                raise ValueError("The likelihood is zero, so EM cannot move. Start where the data is possible.")
-            totals.append(total)
-            if done and total - totals[-2] <= tolerance:
-                break
-            if done < iterations:
-                _m_step(free, expected)
-        else:
-            warn(f"Baum-Welch still gained {total - totals[-2]:.2g} in its last iteration. Call it again to carry on.")
+        start = regimes.chain.log_likelihood()
+        if not math.isfinite(start):
+            regimes.chain.expect()  # which names the time, or the method that gave NaN
+            raise ValueError("The likelihood is zero, so EM cannot move. Start where the data is possible.")
+
+        def roughly() -> _Climb:
+            total = regimes.chain.log_likelihood()
+            climb = _Climb([start] if total == start else [start, total])  # a restart counts as an iteration
+            _iterate(regimes, MStep(weights), climb, iterations, max(tolerance, _ROUGH))
+            return climb
+
+        best = regimes.best_of_starts(roughly)
+        _finish(regimes, best, iterations, tolerance)
     except Exception:
-        _write(free, original)
+        weights.write(original)
         raise
-    return torch.tensor(totals, dtype=torch.float64)
+    if trouble := regimes.trouble():
+        warn(f"Baum-Welch has found no maximum. {trouble}")
+    elif not best.finished:
+        gain = best.value - best.totals[-2]
+        warn(f"Baum-Welch still gained {gain:.2g} in its last iteration. Call it again to carry on.")
+    return torch.tensor(best.totals, dtype=torch.float64)
 
 
-@torch.enable_grad()
-def _m_step(free: list[Tensor], expected: Callable[[], Tensor]) -> None:
-    """It keeps the best point that it met, so the likelihood never falls."""
-    from scipy import optimize
-
-    best = math.inf
-    place = _read(free)
-
-    def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, place
-        _write(free, position)
-        objective = -expected()
-        value = objective.item()
-        slope = _read(torch.autograd.grad(objective, free, materialize_grads=True))
-        if not (abs(value) < 1e100 and np.isfinite(slope).all()):  # a wall, for the line search to back away from
-            return best + abs(best) + 1, np.zeros_like(position)
-        if value < best:
-            best = value
-            place = position.copy()
-        return value, slope
-
-    optimize.minimize(loss, place, jac=True, method="L-BFGS-B", options={"maxiter": 25, "ftol": 1e-11})
-    _write(free, place)
+def _iterate(regimes: Regimes, m_step: MStep, climb: _Climb, iterations: int, tolerance: float) -> None:
+    """Add iterations until one gains no more than `tolerance`, a regime collapses, or there are `iterations`."""
+    expectation = regimes.chain.expect()
+    climb.finished = False
+    while len(climb.totals) <= iterations and not climb.finished and not regimes.collapsed(expectation):
+        m_step(regimes.chain.expected_density(expectation))
+        expectation = regimes.chain.expect()
+        climb.finished = expectation.log_likelihood - climb.value <= tolerance
+        climb.totals.append(expectation.log_likelihood)
 
 
-def _read(tensors: Sequence[Tensor]) -> np.ndarray:
-    return np.concatenate([tensor.numpy(force=True).ravel() for tensor in tensors], dtype=np.float64)
-
-
-@torch.no_grad()
-def _write(tensors: list[Tensor], flat: np.ndarray) -> None:
-    for tensor, part in zip(tensors, torch.tensor(flat).split([t.numel() for t in tensors]), strict=True):
-        tensor.copy_(part.view_as(tensor))
+def _finish(regimes: Regimes, climb: _Climb, iterations: int, tolerance: float) -> None:
+    """Carry on until EM stands still and the likelihood's own values show no higher ground."""
+    weights = regimes.chain.weights
+    m_step = MStep(weights)
+    gain = max(_WORTH_A_MOVE * tolerance, _ROUGH)
+    while climb.finished:
+        if climb.value - climb.totals[-2] > tolerance:
+            _iterate(regimes, m_step, climb, iterations, tolerance)
+            continue
+        units = ascent.natural_lengths(weights.around(regimes.chain.log_likelihood), m_step.units)
+        if not weights.move_higher(regimes.chain.log_likelihood, units, ascent.FINE, gain, random=False):
+            return
+        climb.totals.append(regimes.chain.log_likelihood())

@@ -10,13 +10,15 @@ from torch import Tensor
 from torchsmc.batching.batch import Batch
 from torchsmc.batching.probe import Layout
 from torchsmc.engines import Now
-from torchsmc.errors import ModelError, check_count, check_memory
+from torchsmc.errors import ModelError, check_count
 from torchsmc.filters import residuals
 from torchsmc.filters.base import Params
 from torchsmc.filters.exact import baum_welch
 from torchsmc.filters.exact.adjoint import scan, scan_paths
 from torchsmc.filters.exact.base import ExactFilter, ending_as
+from torchsmc.filters.exact.expectation import Chain, backward_kernels, carried_back, check_backward_memory
 from torchsmc.filters.exact.precision import WideRecipe
+from torchsmc.filters.exact.regimes import Regimes
 from torchsmc.filters.result import FilterResult, Summary
 from torchsmc.model import Model
 from torchsmc.structured.finite import FiniteForm, FiniteStateModel, log_zero, safe_log, true_log
@@ -122,31 +124,15 @@ class FiniteStateFilter(ExactFilter):
         """Maximise the likelihood by EM (Baum et al. 1970), and leave the estimates in the model.
 
         Every parameter that is not fixed moves, a network's too, and priors are ignored. A batch of series shares
-        them. It stops once an iteration gains less than `tolerance`, and returns the log-likelihood before the first
-        iteration and after each.
+        them. It stops once an iteration gains less than `tolerance` and no step along one parameter does better. If a
+        regime dies or collapses, it starts again from the data. It returns the log-likelihood before the first
+        iteration and after each, for the start that ended best.
         """
         if not tolerance >= 0:
             raise ValueError(f"tolerance must be zero or more, not {tolerance!r}.")
 
-        def expect() -> tuple[float, Callable[[], Tensor]]:
-            with torch.no_grad():
-                batch = self._batch(y, None, inputs, None)
-                total, history = self._total_and_history(batch)
-                states = self._smoothed(batch, history, None).exp()
-                pairs = self._kernels(batch, history) * states[:, 1:, None]
-
-            def expected() -> Tensor:
-                batch.params = {
-                    name: value[None] for name, value in self.model.param_values(self.working_dtype).items()
-                }
-                with self._given(batch):
-                    start = safe_log(FiniteForm(self.model).start(self.working_dtype))
-                terms = zip((states[:, :1], pairs, states[:, 1:]), (start, *self._terms(batch, history)), strict=True)
-                return torch.stack([(chances * logs).sum() for chances, logs in terms]).sum()
-
-            return float(total.sum()), expected
-
-        return baum_welch.maximise(self.model, expect, check_count("iterations", iterations), tolerance)
+        check_count("iterations", iterations)
+        return baum_welch.maximise(Regimes(Chain(self, y, inputs)), iterations, tolerance)
 
     @torch.no_grad()
     def pit(
@@ -182,7 +168,7 @@ class FiniteStateFilter(ExactFilter):
         return torch.arange(beliefs.shape[-1], device=beliefs.device).expand(beliefs.shape), true_log(beliefs)
 
     def _log_matrices(self, batch: Batch, count: int) -> Tensor:
-        check_memory(32 * batch.runs * batch.steps * count**2, "The backward pass", "Pass fewer series at a time.")
+        check_backward_memory(batch.runs, batch.steps, count)
         with self._given(batch):
             return safe_log(FiniteForm(self.model).matrix(batch.rows.step())).expand(batch.runs, batch.steps, -1, -1)
 
@@ -193,16 +179,15 @@ class FiniteStateFilter(ExactFilter):
         return self._log_matrices(batch, like.shape[-1]), densities.expand(batch.runs, batch.steps, -1)
 
     def _kernels(self, batch: Batch, history: Tensor) -> Tensor:
-        """`[runs, T, K, K]`, whose column j is the law of a state given that the next is j."""
-        return (history[:, :-1, :, None] + self._log_matrices(batch, history.shape[-1])).softmax(-2)
+        return backward_kernels(history, self._log_matrices(batch, history.shape[-1]))
 
     def _smoothed(self, batch: Batch, history: Tensor, lag: int | None) -> Tensor:
         kernels = self._kernels(batch, history)
         chances = history.exp()
         if lag is None or lag >= batch.steps:
-            return safe_log(scan(_carried_back, chances[:, -1], kernels, self._scan_engine, backwards=True))
+            return safe_log(scan(carried_back, chances[:, -1], kernels, self._scan_engine, backwards=True))
         for _ in range(lag):
-            chances = ending_as(chances, _carried_back(chances[:, 1:], kernels))
+            chances = ending_as(chances, carried_back(chances[:, 1:], kernels))
         return safe_log(chances)
 
     def _path_sampler(self, batch: Batch, history: Tensor, method: str) -> tuple[Callable[[int], Tensor], int]:
@@ -218,10 +203,6 @@ class FiniteStateFilter(ExactFilter):
 
     def _outcomes(self, batch: Batch, beliefs: Tensor, levels: list[float]) -> tuple[Summary | None, Tensor]:
         return None, true_log((beliefs + self._terms(batch, beliefs)[1]).logsumexp(-1))
-
-
-def _carried_back(chances: Tensor, kernel: Tensor) -> Tensor:
-    return times(kernel, chances)
 
 
 def _passed(sums: Tensor, point: Tensor) -> Tensor:
