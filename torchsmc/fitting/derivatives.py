@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.errors import ModelError
 from torchsmc.fitting.objective import Objective
 from torchsmc.support.ascent import REPEATS
 
@@ -36,32 +35,24 @@ class Local(NamedTuple):
     """The size of the error in its eigenvalues."""
 
 
-def measure(objective: Objective, position: Tensor, scale: Tensor, error: float, blur: float) -> tuple[Tensor, Local]:
-    """The derivatives along the columns of `scale`, which shrinks until the model holds up at every probe.
+def measure(
+    objective: Objective, position: Tensor, scale: Tensor, error: float, blur: float
+) -> tuple[Tensor, Local] | None:
+    """The derivatives along the columns of `scale`, which shrinks until the model holds up at every probe, if ever.
 
     `error` is what the last measurement found, and `blur` what this one should aim for.
     """
-    shrunk = scale
     for _ in range(_MOST_SHRINKINGS):
         if objective.by_scores:
-            local = _from_scores(objective, position, shrunk, error, blur)
+            local = _from_scores(objective, position, scale, error, blur)
         elif objective.random:
-            local = _from_noisy_values(objective, position, shrunk, blur)
+            local = _from_noisy_values(objective, position, scale, blur)
         else:
-            local = _from_exact_values(objective, position, shrunk)
+            local = _from_exact_values(objective, position, scale)
         if math.isfinite(local.value) and local.curvature.isfinite().all() and local.slopes.isfinite().all():
-            return shrunk, local
-        shrunk = shrunk / 4
-    if objective.by_scores:
-        objective.distrust_scores()
-        return measure(objective, position, scale, error, blur)
-    values = objective.space.flatten(objective.space.constrain(position)).tolist()
-    place = ", ".join(f"{name}={value:.6g}" for name, value in zip(objective.space.labels(), values, strict=True))
-    particles = " More particles may help too." if objective.random else ""
-    raise ModelError(
-        f"The log-likelihood is not finite next to {place}. Constrain the parameters to where the model is defined, "
-        f"and fix any that has run to a bound.{particles}"
-    )
+            return scale, local
+        scale = scale / 4
+    return None
 
 
 def values_deny(

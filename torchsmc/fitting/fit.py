@@ -160,11 +160,11 @@ def _climb(
 
 
 def _regimes_of(filter: Filter, y: Any, inputs: Any, prior: bool) -> Regimes | None:
-    """They are judged exactly under any filter, if the model has an exact one."""
+    """They are judged exactly under any filter, if the model has an exact one whose smoother fits in memory."""
     try:
         exact = filter if isinstance(filter, FiniteStateFilter) else FiniteStateFilter(filter.model, filter.engine)
         return Regimes(Chain(exact, y, inputs), bounded=prior)
-    except ModelError:
+    except (ModelError, MemoryError):
         return None
 
 
@@ -240,7 +240,7 @@ class _Descent:
         def objective(seed: int) -> Tensor:
             task = filter.bind(y, inputs=inputs, seed=seed).on(engine)
             if estimator is not None:
-                task = replace(task, execute=lambda each: execution.run(each.job, estimator, engine, strict=False))
+                task = replace(task, execute=lambda each: execution.run(each.job, estimator, "tensor", strict=False))
             total = task.run(report=torch.is_grad_enabled()).log_likelihood.sum()  # a mere probe may fail
             if space is None:
                 return total
@@ -306,10 +306,13 @@ def _final_log_likelihood(filter: Filter, y: Any, inputs: Any, particles: int, s
 @contextmanager
 def _restored_on_error(model: Model) -> Iterator[None]:
     before = [weight.detach().clone() for weight in model.parameters()]
+    declared = [(param, param.value) for param in model.declared_params().values()]
     try:
         yield
     except Exception:
         with torch.no_grad():
             for weight, value in zip(model.parameters(), before, strict=True):
                 weight.copy_(value)
+        for param, value in declared:
+            param.value = value
         raise

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc.errors import ModelError
 from torchsmc.fitting import derivatives
 from torchsmc.fitting.derivatives import Local
 from torchsmc.fitting.objective import Objective
@@ -27,6 +28,8 @@ _MOST_GROWTH = 64  # times the filter's own particles
 _MOST_PARTICLES = 100_000
 _MOST_STALLS = 4  # iterations that get nowhere, before the climb gives up
 _MOST_OVERSIGHTS = 2  # times that values may find higher ground before the scores are given up
+_MOST_IDLE = 12  # iterations in one place, in which the scale can grow ten-million-fold; after that it only wanders
+_FLAT_STRETCH = 2.5  # of an axis along which noisy values show no curvature, so that it does not pass for settled
 _WORTH_A_LEAP = 50.0  # nats; anything nearer is left to Newton, which keeps to the start's own mode
 
 
@@ -85,20 +88,25 @@ class _Climb:
         self.score_error = 0.1
         self.stalls = 0
         self.oversights = 0
+        self.idle = 0
 
     def __iter__(self) -> Iterator[Iterate]:
         while self.stalls < _MOST_STALLS or self._give_up_scores():
             local, plan = self._measure(_BLUR)
-            self.scale, settled = _rescaled(self.scale, plan.axes, self._reach())
+            settled = self._rescale(plan) or self.idle >= _MOST_IDLE
 
             start = self.position
             self.position = _search(self.objective, start, plan, local)
             exhausted = plan.gain < self._negligible_gain(plan) or self.position is start
+            waiting = self.idle > 0 and not settled and not self.objective.random  # the values were just asked
 
             converged = False
-            if exhausted and not self._find_way_on(local, plan):
+            if exhausted and (waiting or not self._find_way_on(local, plan)):
                 converged = settled and self._is_at_top(local, plan)
                 self.stalls += settled
+                self.idle += 1
+            else:
+                self.idle = 0
 
             if converged and self.objective.random:
                 local, plan = self._measure(_FINAL_BLUR)
@@ -111,9 +119,19 @@ class _Climb:
         return torch.where(self.objective.bounded, 0.1, 0.1 * self.position.abs().clamp(min=0.1)).diag()
 
     def _measure(self, blur: float) -> tuple[Local, _Plan]:
-        self.scale, local = derivatives.measure(self.objective, self.position, self.scale, self.score_error, blur)
+        while (found := derivatives.measure(self.objective, self.position, self.scale, self.score_error, blur)) is None:
+            if not self._give_up_scores():
+                raise _not_finite(self.objective, self.position)
+        self.scale, local = found
         self.score_error = local.error
         return local, _plan(local, self.scale)
+
+    def _rescale(self, plan: _Plan) -> bool:
+        """Probe along the plan's axes from now on. Returns whether the scale has settled."""
+        by_noisy_values = self.objective.random and not self.objective.by_scores
+        axes = plan.axes * torch.where(plan.flat & by_noisy_values, _FLAT_STRETCH, 1.0)
+        self.scale, settled = _rescaled(self.scale, axes, self._reach())
+        return settled
 
     def _reach(self) -> Tensor:
         """A log or logit is never probed much beyond one unit, nor anything else beyond ten times its size."""
@@ -173,6 +191,16 @@ class _Climb:
         rounding = max(self.tolerance, _ROUNDING, 6 * local.noise)
         enough = self._negligible_gain(plan) if self.objective.random else rounding
         return plan.gain < enough and plan.loss < 10 * self.tolerance
+
+
+def _not_finite(objective: Objective, position: Tensor) -> ModelError:
+    values = objective.space.flatten(objective.space.constrain(position)).tolist()
+    place = ", ".join(f"{name}={value:.6g}" for name, value in zip(objective.space.labels(), values, strict=True))
+    particles = " More particles may help too." if objective.random else ""
+    return ModelError(
+        f"The log-likelihood is not finite next to {place}. Constrain the parameters to where the model is defined, "
+        f"and fix any that has run to a bound.{particles}"
+    )
 
 
 def _plan(local: Local, scale: Tensor) -> _Plan:

@@ -8,7 +8,8 @@ from scipy import stats
 
 from tests.checks import assert_mean
 from tests.filters.exact.support import close, linear_model
-from torchsmc import KalmanFilter, Linear, ModelError, Param, SMCWarning
+from torchsmc import KalmanFilter, Linear, ModelError, Param, SMCWarning, engines
+from torchsmc.filters.exact import diffuse
 from torchsmc.models import HodrickPrescott, LocalLevel, LocalLinearTrend
 
 VARIANCE = 1e-10
@@ -147,6 +148,13 @@ def test_stepping_is_right_or_says_why_not():
     close(kalman(y[1:], state=kalman(y[:1]).state).log_likelihood, float(exact(SYSTEMS["trend"], 1e12, y)[0]), 1e-6)
     with pytest.warns(SMCWarning, match="in one call"):
         kalman(y[2:], state=kalman([y[0], np.nan]).state)
+
+
+@torch.no_grad()
+def test_one_kernel_can_run_the_whole_series():
+    task = KalmanFilter(model_for("trend", 1e12)).bind(y := series(12))
+    found = engines.run(diffuse.wholly_in_factors(task.job), "auto").log_likelihood
+    close(found, [float(exact(SYSTEMS["trend"], 1e12, y)[0])], 1e-6)
 
 
 def test_a_start_beyond_float64_warns():

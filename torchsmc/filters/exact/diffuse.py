@@ -101,6 +101,14 @@ def run(job: Job, engine: str) -> Outcome:
     return _joined([*pieces, (done, rest)])
 
 
+def wholly_in_factors(job: Job) -> Job:
+    """The job in factors at every step if it starts wide, for a caller that runs one kernel for the likelihood."""
+    recipe: Any = job.recipe
+    if recipe.layout.state.numel() == 1 or not starts_wide(job):
+        return job
+    return replace(job, recipe=_InFactors(recipe))
+
+
 class History:
     """A whole forward pass in factors: `beliefs` `[runs, T + 1, ...]`, and `kernels` `[runs, T, ...]` between them."""
 
@@ -150,6 +158,9 @@ class _InFactors(ModelWrapper):
     def unwrap(self, particle: Factored, now: Now) -> tuple[Gaussian, Now]:
         return factored.to_moments(particle), now
 
+    def start(self, now: Now) -> Tree:
+        return factored.from_moments(self.inner.start(now))
+
     def move(self, particle: Factored, now: Now) -> tuple[Tree, Tensor]:
         belief, density, _ = self.advance(particle, now, backwards=False)
         return belief, density
@@ -170,7 +181,7 @@ class _WithKernels(_InFactors):
         return super().unwrap(particle[0], now)
 
     def start(self, now: Now) -> tuple[Factored, Kernel]:
-        belief = factored.from_moments(self.inner.start(now))
+        belief = super().start(now)
         return belief, tree_map(torch.zeros_like, Kernel(belief.lower, belief))
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:

@@ -41,6 +41,7 @@ class Chain:
             self.task = filter.bind(y, inputs=inputs).on(engines.lasting(filter.engine))
             self.count = self.form.start(self.model.dtype).shape[-1]
         batch = self.task.batch
+        check_backward_memory(batch.runs, batch.steps, self.count)
         self.step = batch.rows.step()
         self.like = batch.rows.y.new_zeros(()).expand(batch.runs, batch.steps, self.count)
 
@@ -52,7 +53,6 @@ class Chain:
     @torch.no_grad()
     def expect(self) -> Expectation:
         """The E-step."""
-        check_backward_memory(*self.like.shape)
         outcome = self._task().with_job(keep=Keep(steps=True, history=True)).run()
         history = outcome.particles[:, :, 0]
         with self._given():
@@ -61,17 +61,20 @@ class Chain:
         states = scan(carried_back, history[:, -1].exp(), kernels, engine, backwards=True)
         return Expectation(states, kernels * states[:, 1:, None], float(outcome.log_likelihood.sum()))
 
-    def expected_density(self, expectation: Expectation) -> Callable[[], Tensor]:
-        """The expected log joint density, as a function of the model's stored values.
+    def expected_density(self, expectation: Expectation, moves: bool = True) -> Callable[[], Tensor]:
+        """The expected log joint density, or without `moves` the observations', as a function of the stored values.
 
         What the model rules out at present is left out, since a guessed expectation may give it a chance.
         """
-        given = expectation.states[:, :1], expectation.pairs, expectation.states[:, 1:]
+        given = expectation.states[:, 1:], expectation.states[:, :1], expectation.pairs
         with torch.no_grad():
-            chances = [each * (logs > log_zero(logs) / 2) for each, logs in zip(given, self._terms(), strict=True)]
+            chances = [
+                each * (logs > log_zero(logs) / 2) for each, logs in zip(given, self._terms(moves), strict=False)
+            ]
 
         def expected() -> Tensor:
-            return torch.stack([(each * logs).sum() for each, logs in zip(chances, self._terms(), strict=True)]).sum()
+            terms = zip(chances, self._terms(moves), strict=True)
+            return torch.stack([(each * logs).sum() for each, logs in terms]).sum()
 
         return expected
 
@@ -85,11 +88,13 @@ class Chain:
         with self._given():
             return bool(getattr(laws.support_of(self.form.observations(self.step, self.like)), "is_discrete", False))
 
-    def _terms(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _terms(self, moves: bool) -> list[Tensor]:
+        """The log densities of the observations, and the log probabilities of x_0 and of the `moves`."""
         with self._given():
-            start = safe_log(self.form.start(self.like.dtype))
-            moves = safe_log(self.form.matrix(self.step))
-            return start, moves, self.form.log_densities(self.task.batch.rows.y, self.step, self.like)
+            terms = [self.form.log_densities(self.task.batch.rows.y, self.step, self.like)]
+            if moves:
+                terms += [safe_log(self.form.start(self.like.dtype)), safe_log(self.form.matrix(self.step))]
+            return terms
 
     def _task(self) -> Task:
         values = self.model.param_values(self.like.dtype)

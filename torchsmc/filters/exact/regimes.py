@@ -75,9 +75,8 @@ class Regimes:
             return best
         place = weights.read()
         merit = self._merit(best)
-        for guess in self._guesses():
-            weights.write(original)
-            MStep(weights)(self.chain.expected_density(guess))
+        for start_again in self._starts(original):
+            weights.write(start_again)
             if not math.isfinite(self.chain.log_likelihood()):
                 continue
             try:
@@ -129,7 +128,7 @@ class Regimes:
         if not self.seen.any() or not self._are_free():
             return False
         if not climb.finished:
-            return bool(self._rarer_than(_DEAD, expectation))
+            return bool(self._rarer_than(_DEAD, expectation)) or self._has_twins(expectation)
         far = expectation.log_likelihood - start > _FAR * int(self.seen.sum())
         return far or bool(self._rarer_than(_THIN, expectation)) or self._has_twins(expectation)
 
@@ -169,6 +168,20 @@ class Regimes:
         if not total.requires_grad:
             return torch.zeros(1)
         return ascent.flattened(torch.autograd.grad(total, self.chain.weights.tensors, materialize_grads=True))
+
+    def _starts(self, original: Tensor) -> list[Tensor]:
+        """The stored values that go with each guess."""
+        chain = self.chain
+        chain.weights.write(original)
+        m_step = MStep(chain.weights)
+        starts: list[Tensor] = []
+        for guess in self._guesses():
+            if not starts:
+                # In the wrong units the observations' terms dwarf the moves', whose chances would be flung to a bound.
+                MStep(chain.weights)(chain.expected_density(guess, moves=False))
+            m_step(chain.expected_density(guess))
+            starts.append(chain.weights.read())
+        return starts
 
     def _guesses(self) -> Iterator[Expectation]:
         """Ways to share out the times: by level, in clusters and in equal parts; by local spread; by local level."""
