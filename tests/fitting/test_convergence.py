@@ -10,7 +10,7 @@ from torch.distributions import LogNormal, Poisson, constraints
 import torchsmc
 from tests.filters.exact.support import linear_model
 from torchsmc import BootstrapFilter, KalmanFilter, Linear, Param, SMCWarning
-from torchsmc.models import LocalLevel, LocalLinearTrend
+from torchsmc.models import AR1Noise, LocalLevel, LocalLinearTrend
 
 NOISE = np.random.default_rng(0).normal(size=(3, 100))
 
@@ -48,6 +48,13 @@ def test_a_chaotic_simulator_reaches_the_maximum_of_its_density_form(start):
     np.testing.assert_allclose(result.summary()["standard_error"], expected["standard_error"], rtol=0.3)
 
 
+def test_short_probes_do_not_make_a_parameter_seem_flat():
+    y = 7 * NOISE[0]
+    exact = fit(KalmanFilter(AR1Noise(beta=0.0, tau2=25.0)), y).summary()
+    found = fit(BootstrapFilter(AR1Noise(beta=0.0, tau2=25.0)), y).summary()
+    np.testing.assert_allclose(found["standard_error"], exact["standard_error"], rtol=0.3)
+
+
 def test_an_unfinished_particle_search_has_no_standard_errors():
     with pytest.warns(SMCWarning, match="not converged"):
         result = fit(BootstrapFilter(LocalLevel()), 3 * NOISE[0], max_iterations=1)
@@ -79,7 +86,9 @@ def test_standard_errors_when_the_model_rounds():
 
 
 @pytest.mark.parametrize("make", [KalmanFilter, pytest.param(lambda m: BootstrapFilter(m, 10), marks=pytest.mark.slow)])
-@pytest.mark.parametrize("kind", [Param, lambda value: nn.Parameter(torch.tensor(value))])
+@pytest.mark.parametrize(
+    "kind", [Param, pytest.param(lambda value: nn.Parameter(torch.tensor(value)), marks=pytest.mark.slow)]
+)
 def test_a_start_with_no_slope_is_no_maximum(make, kind):
     model = linear_model((0.0, 0.0), Linear(0.0, 0.0), lambda self, step: Linear(1.0, 1 + self.root**2), root=kind(0.0))
     y = 2 * NOISE[0, :20]

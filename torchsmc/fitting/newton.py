@@ -110,7 +110,7 @@ class _Climb:
 
             if converged and self.objective.random:
                 local, plan = self._measure(_FINAL_BLUR)
-                converged = not (self._scores_mislead(local, plan) and self._give_up_scores())
+                converged = self._bears_a_closer_look(local, plan)
             yield Iterate(self.position, local.value, plan.axes, plan.flat, converged)
             if converged:
                 return
@@ -149,6 +149,12 @@ class _Climb:
         if (misled or self.oversights > _MOST_OVERSIGHTS) and self._give_up_scores():
             return True
         return leapt or self._add_particles(local, plan)
+
+    def _bears_a_closer_look(self, local: Local, plan: _Plan) -> bool:
+        """Whether the sharper quadratic agrees. An axis may have seemed flat only because its probes were short."""
+        if self._scores_mislead(local, plan) and self._give_up_scores():
+            return False
+        return not plan.flat.any() or self.stalls >= _MOST_STALLS - 1 or self._rescale(plan)
 
     def _scores_mislead(self, local: Local, plan: _Plan) -> bool:
         return self.objective.by_scores and derivatives.values_deny(

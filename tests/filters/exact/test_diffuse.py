@@ -108,6 +108,13 @@ def test_every_call_is_exact_on_longer_series(name, c0):
     check_everything(name, c0, "fused", series(60))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["trend", "seasons", "arima"])
+def test_a_large_state_leaves_its_factors_after_the_opening(name, monkeypatch):
+    monkeypatch.setattr(diffuse, "_MOST_FUSED_WORK", 0)
+    check_everything(name, 1e12, "auto", series(40) - 8)
+
+
 @pytest.mark.parametrize("steps", [12, pytest.param(60, marks=pytest.mark.slow)])
 def test_gradients(steps):
     def dynamics(self, step):

@@ -1,10 +1,9 @@
-"""Kalman filtering and smoothing from a start that is far wider than the noise, as with a huge `c0`.
+"""Kalman filtering from a start that is far wider than the noise, as with a huge `c0`.
 
 The ordinary recursion loses as many digits as the start's variance exceeds the noise's. So the first steps run on
 factors of the covariance, and the ordinary one takes over once the observations have narrowed the law.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +14,12 @@ from torchsmc import engines
 from torchsmc.engines import Cloud, Job, Keep, Now, Outcome, tensor
 from torchsmc.errors import warn
 from torchsmc.filters import failures
-from torchsmc.filters.exact import adjoint, kalman_smoothing
-from torchsmc.filters.exact.base import earlier, ending_as, later
+from torchsmc.filters.exact import adjoint
+from torchsmc.filters.exact.base import later
 from torchsmc.filters.recipe import ModelWrapper
 from torchsmc.structured import factored, gaussian
 from torchsmc.structured.factored import Factored, Kernel
-from torchsmc.structured.gaussian import Gaussian, Linear, diagonal, product, times
+from torchsmc.structured.gaussian import Gaussian, diagonal, product, times
 from torchsmc.structured.structure import LinearForm
 from torchsmc.support.tensors import has_values
 from torchsmc.support.trees import Tree, tree_map
@@ -29,7 +28,7 @@ _WIDE = 1e6  # beyond this width, a covariance matrix keeps fewer than ten digit
 _TOO_WIDE_FOR_MOMENTS = 1e12  # and beyond this, fewer than four
 _TOO_WIDE_FOR_FACTORS = 1e26  # they err by 1e-16 of the widest deviation, which is then 1e-3 of the noise's
 _GAUGED_STEPS = 8  # at which the model's matrices are read, in case they vary
-_MOST_FUSED_WORK = 2500  # rows^2 * columns of a step, whose derivative the fused engine can still compile
+_MOST_FUSED_WORK = 2500  # rows^2 * columns of a step that compiles with its derivative, or a third of one without
 
 
 class Gauge:
@@ -57,6 +56,20 @@ class Gauge:
 def starts_wide(job: Job) -> bool:
     """Whether a job of the Kalman recipe needs factors."""
     return _has_numbers(job) and bool(Gauge(job).width(_first_cloud(job).particles).max() > _WIDE)
+
+
+def opening_steps(job: Job, history: Gaussian) -> int:
+    """For how many steps a backward pass over this history needs factors. It takes them all where that is cheap."""
+    if not starts_wide(job):
+        return 0
+    if is_fusable(job, backwards=True):
+        return job.steps
+    gauge = Gauge(job)
+    size = history.mean.shape[-1]
+    steps = size
+    while steps < job.steps and gauge.width(tree_map(lambda leaf, t=steps: leaf[:, t, None], history)).max() > _WIDE:
+        steps = 2 * steps + size
+    return min(steps, job.steps)
 
 
 def check_resumable(job: Job, moments: Gaussian) -> None:
@@ -87,10 +100,10 @@ def run(job: Job, engine: str) -> Outcome:
     pieces = []
     done = 0
     factors = Cloud(factored.from_moments(cloud.particles), cloud.log_weights)
-    opening = replace(job, recipe=_InFactors(recipe), keep=job.keep._replace(cloud=True))
+    opening = replace(job, recipe=InFactors(recipe), keep=job.keep._replace(cloud=True))
     while done < job.steps and gauge.width(cloud.particles).max() > _WIDE:
         part = replace(opening.window(done, 2 * done + size), cloud=factors)
-        outcome = adjoint.run(part, _engine_for(part, engine, backwards=False))
+        outcome = adjoint.run(part, engine_for(part, engine, backwards=False))
         log_weights = outcome.cloud.log_weights.masked_fill(outcome.stopped[:, None] >= 0, -torch.inf)
         factors = failures.revived(Cloud(outcome.cloud.particles, log_weights))[0]
         cloud = Cloud(factored.to_moments(factors.particles), factors.log_weights)
@@ -106,87 +119,33 @@ def wholly_in_factors(job: Job) -> Job:
     recipe: Any = job.recipe
     if recipe.layout.state.numel() == 1 or not starts_wide(job):
         return job
-    return replace(job, recipe=_InFactors(recipe))
+    return replace(job, recipe=InFactors(recipe))
 
 
-class History:
-    """A whole forward pass in factors: `beliefs` `[runs, T + 1, ...]`, and `kernels` `[runs, T, ...]` between them."""
-
-    def __init__(self, job: Job, engine: str) -> None:
-        job = replace(job, recipe=_WithKernels(job.recipe), keep=Keep(history=True))
-        self.engine = _engine_for(job, engine, backwards=True)
-        outcome = adjoint.run(job, self.engine)
-        particles = tree_map(lambda leaf: leaf[:, :, 0], outcome.particles)
-        self.beliefs, kernels = failures.blank_runs(particles, outcome.stopped >= 0)
-        self.kernels = later(kernels)
-
-    def smooth(self, lag: int | None) -> Gaussian:
-        """The smoothed moments `[runs, T + 1, ...]`."""
-        mean, lower, _ = self.beliefs
-        filtered = self._coordinates()
-        if lag is None or lag >= mean.shape[1] - 1:
-            last = tree_map(lambda leaf: leaf[:, -1], filtered)
-            smoothed = adjoint.scan(factored.predict, last, self.kernels, self.engine, backwards=True)
-        else:
-            smoothed = filtered
-            for _ in range(lag):
-                smoothed = ending_as(filtered, factored.predict(later(smoothed), self.kernels))
-        states = Factored(mean + times(lower, smoothed.mean), product(lower, smoothed.lower), smoothed.variances)
-        return factored.to_moments(states)
-
-    def path_sampler(self) -> Callable[[int], Tensor]:
-        """A function that draws so many paths `[runs, paths, T + 1, d]`."""
-        noise = ending_as(self._coordinates(), self.kernels.noise)
-        root = noise.lower * gaussian.deviation(noise.variances)[..., None, :]
-        draw = kalman_smoothing.chain_sampler(self.kernels.matrix, noise.mean, root, self.engine)
-        return lambda paths: self.beliefs.mean[:, None] + kalman_smoothing.each(self.beliefs.lower, draw(paths))
-
-    def predictions(self, dynamics: Linear, measurement: Linear) -> Gaussian:
-        """The law of each observation given the earlier ones."""
-        states = factored.predict(earlier(self.beliefs), factored.as_kernel(dynamics))
-        return factored.to_moments(factored.predict(states, factored.as_kernel(measurement)))
-
-    def _coordinates(self) -> Factored:
-        """The filtered law of each belief's own coordinates."""
-        mean, lower, variances = self.beliefs
-        return Factored(torch.zeros_like(mean), gaussian.identity(mean).expand_as(lower), variances)
-
-
-class _InFactors(ModelWrapper):
+class InFactors(ModelWrapper):
     """The Kalman recipe with a `Factored` particle."""
 
     def unwrap(self, particle: Factored, now: Now) -> tuple[Gaussian, Now]:
+        """The moments."""
         return factored.to_moments(particle), now
 
     def start(self, now: Now) -> Tree:
+        """The factors of x_0."""
         return factored.from_moments(self.inner.start(now))
 
     def move(self, particle: Factored, now: Now) -> tuple[Tree, Tensor]:
+        """Predict and update."""
         belief, density, _ = self.advance(particle, now, backwards=False)
         return belief, density
 
     def advance(self, belief: Factored, now: Now, backwards: bool) -> tuple[Factored, Tensor, Kernel | None]:
+        """`factored.step` with the model's matrices."""
         form = LinearForm(self.inner.model)
         step = now.row.step()
         y = now.row.y if self.layout.observation else now.row.y[..., None]
         belief, density, kernel = factored.step(belief, form.dynamics(step), form.measurement(step), y, backwards)
         belief, kernel = tree_map(lambda leaf: leaf.expand(*now.lane.shape, *leaf.shape[2:]), (belief, kernel))
         return belief, torch.where(belief.mean.isnan().any(-1), torch.nan, density), kernel
-
-
-class _WithKernels(_InFactors):
-    """The particle also holds the way back. Worked out afterwards, that would fit other roundings of the factors."""
-
-    def unwrap(self, particle: Tree, now: Now) -> tuple[Gaussian, Now]:
-        return super().unwrap(particle[0], now)
-
-    def start(self, now: Now) -> tuple[Factored, Kernel]:
-        belief = super().start(now)
-        return belief, tree_map(torch.zeros_like, Kernel(belief.lower, belief))
-
-    def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
-        belief, density, kernel = self.advance(particle[0], now, backwards=True)
-        return (belief, kernel), density
 
 
 def _has_numbers(job: Job) -> bool:
@@ -211,14 +170,18 @@ def _check_width(widths: Tensor, keep: Keep) -> None:
         )
 
 
-def _engine_for(job: Job, engine: str, backwards: bool) -> str:
+def engine_for(job: Job, engine: str, backwards: bool) -> str:
     """The tensor engine for a large step, or for a few steps; nothing was promised of these."""
+    return engines.settle("auto", job) if engine != "tensor" and is_fusable(job, backwards) else "tensor"
+
+
+def is_fusable(job: Job, backwards: bool) -> bool:
+    """Whether a step in factors is small enough to compile."""
     recipe: Any = job.recipe
     size = recipe.layout.state.numel()
     columns = 2 * size + recipe.layout.observation.numel()
     rows = columns if backwards else columns - size
-    most = _MOST_FUSED_WORK * (1 if torch.is_grad_enabled() else 3)  # a derivative is about three times as long
-    return "tensor" if engine == "tensor" or rows**2 * columns > most else engines.settle("auto", job)
+    return rows**2 * columns <= _MOST_FUSED_WORK * (1 if torch.is_grad_enabled() else 3)
 
 
 def _joined(pieces: list[tuple[int, Outcome]]) -> Outcome:

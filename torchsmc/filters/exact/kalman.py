@@ -15,8 +15,8 @@ from torchsmc.batching.probe import Layout
 from torchsmc.engines import Cloud, Job, Keep, Now, Outcome
 from torchsmc.errors import ModelError
 from torchsmc.filters.base import Params
-from torchsmc.filters.exact import diffuse, kalman_smoothing
-from torchsmc.filters.exact.base import ExactFilter, earlier
+from torchsmc.filters.exact import diffuse, diffuse_smoothing, kalman_smoothing
+from torchsmc.filters.exact.base import ExactFilter
 from torchsmc.filters.exact.precision import WideRecipe
 from torchsmc.filters.result import FilterResult, Summary
 from torchsmc.filters.state import FilterState
@@ -195,16 +195,13 @@ class KalmanFilter(ExactFilter):
         return self.recipe(batch.layout).filtered(batch.rows, batch.params, history)
 
     def _smoothed(self, batch: Batch, history: Gaussian, lag: int | None) -> Gaussian:
-        if diffuse.starts_wide(job := self.bind(batch).job):
-            return diffuse.History(job, self.engine).smooth(lag)
-        return kalman_smoothing.smooth(self._filtered(batch, history), lag, self._scan_engine)
+        return diffuse_smoothing.smooth(self.bind(batch).job, self._filtered(batch, history), lag, self._scan_engine)
 
     def _path_sampler(self, batch: Batch, history: Gaussian, method: str) -> tuple[Callable[[int], Tensor], int]:
-        if diffuse.starts_wide(job := self.bind(batch).job):  # the two methods draw from the same law
-            draw = diffuse.History(job, self.engine).path_sampler()
-        else:
-            make = kalman_smoothing.backward_sampler if method == "ffbs" else kalman_smoothing.simulation_smoother
-            draw = make(self._filtered(batch, history), self._scan_engine)
+        make = kalman_smoothing.backward_sampler if method == "ffbs" else kalman_smoothing.simulation_smoother
+        draw = diffuse_smoothing.path_sampler(
+            self.bind(batch).job, self._filtered(batch, history), make, self._scan_engine
+        )
         size = history.mean.shape[-1]
         shaped = draw if batch.layout.state.ndim else lambda paths: draw(paths)[..., 0]
         return shaped, size * size + batch.layout.observation.numel()
@@ -222,12 +219,9 @@ def standardised_errors(task: Task) -> Tensor:
     recipe = cast(Kalman, job.recipe)
     outcome = task.with_job(keep=Keep(steps=True, history=True)).run()
     history = tree_map(lambda leaf: leaf[:, :, 0], outcome.particles)
-    _, dynamics, measurement, y = recipe.filtered(job.rows, job.params, history)
-    if diffuse.starts_wide(job) and (outcome.stopped < 0).all():
-        mean, covariance = diffuse.History(job, task.engine).predictions(dynamics, measurement)
-    else:
-        mean, covariance = gaussian.predict(gaussian.predict(earlier(history), dynamics), measurement)
-    errors = (y - mean) / gaussian.diagonal(covariance).sqrt()
+    filtered = recipe.filtered(job.rows, job.params, history)
+    mean, covariance = diffuse_smoothing.predictions(job, filtered, task.engine)
+    errors = (filtered.y - mean) / gaussian.diagonal(covariance).sqrt()
     return errors if recipe.layout.observation else errors[..., 0]
 
 

@@ -112,17 +112,13 @@ def backward_sampler(filtered: Filtered, engine: str) -> Callable[[int], Tensor]
     history = filtered.history
     kernels = gaussian.reverse(earlier(history), filtered.dynamics)
     offset, covariance = ending_as(history, Gaussian(kernels.offset, kernels.covariance))
-    return chain_sampler(kernels.matrix, offset, gaussian.root(covariance, history.covariance), engine)
+    root = gaussian.root(covariance, history.covariance)
+    return lambda paths: run_backwards(kernels.matrix, offset[:, None] + normal_draws(root, paths), engine)
 
 
-def chain_sampler(matrix: Tensor, offset: Tensor, root: Tensor, engine: str) -> Callable[[int], Tensor]:
-    """Draws x_t = offset_t + matrix_t x_{t+1} + root_t e_t, from the last time, which has no matrix, to the first."""
-
-    def draw(paths: int) -> Tensor:
-        drive = offset[:, None] + _noise(root, paths)
-        return scan_paths(_affine, drive[:, :, -1], matrix, drive[:, :, :-1], engine, backwards=True)
-
-    return draw
+def run_backwards(matrix: Tensor, drive: Tensor, engine: str) -> Tensor:
+    """The paths x_t = matrix_t x_{t+1} + drive_t, `[runs, paths, T + 1, d]`, which end at the last of `drive`."""
+    return scan_paths(_affine, drive[:, :, -1], matrix, drive[:, :, :-1], engine, backwards=True)
 
 
 def simulation_smoother(filtered: Filtered, engine: str) -> Callable[[int], Tensor]:
@@ -135,7 +131,7 @@ def simulation_smoother(filtered: Filtered, engine: str) -> Callable[[int], Tens
     roots = [gaussian.root(c) for c in (history.covariance[:, :1], dynamics.covariance, gains.measurement.covariance)]
 
     def draw(paths: int) -> Tensor:
-        start, shocks, noise = (_noise(root, paths) for root in roots)
+        start, shocks, noise = (normal_draws(root, paths) for root in roots)
         drive = each(gains.kept, shocks) - each(gains.gain, noise)
         errors = scan_paths(_affine, start[:, :, 0], back.mT, drive, engine, backwards=False)  # of the filter
         surprises = each(gains.measurement.matrix, each(dynamics.matrix, errors[:, :, :-1]) + shocks) + noise
@@ -155,5 +151,6 @@ def each(matrix: Tensor, paths: Tensor) -> Tensor:
     return product(matrix, paths.movedim(1, -1)).movedim(-1, 1)
 
 
-def _noise(root: Tensor, paths: int) -> Tensor:
+def normal_draws(root: Tensor, paths: int) -> Tensor:
+    """`[runs, paths, T, d]` about zero, from the square roots `[runs, T, d, d]` of their covariances."""
     return each(root, torch.randn((len(root), paths, *root.shape[1:3]), dtype=root.dtype, device=root.device))
