@@ -109,10 +109,10 @@ def test_every_call_is_exact_on_longer_series(name, c0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["trend", "seasons", "arima"])
+@pytest.mark.parametrize("name", ["trend", "seasons", "damped"])
 def test_a_large_state_leaves_its_factors_after_the_opening(name, monkeypatch):
     monkeypatch.setattr(diffuse, "_MOST_FUSED_WORK", 0)
-    check_everything(name, 1e12, "auto", series(40) - 8)
+    check_everything(name, 1e12, "auto", series(40))
 
 
 @pytest.mark.parametrize("steps", [12, pytest.param(60, marks=pytest.mark.slow)])
