@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchsmc.filters import failures
 from torchsmc.filters.exact import adjoint, diffuse, kalman_smoothing
 from torchsmc.filters.exact.base import earlier, ending_as, later
 from torchsmc.filters.exact.kalman_smoothing import Filtered, each
+from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.structured import factored, gaussian
 from torchsmc.structured.factored import Factored, Kernel
 from torchsmc.structured.gaussian import Gaussian, Linear, product, times
@@ -69,7 +71,7 @@ class _Opening:
     """A forward pass in factors: `beliefs` `[runs, T + 1, ...]`, and `kernels` `[runs, T, ...]` between them."""
 
     def __init__(self, job: Job, engine: str) -> None:
-        job = replace(job, recipe=_WithKernels(job.recipe), keep=Keep(history=True))
+        job = replace(job, recipe=_WithKernels(cast(ModelRecipe, job.recipe)), keep=Keep(history=True))
         self.engine = diffuse.engine_for(job, engine, backwards=True)
         outcome = adjoint.run(job, self.engine)
         particles = tree_map(lambda leaf: leaf[:, :, 0], outcome.particles)
