@@ -9,6 +9,7 @@ from torch.distributions import LogNormal, Poisson, constraints
 
 import torchsmc
 from tests.filters.exact.support import linear_model
+from tests.user_models import model_of
 from torchsmc import BootstrapFilter, KalmanFilter, Linear, Param, SMCWarning
 from torchsmc.models import AR1Noise, LocalLevel, LocalLinearTrend
 
@@ -99,3 +100,18 @@ def test_a_start_with_no_slope_is_no_maximum(make, kind):
 def test_the_advised_c0_covers_the_data():
     with pytest.warns(SMCWarning, match="c0=1e13"):
         fit(KalmanFilter(LocalLevel(sigma2=1.0, c0=1e7)), np.append(np.nan, 1e6 + NOISE[0]))
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e5])
+def test_a_real_parameter_leaves_zero_whatever_its_units(unit):
+    def transition(self, x, step):
+        return torch.distributions.Normal(self.drift + 0 * x, 3 * unit)
+
+    model = model_of(transition=transition, observation=lambda self, x, step: torch.distributions.Normal(x, 4 * unit))
+    model.drift = torchsmc.Param(0.0)
+    y = unit * np.array([9.0, 2.0, 5.0, 12.0, -1.0, 3.0, 7.0, 4.0, 1.0, 8.0])
+    found = torchsmc.fit(torchsmc.BootstrapFilter(model), y, seed=0, progress=False)
+    standard_error = 5 * unit / np.sqrt(len(y))
+    assert found.converged
+    assert abs(found.params["drift"] - y.mean()) < standard_error * np.sqrt(2 * 0.05)  # within the tolerance in nats
+    assert found.standard_errors["drift"] == pytest.approx(standard_error, rel=0.2)

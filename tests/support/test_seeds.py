@@ -26,17 +26,17 @@ def test_no_two_methods_share_a_key(monkeypatch):
     posterior = pmcmc.Posterior({"tau2": torch.ones(1, 4), "sigma2": torch.ones(1, 4)}, filter=kalman, y=y)
     state = pf(y, seed=1).state
     calls = {
-        "simulate": lambda: model.simulate(4, seed=0),
-        "filter": lambda: pf(y, replicates=3, seed=0),
-        "exact paths": lambda: kalman.sample_paths(y, 1, seed=0),
-        "exact residuals": lambda: finite.pit(y, seed=0),
-        "forecast": lambda: pf.forecast(state, 2, seed=0, paths=4),
-        "replicate": lambda: torchsmc.replicate(model.simulate, 4, replicates=2, seed=0),
-        "chains": lambda: pmcmc.PMMH(kalman).sample(y, draws=2, warmup=0, chains=1, seed=0, progress=False),
-        "sir": lambda: pmcmc.SIR(kalman, 400).sample(y, draws=2, seed=0, progress=False),
-        "smc2": lambda: pmcmc.SMC2(kalman, 8, ess_threshold=0)(y, seed=0),
-        "posterior paths": lambda: posterior.sample_paths(2, seed=0),
-        "posterior forecast": lambda: posterior.forecast(1, seed=0, paths=4, parameter_draws=2),
+        "simulate": lambda: model.simulate(4, seed=5),
+        "filter": lambda: pf(y, replicates=3, seed=5),
+        "exact paths": lambda: kalman.sample_paths(y, 1, seed=5),
+        "exact residuals": lambda: finite.pit(y, seed=5),
+        "forecast": lambda: pf.forecast(state, 2, seed=5, paths=4),
+        "replicate": lambda: torchsmc.replicate(model.simulate, 4, replicates=2, seed=5),
+        "chains": lambda: pmcmc.PMMH(kalman).sample(y, draws=2, warmup=0, chains=1, seed=5, progress=False),
+        "sir": lambda: pmcmc.SIR(kalman, 400).sample(y, draws=2, seed=5, progress=False),
+        "smc2": lambda: pmcmc.SMC2(kalman, 8, ess_threshold=0)(y, seed=5),
+        "posterior paths": lambda: posterior.sample_paths(2, seed=5),
+        "posterior forecast": lambda: posterior.forecast(1, seed=5, paths=4, parameter_draws=2),
     }
     keys, derive = [], seeds.derive
     monkeypatch.setattr(seeds, "derive", lambda *path: keys.append(derive(*path)) or keys[-1])
@@ -49,7 +49,5 @@ def test_no_two_methods_share_a_key(monkeypatch):
         call()
         for key in keys:
             users.setdefault(key, set()).add(name)
-    shared = [
-        names for key, names in users.items() if len(names) > 1 and key != derive(0, 0)
-    ]  # exact filters' idle key
-    assert shared == []
+    idle = {derive(0, run) for run in range(2)}  # exact filters take the seed 0, and draw nothing from it
+    assert [names for key, names in users.items() if len(names) > 1 and key not in idle] == []

@@ -41,7 +41,7 @@ def in_pieces(job: Job, starts: Iterable[int], run: Callable[[Job], Outcome]) ->
 
 
 def joined(pieces: Sequence[Piece]) -> Outcome:
-    """The outcome of the whole job. A run ends where it first fails."""
+    """The outcome of the whole job. A run ends where it first fails, and only what every piece kept is kept."""
     outcomes = [piece.outcome for piece in pieces]
     whole = replace(outcomes[0], cloud=outcomes[-1].cloud, engine=outcomes[-1].engine)
     if len(pieces) == 1:
@@ -52,8 +52,9 @@ def joined(pieces: Sequence[Piece]) -> Outcome:
         whole.log_likelihood = whole.log_likelihood + torch.where(alive, outcome.log_likelihood, 0.0)
         whole.stopped = torch.where(alive & (outcome.stopped >= 0), start + outcome.stopped, whole.stopped)
     for name in (*_FROM_FIRST_STEP, *_FROM_BEFORE_IT):
+        parts = [getattr(outcome, name) for outcome in outcomes]
         join = functools.partial(_concatenated, overlap=int(name in _FROM_BEFORE_IT))
-        setattr(whole, name, tree_map(join, *(getattr(outcome, name) for outcome in outcomes)))
+        setattr(whole, name, None if any(part is None for part in parts) else tree_map(join, *parts))
     return whole
 
 

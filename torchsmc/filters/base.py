@@ -85,7 +85,7 @@ class Filter(nn.Module):
         The task resamples in the ordinary way whatever `gradient` is, and keeps nothing but its log-likelihood.
         """
         batch = y if isinstance(y, Batch) else self._batch(y, as_params(params) or None, inputs, replicates)
-        return Task(batch, self._job(batch, seed), self.engine, self._execute)
+        return Task(batch, self._job(batch, seed), self.engine, self._execute, self._standalone)
 
     def forward(
         self,
@@ -294,6 +294,9 @@ class Filter(nn.Module):
 
     def _execute(self, task: Task) -> Outcome:
         return plainly(task)
+
+    def _standalone(self, job: Job) -> Job:
+        return job
 
     def _with_gradient(self, task: Task) -> Task:
         """The task as the filter's own calls run it."""

@@ -82,7 +82,7 @@ def _noise(task: Task, run: int, suspicion: float) -> float:
     """The sd of the run's log-likelihood. A clean bill is kept for like calls, so that a loop does not pay again."""
     job = task.job
     known = _harmless.setdefault(task.batch.layout.traits, {})
-    key = type(job.recipe), job.particles, job.steps
+    key = type(job.recipe).__name__, job.particles, job.steps
     if key in known and suspicion < 2 * known[key]:
         return 0.0
 

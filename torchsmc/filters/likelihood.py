@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc import engines
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.filters.base import Filter
 from torchsmc.filters.task import Task
@@ -44,7 +43,7 @@ class Likelihood:
             self.task = filter.bind(y, inputs=inputs).with_job(**settings)
         self.job = self.task.job
         self.space = space
-        self._evaluate = engines.prepare(self.job, self.task.engine).evaluator(self.job)
+        self._evaluate = self.task.evaluator()
         self._flat = FlatParams(self.job.params, space.params)
 
     def __call__(self, values: np.ndarray, keys: np.ndarray) -> float:

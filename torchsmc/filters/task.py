@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsmc import engines
 from torchsmc.batching.batch import Batch
-from torchsmc.engines import Job, Outcome, pieces
+from torchsmc.engines import Evaluator, Job, Outcome, pieces
 from torchsmc.filters import failures
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.support.trees import tree_map
@@ -31,6 +31,8 @@ class Task:
     job: Job
     engine: str
     execute: Execute = plainly
+    standalone: Callable[[Job], Job] = lambda job: job
+    """For a filter whose `execute` runs several jobs, what makes one that gives the likelihood by itself."""
 
     @property
     def recipe(self) -> ModelRecipe:
@@ -50,6 +52,11 @@ class Task:
         outcome = self.execute(task)
         failures.report(job, self.batch, outcome, dead)
         return outcome
+
+    def evaluator(self) -> Evaluator:
+        """The log-likelihoods as a function that is cheap to call many times, from any thread."""
+        job = self.standalone(self.job)
+        return engines.prepare(job, self.engine).evaluator(job)
 
     def raise_nan(self, run: int, position: int) -> NoReturn:
         """Name the model's method that gave NaN in this run at this step."""

@@ -37,7 +37,7 @@ def maximise(
 
     Whenever the optimiser stands still, the values are searched for higher ground, and it starts again from any.
     """
-    keys = (0 if seed is None else seeds.derive(seed, taken) for taken in itertools.count(1))
+    keys = (0 if seed is None else seeds.stream(seed, "descent", taken) for taken in itertools.count(1))
 
     def height() -> float:
         return float(objective(next(keys)))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmc import engines
-from torchsmc.batching.reading import as_tensor
+from torchsmc.batching.reading import as_params, as_tensor
 from torchsmc.errors import check_choice
 from torchsmc.filters.base import Filter, check_filter
 from torchsmc.fitting.descent import differentiable
@@ -39,7 +39,7 @@ def pyro_factor(
     values = {}
     inside = torch.tensor(True, device=filter.model.device)
     declared = model.declared_params()
-    for key, given in (params or {}).items():
+    for key, given in as_params(params).items():
         param = declared[check_choice("parameter", key, declared)]
         values[key] = value = as_tensor(f"params[{key!r}]", given, filter.working_dtype, model.device)
         if value.shape[value.ndim - param.value.ndim :] == param.value.shape:  # the filter names any other shape

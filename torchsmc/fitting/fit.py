@@ -116,7 +116,9 @@ def fit(
         params=params,
         standard_errors={name: part.view(params[name].shape) for name, part in zip(params, errors, strict=True)},
         covariance=covariance,
-        log_likelihood=_final_log_likelihood(filter, y, inputs, best.particles, seeds.derive(seed, 0)),
+        log_likelihood=_final_log_likelihood(
+            filter, y, inputs, best.particles, seeds.stream(seed, "fitted likelihood")
+        ),
         converged=converged,
         particles=best.particles,
         history=pd.DataFrame(best.rows).rename_axis("iteration"),

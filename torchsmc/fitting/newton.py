@@ -23,6 +23,7 @@ _FINAL_BLUR = _BLUR / 2.5  # standard errors need a sharper curvature than steps
 _ROUNDING = 1e-5  # nats; an exact search that promises less, and finds no way up, has reached rounding error
 _MULTIPLES = torch.tensor([1, 0.5, 2, 0.25, 4, 0.1, 8, 0.03, 0.01, 1e-3], dtype=torch.float64)
 _LEAPS = torch.tensor([1, -1, 2, -2, 4, -4, 8, -8, 16, -16], dtype=torch.float64)
+_OTHER_UNITS = 64.0 ** torch.arange(1, 7, dtype=torch.float64)  # the lengths that are tried span a factor of 64
 _LOUDEST = 1.0  # a noisier log-likelihood than this shifts the maximum
 _MOST_GROWTH = 64  # times the filter's own particles
 _MOST_PARTICLES = 100_000
@@ -178,6 +179,9 @@ class _Climb:
         objective = self.objective
         units = torch.where(objective.bounded, 1.0, self._first_scale().diagonal())
         directions = torch.cat([plan.axes.T[~plan.flat], units.diag()])
+        if plan.flat.any():  # a real parameter may be in units of any size, of which a start at zero says nothing
+            far = _OTHER_UNITS[:, None, None] * units.diag()[~objective.bounded]
+            directions = torch.cat([directions, far.flatten(0, 1)])
         lengths = ascent.NOISY if objective.random else ascent.FINE
         gain = self.tolerance if objective.random else self.tolerance + 6 * local.noise
         found = ascent.higher_ground(objective.values, self.position, directions, lengths, gain, objective.random)

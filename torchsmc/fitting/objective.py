@@ -142,5 +142,5 @@ class Objective:
             count = len(part)
             rows = tree_map(lambda leaf, n=count: torch.cat([leaf] * n) if len(leaf) > 1 else leaf, job.rows)
             self.calls += 1
-            keys = seeds.run_keys(seeds.derive(self.seed, self.calls), count * series)
+            keys = seeds.run_keys(seeds.stream(self.seed, "objective", self.calls), count * series)
             yield self.task.at(values, keys).with_job(rows=rows, particles=self.particles)

@@ -195,10 +195,6 @@ def as_law(moments: Gaussian, scalar: bool, *, uncorrelated: bool = False, scale
 class _Normal(Normal):
     """With a scale of zero it is a point mass, whose density counts as one."""
 
-    @property
-    def is_singular(self) -> bool:
-        return bool((self.scale == 0).any())
-
     def log_prob(self, value: Tensor) -> Tensor:
         flat = self.scale == 0
         error = value - self.loc
@@ -210,10 +206,6 @@ class _Normal(Normal):
 
 class _MultivariateNormal(MultivariateNormal):
     """If singular, its density is that of the entries which the earlier ones leave free, and zero off its plane."""
-
-    @property
-    def is_singular(self) -> bool:
-        return bool((diagonal(self._unbroadcasted_scale_tril) == 0).any())
 
     def log_prob(self, value: Tensor) -> Tensor:
         lower = self._unbroadcasted_scale_tril

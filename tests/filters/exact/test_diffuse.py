@@ -6,10 +6,13 @@ import pytest
 import torch
 from scipy import stats
 
+import torchsmc
 from tests.checks import assert_mean
 from tests.filters.exact.support import close, linear_model
 from torchsmc import KalmanFilter, Linear, ModelError, Param, SMCWarning, engines
+from torchsmc.batching.space import ParameterSpace
 from torchsmc.filters.exact import diffuse
+from torchsmc.filters.likelihood import Likelihood
 from torchsmc.models import HodrickPrescott, LocalLevel, LocalLinearTrend
 
 VARIANCE = 1e-10
@@ -167,3 +170,13 @@ def test_one_kernel_can_run_the_whole_series():
 def test_a_start_beyond_float64_warns():
     with pytest.warns(SMCWarning, match=r"\(c0\) smaller"):
         KalmanFilter(model_for("trend", 1e25)).log_likelihood(series(12))
+
+
+def test_a_sampler_sees_the_same_likelihood():
+    model = torchsmc.models.LocalLinearTrend(c0=1e12).double()
+    model.set_params({"sigma2": 1e-8, "tau2": 1e-8, "omega2": 1e-10})
+    y = 1e-4 * np.random.default_rng(0).normal(size=30).cumsum()
+    kalman = torchsmc.KalmanFilter(model)
+    likelihood = Likelihood(kalman, ParameterSpace(model), y)
+    found = likelihood(np.array([1e-8, 1e-8, 1e-10]), np.zeros(1, np.uint64))
+    assert found == pytest.approx(kalman.log_likelihood(y).item(), abs=1e-5)

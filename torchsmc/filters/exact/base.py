@@ -20,6 +20,7 @@ from torchsmc.errors import ModelError, check_choice, check_count, check_memory
 from torchsmc.filters import resuming
 from torchsmc.filters.base import Filter, Functions, Params, check_functions
 from torchsmc.filters.exact import adjoint
+from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels
 from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
@@ -209,13 +210,16 @@ class ExactFilter(Filter):
     def _grad_mode(self) -> AbstractContextManager[Any]:
         return nullcontext()
 
-    def _execute(self, task: Task) -> Outcome:
-        natures = task.batch.layout.traits.natures
+    def _recipe_for(self, batch: Batch) -> ModelRecipe:
+        natures = batch.layout.traits.natures
         if natures["transition"].draws_noise or natures["observation"].draws_noise:
             raise ModelError(
                 f"{type(self.model).__name__} draws random numbers inside its methods, as dropout does outside eval "
                 f"mode, so {type(self).__name__} would not be exact. Take them out, or use BootstrapFilter."
             )
+        return super()._recipe_for(batch)
+
+    def _execute(self, task: Task) -> Outcome:
         return adjoint.run(task.job, task.engine)
 
     def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:

@@ -4,18 +4,22 @@ The ordinary recursion loses as many digits as the start's variance exceeds the 
 factors of the covariance, and the ordinary one takes over once the observations have narrowed the law.
 """
 
+import weakref
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmc import engines
+from torchsmc.batching.traits import Traits
 from torchsmc.engines import Cloud, Job, Keep, Now, Outcome, tensor
+from torchsmc.engines.pieces import Piece, joined
 from torchsmc.errors import warn
 from torchsmc.filters import failures
 from torchsmc.filters.exact import adjoint
-from torchsmc.filters.exact.base import later
 from torchsmc.filters.recipe import ModelWrapper
 from torchsmc.structured import factored, gaussian
 from torchsmc.structured.factored import Factored, Kernel
@@ -25,10 +29,15 @@ from torchsmc.support.tensors import has_values
 from torchsmc.support.trees import Tree, tree_map
 
 _WIDE = 1e6  # beyond this width, a covariance matrix keeps fewer than ten digits of the noise
+_WIDE_FOR_A_LIKELIHOOD = 1e9  # for which seven do, since no backward pass amplifies their rounding
 _TOO_WIDE_FOR_MOMENTS = 1e12  # and beyond this, fewer than four
 _TOO_WIDE_FOR_FACTORS = 1e26  # they err by 1e-16 of the widest deviation, which is then 1e-3 of the noise's
 _GAUGED_STEPS = 8  # at which the model's matrices are read, in case they vary
 _MOST_FUSED_WORK = 2500  # rows^2 * columns of a step that compiles with its derivative, or a third of one without
+
+
+_narrow: "weakref.WeakKeyDictionary[Traits, set[Hashable]]" = weakref.WeakKeyDictionary()
+"""For each model, the `_sizes` of jobs that needed no factors. Gauging costs more than filtering does."""
 
 
 class Gauge:
@@ -53,9 +62,9 @@ class Gauge:
         return ratios.nan_to_num(0.0, posinf=0.0).flatten(1).amax(1)
 
 
-def starts_wide(job: Job) -> bool:
+def starts_wide(job: Job, limit: float = _WIDE) -> bool:
     """Whether a job of the Kalman recipe needs factors."""
-    return _has_numbers(job) and bool(Gauge(job).width(_first_cloud(job).particles).max() > _WIDE)
+    return _has_numbers(job) and bool(Gauge(job).width(_first_cloud(job).particles).max() > limit)
 
 
 def opening_steps(job: Job, history: Gaussian) -> int:
@@ -90,14 +99,20 @@ def run(job: Job, engine: str) -> Outcome:
     size = recipe.layout.state.numel()
     if size == 1 or not _has_numbers(job):  # one variance has nothing to cancel against
         return adjoint.run(job, engine)
+    narrow = _narrow.setdefault(recipe.layout.traits, set())
+    key = _sizes(job)
+    if key in narrow:
+        return adjoint.run(job, engine)
     gauge = Gauge(job)
     cloud = _first_cloud(job)
     widths = gauge.width(cloud.particles)
-    if widths.max() <= _WIDE:
+    if widths.max() <= (_WIDE if job.keep.history else _WIDE_FOR_A_LIKELIHOOD):
+        if key is not None:
+            narrow.add(key)
         return adjoint.run(job, engine)
     _check_width(widths, job.keep)
 
-    pieces = []
+    parts = []
     done = 0
     factors = Cloud(factored.from_moments(cloud.particles), cloud.log_weights)
     opening = replace(job, recipe=InFactors(recipe), keep=job.keep._replace(cloud=True))
@@ -108,16 +123,16 @@ def run(job: Job, engine: str) -> Outcome:
         factors = failures.revived(Cloud(outcome.cloud.particles, log_weights))[0]
         cloud = Cloud(factored.to_moments(factors.particles), factors.log_weights)
         outcome.particles = factored.to_moments(outcome.particles) if job.keep.history else None
-        pieces.append((done, outcome))
+        parts.append(Piece(done, done + part.steps, outcome))
         done += part.steps
     rest = adjoint.run(replace(job.window(done, job.steps), cloud=cloud), engines.settle(engine, job))
-    return _joined([*pieces, (done, rest)])
+    return joined([*parts, Piece(done, job.steps, rest)])
 
 
 def wholly_in_factors(job: Job) -> Job:
     """The job in factors at every step if it starts wide, for a caller that runs one kernel for the likelihood."""
     recipe: Any = job.recipe
-    if recipe.layout.state.numel() == 1 or not starts_wide(job):
+    if recipe.layout.state.numel() == 1 or not starts_wide(job, _WIDE_FOR_A_LIKELIHOOD):
         return job
     return replace(job, recipe=InFactors(recipe))
 
@@ -152,6 +167,13 @@ def _has_numbers(job: Job) -> bool:
     return job.steps > 0 and job.runs > 0 and has_values(job.rows.y)
 
 
+def _sizes(job: Job) -> Hashable:
+    """The powers of two of a single run's parameters, if nothing else can decide the width of its start."""
+    if job.cloud is not None or job.runs > 1 or job.rows.input.numel() or adjoint.transformed():
+        return None
+    return job.keep.history, *(np.frexp(value.numpy(force=True))[1].tobytes() for value in job.params.values())
+
+
 def _first_cloud(job: Job) -> Cloud:
     if job.cloud is not None:
         return job.cloud
@@ -182,21 +204,3 @@ def is_fusable(job: Job, backwards: bool) -> bool:
     columns = 2 * size + recipe.layout.observation.numel()
     rows = columns if backwards else columns - size
     return rows**2 * columns <= _MOST_FUSED_WORK * (1 if torch.is_grad_enabled() else 3)
-
-
-def _joined(pieces: list[tuple[int, Outcome]]) -> Outcome:
-    """The outcome of a job from those of its consecutive parts, each beside its first step."""
-    outcomes = [outcome for _, outcome in pieces]
-    total = torch.zeros_like(outcomes[0].log_likelihood)
-    stopped = torch.full_like(outcomes[0].stopped, -1)
-    for start, outcome in pieces:
-        alive = stopped < 0
-        total = total + torch.where(alive, outcome.log_likelihood, 0.0)
-        stopped = torch.where(alive & (outcome.stopped >= 0), start + outcome.stopped, stopped)
-    whole = Outcome(total, stopped, cloud=outcomes[-1].cloud, engine=outcomes[-1].engine)
-    for name in ("log_predictive", "ess", "mean", "variance", "values", "ancestors", "particles", "log_weights"):
-        first, *others = (getattr(outcome, name) for outcome in outcomes)
-        if all(part is not None for part in (first, *others)):
-            others = later(others) if name in ("particles", "log_weights") else others  # these repeat their start
-            setattr(whole, name, tree_map(lambda *parts: torch.cat(parts, 1), first, *others))
-    return whole

@@ -156,7 +156,7 @@ class FiniteStateFilter(ExactFilter):
         except NotImplementedError:
             return super().pit(y, params, inputs, replicates, seed)
         below, upto = ((padded(chances, seen.ndim - 2) * bound).sum(0) for bound in bounds)
-        with seeds.seeded(seeds.derive(seeds.resolve(seed)), seen.device):
+        with seeds.seeded(seeds.stream(seeds.resolve(seed), "exact residuals"), seen.device):
             found = (below + torch.rand_like(below) * (upto - below)).clamp(0, 1)
         return batch.unflatten(torch.where(seen.isnan(), seen, found))
 

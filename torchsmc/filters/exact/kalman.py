@@ -173,6 +173,9 @@ class KalmanFilter(ExactFilter):
     def _execute(self, task: Task) -> Outcome:
         return diffuse.run(task.job, task.engine) if isinstance(task.recipe, Kalman) else super()._execute(task)
 
+    def _standalone(self, job: Job) -> Job:
+        return diffuse.wholly_in_factors(job)
+
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
         cloud = super()._cloud_of(state, task)
         if cloud is not None and task.batch.layout.state.numel() > 1:
