@@ -155,6 +155,7 @@ def test_missing_dates_and_stacked_levels():
         read(FRAME.stack())
 
 
+@pytest.mark.filterwarnings("ignore:LocalLevel never reads step.input")
 def test_gaps_that_the_model_is_told_of_are_quiet():
     y = Y.drop(MONTHS[10:15])
     read(y, inputs=y.index.to_series().diff().dt.days.fillna(30))

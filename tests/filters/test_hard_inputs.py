@@ -113,7 +113,8 @@ def test_shapes_that_are_easily_misread_are_named():
 
 
 def test_a_fifty_sigma_outlier_keeps_everything_finite(engine):
-    result = BootstrapFilter(model_of(), 200, engine=engine)([0.1, 50.0, 0.2, 0.0], seed=0, keep_particles=True)
+    with pytest.warns(SMCWarning, match="collapsed.* at t=1"):
+        result = BootstrapFilter(model_of(), 200, engine=engine)([0.1, 50.0, 0.2, 0.0], seed=0, keep_particles=True)
     assert result.mean.isfinite().all()
     assert result.ess[1] < 1.5
     best = stats.norm.logpdf(50, result.particles[1].max())

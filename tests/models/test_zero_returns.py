@@ -26,7 +26,7 @@ def zeroed(where):
         (np.s_[200:210], "a run of 10 from t=200"),
         (np.s_[-7:], "a run of 7 from t=493"),
         (np.arange(500) % 125 // 7 == 3, "28 of the 500"),
-        (np.s_[:], "500 of the 500"),
+        (np.s_[:-1], "499 of the 500"),
     ],
 )
 def test_many_zeros_or_a_run_are_named(kind, where, said):

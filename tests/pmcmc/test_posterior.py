@@ -11,7 +11,7 @@ from scipy import signal
 import torchsmc
 from pmcmc import Posterior
 from pmcmc.results import diagnostics
-from tests.places import FILES
+from tests.places import FILES, ROOT
 from tests.pmcmc.support import Y, assert_same, short
 from tests.user_models import Mixed
 
@@ -104,7 +104,7 @@ def test_a_version_1_file_opens():
     assert posterior.y.index[0] == pd.Timestamp("2001-03-01")
     assert posterior.paths.level.shape == (2, 1, 3)
     with pytest.raises(ValueError, match="holds a pmcmc checkpoint, not a pmcmc posterior"):
-        Posterior.load(FILES / "checkpoint-1.pt")
+        Posterior.load(ROOT / "tests/released/010fef1/checkpoint-pmmh.pt")
 
 
 def test_a_loaded_posterior_draws_the_same_paths_and_forecasts(tmp_path):

@@ -86,8 +86,8 @@ class _Probe:
                 observation = self.model.observation(x, step)
                 if not hasattr(observation, "log_prob"):
                     raise ModelError(f"{self.name}.observation must return one distribution, with a log_prob.")
-                self._check_broadcasting(x, y, step)
-            found = traits.survey(self.model, x, y, step)
+                found = traits.survey(self.model, x, y, step)
+            self._check_broadcasting(x, y, step)
         state = tree_map(torch.zeros_like, x)
         partial_rows = laws.allows_partial_rows(observation)
         return Layout(state, y.shape, partial_rows, self.input.shape, found, Witness(self.model))

@@ -29,7 +29,8 @@ from torchsmc.support.trees import leaves
 
 _PARTICLES = 15
 _STEPS = 3  # from each end of the series; over many more, a chaotic model would part from its shadow
-_TOLERANCE = 0.5  # nats in the whole log-likelihood, if each step's errors are independent
+_SPARED = 0.15  # the share of the particles that a loss need not touch
+_TOLERANCE = 0.15  # at that quantile, for half a nat in the whole log-likelihood if the steps err independently
 _LEAST_STEPS = 100  # a short call may be one of many
 _WHOLE_NUMBERS = 2.0**24  # beyond this, float32 skips some
 _MOMENTS: dict[str, Callable[..., tuple[Tensor, Tensor]]] = {
@@ -131,10 +132,10 @@ def _with_lost_digits(row: Tensor, place: int) -> Tensor:
 
 
 def _typical(errors: Tensor) -> float:
-    """The median over the particles, since a few may stand where no data would leave them."""
-    if errors.shape[:2] != (1, _PARTICLES):
-        return float(errors.median())
-    return float(errors.reshape(_PARTICLES, -1).amax(-1).median())
+    """What nearly all the particles have. Under a vague start, many stand where no data would leave them."""
+    if errors.shape[:2] == (1, _PARTICLES):
+        errors = errors.reshape(_PARTICLES, -1).amax(-1)
+    return float(errors.flatten().double().quantile(_SPARED, interpolation="lower"))
 
 
 class _Draw(NamedTuple):

@@ -52,7 +52,7 @@ class Traits(Opaque):
 
 def survey(model: Definition, x: Tree, y: Tensor, step: Step) -> Traits:
     """Call each method once on a single state, and watch what it does."""
-    step = tree_map(Tensor.clone, step)
+    step = tree_map(lambda leaf: leaf.clone() if leaf.numel() else leaf, step)  # `Uses` knows no view as itself
     methods: dict[str, tuple[Callable[[], laws.Law], Tree]] = {
         "initial": (model.initial, x),
         "transition": (lambda: model.transition(x, step), x),

@@ -220,7 +220,8 @@ def test_hard_inputs(name):
     pf = make(name, RoughCounts(), 20, "tensor")
     assert pf([]).log_likelihood == 0
     assert pf([math.nan] * 3, seed=0).log_likelihood.abs() < 1e-5
-    assert pf([1, 5000, 1], seed=0).mean.isfinite().all()
+    with pytest.warns(SMCWarning, match="collapsed.* at t=1"):
+        assert pf([1, 5000, 1], seed=0).mean.isfinite().all()
     alone = make(name, RoughCounts(), 1, "tensor").log_likelihood(COUNTS[:3], replicates=4000, seed=0)
     assert_unbiased(alone, Counts.exact(COUNTS[:3]).log_likelihood, precision=0.03)
     with pytest.warns(SMCWarning, match="t=1"):

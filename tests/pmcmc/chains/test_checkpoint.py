@@ -117,6 +117,7 @@ Edited.__name__ = "Arrivals"
         ({"method": sampler(Edited())}, "differ: the model's transition\\."),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Arrivals never reads step.input")
 def test_another_run_is_refused_by_name(path, change, named):
     short(checkpoint=path, draws=1)
     before = path.read_bytes()
