@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 import tempfile
@@ -16,6 +17,18 @@ settings.register_profile(
 settings.load_profile("quick")
 os.environ.setdefault("TORCHSMC_CACHE_DIR", str(Path(tempfile.gettempdir()) / f"torchsmc-tests-{os.getuid()}"))
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the tests' own processes, since the workers fill the cores
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test marked `thinned(k)`, every k-th case is quick and the others are slow."""
+    seen = collections.Counter()
+    for item in items:
+        if (thinned := item.get_closest_marker("thinned")) and not item.get_closest_marker("slow"):
+            test = item.nodeid.partition("[")[0]
+            if seen[test] % thinned.args[0]:
+                item.add_marker(pytest.mark.slow)
+            seen[test] += 1
 
 
 def pytest_collection_finish():

@@ -24,6 +24,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     """An exception or an `SMCWarning` fails it. Only a page that starts processes needs one of its own."""
@@ -51,6 +52,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.slow
 def test_the_api_reference_builds(tmp_path):
     subprocess.run([sys.executable, ROOT / "docs/build_api.py", tmp_path], check=True, capture_output=True)
     for module in (torchsmc, pmcmc, torchsmc.models):

@@ -32,6 +32,7 @@ def data(tmp_path_factory):
     return folder
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in OWN]
 )

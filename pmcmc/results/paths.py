@@ -136,7 +136,7 @@ def forecast(
     zeros = torch.zeros(task.batch.runs)
     outcome = Outcome(zeros, zeros, cloud=tree_map(lambda *runs: torch.cat(runs), *clouds), engine=filter.engine)
     mixture = Mixture(filter)
-    state = resuming.advanced(mixture.start(seed=seed), task.batch, outcome)
+    state = resuming.advanced(mixture.start(seed=0), task.batch, outcome)  # which filters no more
     return mixture.forecast(state, steps, inputs, seeds.stream(seed, "posterior predictive"), **options)
 
 

@@ -45,6 +45,7 @@ def test_the_gap_is_kept_at_any_depth_and_in_a_file(row):
             torch.testing.assert_close(found, PLAIN.expand(shape), equal_nan=True)
 
 
+@pytest.mark.thinned(3)
 def test_y_has_a_gap_and_inputs_and_params_are_refused(row):
     kalman = KalmanFilter(models.LocalLevel(1.0, 0.1))
     assert kalman.log_likelihood(row) == kalman.log_likelihood(PLAIN)

@@ -196,6 +196,7 @@ def test_a_seed_gives_the_same_numbers_on_any_executor_and_in_any_company(pool):
     assert shared.log_evidence["high"] == alone.log_evidence["high"] != alone.log_evidence["twin"]
 
 
+@pytest.mark.thinned(2)
 def test_learners_and_exact_filters_share_a_scale(engine):
     y, known = models.LocalLevel().simulate(12, seed=0).observations, models.LocalLevel(1.0, 0.1)
     values = stats.invgamma.ppf((np.arange(400) + 0.5) / 400, 5, scale=4)

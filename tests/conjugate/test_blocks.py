@@ -103,6 +103,7 @@ CASES = {
 }
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("case", CASES)
 def test_a_regression_matches_a_grid(case, engine):
     make, log_prior, sweeps = CASES[case]

@@ -72,6 +72,7 @@ def read_back(path, content, answers, expected):
     np.testing.assert_array_equal(series, expected)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(dialects())
 def test_round_trip(tmp_path, dialect):

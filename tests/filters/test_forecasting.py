@@ -151,6 +151,7 @@ def test_residuals_match_the_grid(name):
         assert_mean((found - torch.tensor(below + upto) / 2) ** 2, (upto - below) ** 2 / 12, slack=1e-3)
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize("kind", [GuidedFilter, AuxiliaryFilter])
 def test_residuals_of_filters_that_look_ahead(kind, engine, monkeypatch):
     monkeypatch.setattr("torchsmc.filters.residuals._DRAWS_A_PIECE", 64 * 1000 * 2)

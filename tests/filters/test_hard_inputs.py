@@ -221,6 +221,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("fault", FAULTS)
 def test_what_torch_refuses_is_never_passed_over(fault):
     model = model_of(transition=FAULTS[fault], holiday=torch.tensor([True, False, True]))

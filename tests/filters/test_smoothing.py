@@ -33,6 +33,7 @@ def assert_moments(summary, mean, variance, particles):
     assert_mean(spread, variance, slack=variance * 2 / particles)
 
 
+@pytest.mark.thinned(3)
 @each(OPTIONS)
 def test_counts_match_the_grid(options, engine):
     model, exact = Counts(), Counts.exact(COUNTS)
@@ -43,6 +44,7 @@ def test_counts_match_the_grid(options, engine):
     assert_moments(found.functions["rate"], *exact.moments("smoothed", lambda x: np.exp(x - 0.5)), 500)
 
 
+@pytest.mark.thinned(5)
 @each(BACKWARD)
 @pytest.mark.parametrize("kind", [BootstrapFilter, AuxiliaryFilter, GuidedFilter])
 def test_leverage_matches_the_grid(kind, options, engine):
@@ -55,6 +57,7 @@ def test_leverage_matches_the_grid(kind, options, engine):
     assert found.index.equals(y.index)
 
 
+@pytest.mark.thinned(3)
 @each(BACKWARD)
 def test_whole_paths_match_the_dense_gaussian(options, engine):
     model = Rotation().double()
@@ -67,6 +70,7 @@ def test_whole_paths_match_the_dense_gaussian(options, engine):
     assert_mean(gaps.mT @ gaps / gaps.shape[1], covariance, slack=2 / 400)
 
 
+@pytest.mark.thinned(3)
 @each(OPTIONS)
 def test_a_named_tuple_state(options, engine):
     y, matrix = [-1.0, 0.6, 0.4, 2.5, 0.3], np.array([[0.9, 0.1], [0.3, 0.7]])
@@ -81,6 +85,7 @@ def test_a_named_tuple_state(options, engine):
     assert_mean(found.mean.regime, exact.smoothed[:, 1], slack=2 / 1000)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("kind", [BootstrapFilter, AuxiliaryFilter])
 def test_a_fixed_lag_sees_that_many_later_observations(kind, engine, monkeypatch):
     monkeypatch.setattr("torchsmc.filters.summaries.VALUES_A_PIECE", 64 * 500 * 5)
@@ -175,6 +180,7 @@ def test_one_impossible_run_spoils_no_other(options, engine):
     assert ((found.quantiles[0][1] >= y[1] - 1) & (found.quantiles[1][1] <= y[1] + 1)).all()
 
 
+@pytest.mark.thinned(3)
 @each(OPTIONS)
 @pytest.mark.parametrize(("steps", "particles"), [(0, 5), (1, 5), (4, 1), (4, 4)])
 def test_small_sizes(steps, particles, options, engine):

@@ -15,6 +15,7 @@ def test_a_task_gives_what_the_filter_does(engine):
     assert torch.equal(pf.bind(Y, seed=3).run().log_likelihood, pf.log_likelihood(Y, seed=3))
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("length", [1, 4, 11, 50])
 def test_pieces_join_into_the_whole(length):
     pf = torchsmc.AuxiliaryFilter(models.LocalLevel(), 20, engine="tensor")

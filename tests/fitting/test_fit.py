@@ -59,6 +59,7 @@ def test_the_nile_with_particles(start, gradient):
     assert (pf.particles, repr(pf.gradient)) == (100, settings)
 
 
+@pytest.mark.thinned(2)
 def test_counts_in_a_ragged_batch(engine):
     y = Counts().simulate(15, replicates=3, seed=0).observations.numpy()
     y[1, 8:] = np.nan
@@ -129,6 +130,7 @@ class Regression(torchsmc.LinearGaussianModel):
         return torchsmc.Linear(1.0, self.noise)
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(("make", "shortfall"), [(KalmanFilter, 1e-3), (lambda m: BootstrapFilter(m, 100), 0.3)])
 def test_plain_weights_move_too(make, shortfall):
     x, noise = np.random.default_rng(0).normal(size=(2, 12))

@@ -70,6 +70,7 @@ def search(method, model, y):
     return FiniteStateFilter(model).log_likelihood(y).item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fit", pytest.param("baum_welch", marks=SLOW)])
 @pytest.mark.parametrize(
     ("centres", "scales", "unit"),

@@ -62,6 +62,7 @@ def assert_on(device, *results):
     assert {leaf.device.type for leaf in leaves(results)} == {device}
 
 
+@pytest.mark.thinned(9)
 @pytest.mark.parametrize("name", FILTERS)
 def test_filters_on_meta(name):
     filter, counts = FILTERS[name]().to("meta"), []
@@ -100,6 +101,7 @@ def test_other_states_on_meta(model, shape, gradient):
     assert_on("meta", torch.autograd.grad(pf.log_likelihood(torch.zeros(shape)), list(pf.parameters())))
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", ["systematic", "kalman"])
 @pytest.mark.parametrize("task", ["sample_paths", "smooth", "forecast", "simulate"])
 def test_other_tasks_on_meta(name, task):

@@ -38,6 +38,7 @@ def linear_exact(alpha, beta, tau2, sigma2):
     return total
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("threshold", [0.0, 0.5, 1.0])
 def test_score_on_counts(engine, threshold):
     pf = BootstrapFilter(Counts(), 4000, "stratified", threshold, "score", engine)
@@ -51,6 +52,7 @@ def test_backpropagation_on_counts(kind, gradient):
     assert_score(scores(kind(Counts(), 2000, gradient=gradient), COUNTS, COUNTS_AT), counts_score(), 0.1)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("gradient", "engine"), [("score", "fused"), ("score", "tensor"), (REVERSE, "auto"), ("stop-gradient", "auto")]
 )
@@ -122,6 +124,7 @@ def test_vector_state_with_partial_rows(gradient, engine):
     assert_score(scores(pf, y, {"damping": 0.9}), exact_score(exact, {"damping": 0.9}), 0.1)
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("gradient", ["score", "stop-gradient"])
 def test_network_weights(gradient):
     model, y = Neural(), torch.tensor([1.5, 2.0, -0.5, 0.3])
@@ -178,6 +181,7 @@ def test_transport_keeps_the_mean(seed, count, size):
     torch.testing.assert_close(even.exp().sum(-1), torch.ones(2))
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("kind", [BootstrapFilter, AuxiliaryFilter])
 def test_transport_gradient_is_that_of_its_estimate(kind):
     pf = kind(torchsmc.models.AR1Noise(c0=1.0).double(), 12, ess_threshold=1.0, gradient=Transport(0.5, 2000))
@@ -298,6 +302,7 @@ def test_truncation_is_detaching_the_state():
     assert not torch.allclose(found[0], whole[0])
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("gradient", "engine"), [("score", "fused"), (REVERSE, "auto"), ("stop-gradient", "auto")])
 def test_continuing_keeps_the_gradient(gradient, engine):
     pf = BootstrapFilter(model := Counts(), 50, gradient=gradient, engine=engine)

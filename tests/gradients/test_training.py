@@ -22,6 +22,7 @@ from torchsmc.gradients import Soft
 from torchsmc.models import AR1Noise
 
 
+@pytest.mark.slow
 def test_a_learned_proposal_halves_the_variance():
     model = SharplyObserved()
     train, held_out = (model.simulate(20, replicates=count, seed=count).observations for count in (128, 8))
@@ -76,6 +77,7 @@ def worker(rank, folder):
     distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     torch.multiprocessing.spawn(worker, (str(tmp_path),), nprocs=2)
@@ -104,6 +106,7 @@ def series_and_posterior():
         yield model, y, mean, float(mass @ (grid - mean) ** 2) ** 0.5
 
 
+@pytest.mark.slow
 def test_svi_on_a_particle_filter(series_and_posterior):
     model, y, mean, sd = series_and_posterior
     target = pyro_model(BootstrapFilter(model, 300), y)

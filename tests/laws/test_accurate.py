@@ -73,6 +73,7 @@ def density(law, y):
         return laws.log_observed(law(), y, y.ndim)
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("name", FAMILIES)
 def test_large_arguments(name, engine):
     law, exact, typical = FAMILIES[name]

@@ -36,6 +36,7 @@ LAWS = {
 }
 
 
+@pytest.mark.thinned(9)
 @pytest.mark.parametrize("name", LAWS)
 def test_the_engines_agree_on_the_draws_and_the_density(name):
     law = LAWS[name]

@@ -58,6 +58,7 @@ def data_of(model):
     return y
 
 
+@pytest.mark.thinned(3)
 def test_simulation_is_finite_seeded_and_batched(case):
     model = build(case)
     first, again = model.simulate(STEPS, replicates=3, seed=0), model.simulate(STEPS, replicates=3, seed=0)
@@ -68,6 +69,7 @@ def test_simulation_is_finite_seeded_and_batched(case):
     assert not torch.equal(first.observations[0], first.observations[1])
 
 
+@pytest.mark.thinned(9)
 def test_engines_agree_on_data_with_gaps(case):
     model = build(case)
     y = data_of(model)
@@ -80,6 +82,7 @@ def test_engines_agree_on_data_with_gaps(case):
         assert result.log_predictive[:, [0, 4, -1]].abs().max() < 1e-5
 
 
+@pytest.mark.thinned(11)
 def test_copies_keep_the_values_and_the_prior(case):
     model = build(case)
     space = ParameterSpace(model, [name for name, param in model.declared_params().items() if not param.fixed])
@@ -98,6 +101,7 @@ def test_copies_keep_the_values_and_the_prior(case):
         assert signature(twin) == pytest.approx(wanted, rel=1e-5)
 
 
+@pytest.mark.thinned(3)
 def test_double_precision_holds_throughout(case):
     model = build(case).double()
     y = data_of(model)
@@ -106,6 +110,7 @@ def test_double_precision_holds_throughout(case):
     assert result.log_likelihood.isfinite()
 
 
+@pytest.mark.thinned(3)
 def test_parameters_may_differ_across_a_batch(case):
     model = build(case)
     space = ParameterSpace(model, [name for name, param in model.declared_params().items() if not param.fixed])
@@ -115,6 +120,7 @@ def test_parameters_may_differ_across_a_batch(case):
     assert found.isfinite().all()
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", CONJUGATE)
 def test_conjugate_blocks_agree_with_the_densities_and_cover_the_parameters(name):
     model = build(name)

@@ -35,6 +35,7 @@ def test_stationary_sv(df, engine):
     check(torchsmc.BootstrapFilter(models.SV(0.5, 0.9, 0.16, df), 500, engine=engine), RETURNS, exact)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("df", [4, math.inf])
 @pytest.mark.parametrize("kind", FILTERS[1:])
 def test_weights_correct_the_approximations_of_conjugate_sv(kind, df, engine):
@@ -85,6 +86,7 @@ def test_nonlinear_growth(engine):
     check(torchsmc.BootstrapFilter(model, 2000, engine=engine), y, exact)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("kind", "phi"), [(FILTERS[0], 30.0), (FILTERS[2], 30.0), (FILTERS[2], 15000.0)])
 def test_dynamic_beta(kind, phi, engine):
     y = np.array([0.13, 0.11, np.nan, 0.09, 0.12, 0.16])

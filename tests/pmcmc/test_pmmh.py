@@ -30,6 +30,7 @@ def sample(method, y, draws=2000, warmup=500):
     return method.sample(y, draws=draws, warmup=warmup, seed=0, progress=False)
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize("engine", ["fused", SLOW_TENSOR])
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_posterior_is_exact(variant, engine):
@@ -37,6 +38,7 @@ def test_the_posterior_is_exact(variant, engine):
     assert_posterior(sample(method, Y, draws=1200, warmup=300), *exact_posterior())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["plain", "both"])
 def test_local_moves_alone_keep_the_posterior(variant):
     """With no warm-up there is no independence move to hide behind."""
@@ -94,6 +96,7 @@ def test_the_share_of_keys_refreshed_falls_as_the_noise_grows():
     assert share(40) < share(2) / 4
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("start", "langevin"), [(1.0, False), (1e8, False), (1.0, True)])
 def test_an_exact_filter_tunes_itself_from_a_poorly_scaled_start(start, langevin):
     y, prior = nile.load_pandas().data["volume"].to_numpy(), LogNormal(7.0, 5.0)

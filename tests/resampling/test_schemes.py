@@ -85,6 +85,7 @@ def test_float32_weights_that_sum_to_just_under_one():
     assert invert(weights, torch.tensor([[0.0, 1 - 1e-16, 1.0]], dtype=torch.float64)).tolist() == [[0, 9, 9]]
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("where", ["fused", "schemes"])
 def test_more_particles_than_float32_can_count(where):
     count = 2**24 + 1001

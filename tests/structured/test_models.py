@@ -39,6 +39,7 @@ def best_filter(model):
     return kind(model, "fused")
 
 
+@pytest.mark.thinned(7)
 @pytest.mark.parametrize(
     "kind", ["BootstrapFilter", *(pytest.param(k, marks=pytest.mark.slow) for k in ("GuidedFilter", "AuxiliaryFilter"))]
 )
@@ -53,6 +54,7 @@ def test_fused_filters_agree(name, kind):
     assert_unbiased(found, best_filter(model).log_likelihood(y, seed=0).item())
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("name", MODELS)
 def test_the_prior_can_be_drawn_from_and_filtered(name):
     model = MODELS[name]()
@@ -72,6 +74,7 @@ def test_conjugate_blocks_match_the_densities(name):
     assert torchsmc.LiuWestFilter(model, 5000, conjugate=True, engine="fused")(y, seed=0).log_evidence.isfinite()
 
 
+@pytest.mark.thinned(2)
 def test_an_arma_without_noise_runs_under_the_adapted_filters(engine):
     model = ARMA()
     y = model.simulate(6, seed=0).observations

@@ -29,8 +29,9 @@ from torchsmc.support.trees import leaves
 
 _PARTICLES = 15
 _STEPS = 3  # from each end of the series; over many more, a chaotic model would part from its shadow
-_SPARED = 0.15  # the share of the particles that a loss need not touch
-_TOLERANCE = 0.15  # at that quantile, for half a nat in the whole log-likelihood if the steps err independently
+_TOLERANCE = 0.5  # nats in the whole log-likelihood, if the steps err independently
+_LOW = 0.15  # a quantile of the errors
+_LOW_TO_USUAL = 3.0  # for errors that are uniform, as those of rounding are
 _LEAST_STEPS = 100  # a short call may be one of many
 _WHOLE_NUMBERS = 2.0**24  # beyond this, float32 skips some
 _MOMENTS: dict[str, Callable[..., tuple[Tensor, Tensor]]] = {
@@ -118,9 +119,11 @@ def _losses(model: Definition, layout: Layout, setting: Setting, places: range) 
             y = laws.draw(wide_law, y)
             exact = laws.log_observed(wide_law, y, len(lead))
 
-        yield from (_Loss(_typical(errors), "transition") for errors in replay.errors)
+        yield from (_Loss(_typical(errors, 0.75), "transition") for errors in replay.errors)
         errors = (laws.log_observed(law, y.float(), len(lead)) - exact).abs()
-        yield _Loss(_typical(errors.nan_to_num(math.inf, math.inf).where(exact.isfinite(), 0.0)), "observation")
+        errors = errors.nan_to_num(math.inf, math.inf).where(exact.isfinite(), 0.0)
+        # Under a vague start most particles stand where no data would leave them, so nearly all must be affected.
+        yield _Loss(_LOW_TO_USUAL * _typical(errors, _LOW), "observation")
 
 
 def _with_lost_digits(row: Tensor, place: int) -> Tensor:
@@ -131,11 +134,11 @@ def _with_lost_digits(row: Tensor, place: int) -> Tensor:
     return torch.where(rounded, wide * (1 + 0.49 * uneven / _WHOLE_NUMBERS), wide)
 
 
-def _typical(errors: Tensor) -> float:
-    """What nearly all the particles have. Under a vague start, many stand where no data would leave them."""
+def _typical(errors: Tensor, level: float) -> float:
+    """A quantile over the particles, of each one's greatest error."""
     if errors.shape[:2] == (1, _PARTICLES):
         errors = errors.reshape(_PARTICLES, -1).amax(-1)
-    return float(errors.flatten().double().quantile(_SPARED, interpolation="lower"))
+    return float(errors.flatten().double().quantile(level, interpolation="lower"))
 
 
 class _Draw(NamedTuple):

@@ -34,6 +34,7 @@ def finish(process):
     return int(compiled), value
 
 
+@pytest.mark.slow
 def test_racing_processes_fill_a_private_cache_that_is_reused_and_mended(tmp_path):
     first, second = map(finish, [launch(tmp_path), launch(tmp_path)])
     assert first[0] + second[0] > 0

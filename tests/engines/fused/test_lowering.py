@@ -79,6 +79,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_function_matches_eager_torch(name):
     x = torch.randn(70, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
@@ -120,6 +121,7 @@ EXPRESSIONS = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.lists(EXPRESSIONS, min_size=6, max_size=6))
 def test_random_expressions_match_eager_torch(expressions):

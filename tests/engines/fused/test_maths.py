@@ -41,6 +41,7 @@ def whole_range(dtype):
     return np.concatenate([patterns, np.array([*everyday, *edges, *np.negative(edges), np.nan], dtype)])
 
 
+@pytest.mark.thinned(7)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", REFERENCES)
 def test_function_matches_numpy_over_the_whole_range(name, dtype):
@@ -67,6 +68,7 @@ def test_power_has_every_special_case(dtype):
     torch.testing.assert_close(fused(torch.pow, base, exponent).to(dtype), base**exponent, equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.uname().machine != "x86_64" or "TORCHSMC_CPU" in os.environ, reason="needs an x86 host")
 def test_the_same_holds_without_avx512():
     command = [

@@ -90,6 +90,7 @@ DISCRETE = {
 }
 
 
+@pytest.mark.thinned(9)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_continuous_draws_have_their_law(name, dtype):
@@ -97,6 +98,7 @@ def test_continuous_draws_have_their_law(name, dtype):
     assert stats.kstest(draws(make_law, dtype), exact.cdf).pvalue > 1e-4
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("name", DISCRETE)
 def test_discrete_draws_have_their_law(name):
     make_law, exact = DISCRETE[name]
@@ -112,6 +114,7 @@ def test_degenerate_counts():
     assert (draws(lambda one: dist.Binomial(0, 0.5 * one), count=100) == 0).all()
 
 
+@pytest.mark.thinned(7)
 @pytest.mark.parametrize("name", [*CONTINUOUS, *DISCRETE])
 def test_densities_match_eager_torch(name):
     make_law, exact = (CONTINUOUS | DISCRETE)[name]
@@ -135,6 +138,7 @@ def test_multivariate_draws_have_their_moments():
     )
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_normal_numbers_have_their_tails_and_are_independent(dtype):
     def pair(one):

@@ -99,6 +99,7 @@ def check_everything(name, c0, engine, y):
         assert_mean(scores**2, 1.0)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("name", "c0"), [("level", 1e15), ("trend", 1e12), ("hodrick-prescott", 1e7)])
 def test_every_call_is_exact(name, c0):
     check_everything(name, c0, "auto", series(12))

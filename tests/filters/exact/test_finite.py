@@ -50,6 +50,7 @@ def test_paths_have_the_joint_law(engine):
     assert_mean(codes[:, None] == common, CHANCES[common])
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", ["BootstrapFilter", "GuidedFilter", "AuxiliaryFilter"])
 def test_particle_filters_are_unbiased(name, engine):
     pf = getattr(torchsmc, name)(Counts(), 50, engine=engine)
@@ -108,6 +109,7 @@ def test_a_state_comes_back_from_beyond_underflow(engine):
     close(result.log_likelihood, stats.norm.logpdf([0, 50]).sum())
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("y", [[], [3], [math.nan] * 2])
 def test_little_or_no_data(y, engine):
     counts = FiniteStateFilter(Counts(), engine)
@@ -136,6 +138,7 @@ def test_one_iteration_of_baum_welch_is_the_closed_form():
     close(totals[0], TOTAL)
 
 
+@pytest.mark.slow
 def test_baum_welch_climbs_to_a_maximum():
     truth = {"mu": [-2.0, 2.0], "sigma2": [0.5, 1.5], "matrix": [[0.9, 0.1], [0.3, 0.7]]}
     model = MarkovSwitching()

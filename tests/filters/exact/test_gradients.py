@@ -26,6 +26,7 @@ def same_on_both_engines(kind, model, objective, *more, tolerance=1e-6):
         close(found, expected, tolerance)
 
 
+@pytest.mark.thinned(2)
 def test_finite_differences_agree(engine):
     kalman, counts = KalmanFilter(AR1Noise(), engine), FiniteStateFilter(Counts(), engine)
 
@@ -41,6 +42,7 @@ def test_finite_differences_agree(engine):
     assert torch.autograd.gradcheck(finite, (leaf([0.5, 3.0, 8.0]),), fast_mode=True)
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize("what", ["log_likelihood", "mean", "smoothed", "stepped"])
 def test_the_reversed_recipe_reaches_everything(what):
     y, inputs = leaf(Y), leaf(INPUTS)

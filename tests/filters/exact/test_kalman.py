@@ -78,6 +78,7 @@ def test_a_forecast_that_feeds_on_its_own_observations_is_simulated():
     close(forecast.observations.mean, forecast.paths.observations.mean(0))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(1, 3), st.integers(1, 3), st.integers(0, 3), st.integers(0, 10**6))
 def test_random_systems(size, columns, rank, seed):
@@ -93,6 +94,7 @@ def test_random_systems(size, columns, rank, seed):
     close(kalman.smooth(y).covariance, joint.moments(y)[1])
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", ["BootstrapFilter", "GuidedFilter", "AuxiliaryFilter"])
 def test_particle_filters_take_singular_state_noise(name, engine):
     pf = getattr(torchsmc, name)(MODEL, 300, engine=engine)
@@ -118,6 +120,7 @@ def test_batches_of_equal_sizes():
         assert_mean(paths.movedim(2, 0), smoothed.mean[0])
 
 
+@pytest.mark.slow
 def test_stepping_through_a_saved_state(tmp_path):
     kalman = KalmanFilter(MODEL)
     state, whole = kalman.start(), kalman(Y, inputs=INPUTS)

@@ -66,6 +66,7 @@ def kinks(noise=1.0):
 CASES = {"switching": switching(), "kinks": kinks()}
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("case", CASES)
 def test_it_is_unbiased_against_enumeration(case, engine):
     model, (total, chances, means, squares) = CASES[case]
@@ -80,6 +81,7 @@ def test_it_is_unbiased_against_enumeration(case, engine):
     assert_mean(result.functions["square"].mean[:, -1].view(64, -1), squares[-1])
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("case", CASES)
 def test_the_bootstrap_filter_runs_the_same_model_with_more_noise(case, engine):
     model, (total, *_) = CASES[case]

@@ -26,6 +26,7 @@ LEARNERS = {
 every_learner = pytest.mark.parametrize("make", LEARNERS.values(), ids=LEARNERS)
 
 
+@pytest.mark.thinned(5)
 @every_learner
 def test_stepping_through_a_file_repeats_one_call(make, engine, tmp_path):
     learner = make(models.LocalLevel(), 200, engine=engine)
@@ -55,6 +56,7 @@ def test_a_state_is_refused_where_its_particles_would_be_misread():
             other.step(state, 1.0)
 
 
+@pytest.mark.thinned(3)
 @every_learner
 def test_no_data_leaves_the_prior(make, engine):
     learner = make(models.LocalLevel(), 4000, engine=engine)
@@ -105,6 +107,7 @@ def test_inputs_dates_and_float64(engine):
     assert result.param_mean["b"][-1] == pytest.approx(10 / 5.25, abs=5 * (1 / 21 / result.ess.min().item()) ** 0.5)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("make", [ParticleLearning, partial(StorvikFilter, adapt=False)], ids=["adapted", "blind"])
 def test_wild_draws_die_quietly_and_the_evidence_counts_them(make, engine):
     model = models.AR1Noise(0.0, 0.9, Param(1.0, InverseGamma(0.01, 0.01)), 1.0, c0=1.0)
@@ -115,6 +118,7 @@ def test_wild_draws_die_quietly_and_the_evidence_counts_them(make, engine):
     assert result.param_mean["tau2"][:, -1].isfinite().all()
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("make", [ParticleLearning, LiuWestFilter])
 def test_a_vague_prior_for_volatility_does_not_wreck_the_cloud(make, engine):
     model = models.ConjugateSV(tau2=Param(0.1, InverseGamma(0.1, 0.001)), df=5.0)
@@ -132,6 +136,7 @@ def test_a_very_narrow_prior_acts_as_a_fixed_value(engine):
         assert (result.param_particles["beta"] - 0.9).abs().max() < 1e-6
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("make", [ParticleLearning, StorvikFilter, LiuWestFilter])
 @pytest.mark.parametrize(("steps", "place"), [(24, 20), (24, 23), (8, 5)])
 def test_an_outlier_collapses_the_particles_with_a_warning(steps, place, make, engine):
@@ -158,6 +163,7 @@ def test_nan_from_the_model_is_an_error(engine):
         LiuWestFilter(late, engine=engine)(Y, seed=0)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("model", [Regimes(), models.MultivariateLocalLevel(2)], ids=["simplex", "covariance"])
 def test_the_kernel_keeps_matrices_inside_their_constraints(model, engine):
     result = LiuWestFilter(model, 300, engine=engine)(model.simulate(6, seed=0).observations, seed=0)

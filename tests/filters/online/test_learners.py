@@ -48,6 +48,7 @@ EXACT = {
 }
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("method", EXACT)
 def test_the_local_level_posterior(method, engine):
     result = EXACT[method](models.LocalLevel(), 400, engine=engine)(Y, replicates=64, seed=0)
@@ -116,6 +117,7 @@ def test_the_mixture_for_volatility_is_corrected_even_at_zero_returns(engine):
     assert_exact(ParticleLearning(model, 300, engine=engine)(y, replicates=64, seed=0), exact)
 
 
+@pytest.mark.thinned(2)
 def test_a_covariance_is_learnt_exactly_from_partial_rows(engine):
     class Correlated(models.MultivariateLocalLevel):
         def conjugate(self, x_prev, x, y, step):
@@ -147,12 +149,14 @@ def assert_close(result, exact, sds=0.25):
         assert_mean(means[:, -1], exact.mean[name], slack=sds * exact.sd[name])
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("method", APPROXIMATE)
 def test_the_approximate_methods_come_close(method, engine):
     result = APPROXIMATE[method](models.LocalLevel(), 400, engine=engine)(Y, replicates=64, seed=0)
     assert_close(result, oracles.local_level(Y))
 
 
+@pytest.mark.thinned(2)
 def test_the_extended_filter_jitters_only_what_is_not_conjugate(engine):
     model = models.LocalLevel(sigma2=Param(1.0, torch.distributions.LogNormal(0.0, 0.5)))
     logs = np.linspace(-3, 3, 60)
@@ -184,6 +188,7 @@ class Idle(Model):
     observation = transition
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("kernel", ["log", "inverse-gamma"])
 def test_the_kernel_keeps_the_mean_and_the_covariance(kernel, engine):
     learner = LiuWestFilter(Idle(), 1000, discount=0.75, variance_kernel=kernel, engine=engine)
@@ -244,6 +249,7 @@ class Outliers(ConditionallyLinearModel):
         return oracles.weighed(log_terms, tau2=tau2, chances=chances)
 
 
+@pytest.mark.thinned(2)
 def test_a_conditionally_linear_model(engine):
     y, learner = np.array([4.0, 0.3, 0.1, NAN, 5.0, 1.0]), ParticleLearning(Outliers(), 400, engine=engine)
     assert_exact(learner(y[:1], replicates=64, seed=0), Outliers.exact(y[:1]))
@@ -270,6 +276,7 @@ def test_a_continuous_auxiliary_state(engine):
     assert_exact(ParticleLearning(Heavy(), 1000, engine=engine)([4.0], replicates=64, seed=0), exact)
 
 
+@pytest.mark.thinned(2)
 def test_quantiles_forecasts_and_smoothing_match_the_posterior(engine):
     exact, learner = oracles.local_level(Y), ParticleLearning(models.LocalLevel(), 500, engine=engine)
     model = learner.model

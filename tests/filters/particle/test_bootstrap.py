@@ -22,6 +22,7 @@ def with_gaps(y):
     return y
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("threshold", [0.5, 1])
 @pytest.mark.parametrize("scheme", PUBLIC_SCHEMES)
 def test_leverage_likelihood_is_unbiased(scheme, threshold, engine):
@@ -41,6 +42,7 @@ def test_the_whole_series_is_unbiased(scheme, gaps, exact, engine):
     assert_unbiased(pf.log_likelihood(y, replicates=64 if engine == "tensor" else 1024, seed=0), exact)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("particles", "threshold"), [(1, 0.5), (2, 1), (33, 0), (2049, 0.5)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_any_particle_count_is_unbiased(particles, threshold, dtype, engine):
@@ -56,6 +58,7 @@ def test_plain_sv_is_unbiased(engine):
     assert_unbiased(pf.log_likelihood(y, replicates=128, seed=0), exact.log_likelihood)
 
 
+@pytest.mark.thinned(2)
 def test_moments_quantiles_and_functions_match_the_grid(engine):
     exact, model = Counts.exact(COUNTS), Counts()
     functions = {"rate": lambda x: (x - model.mean).exp()}
@@ -141,6 +144,7 @@ def test_the_thread_count_changes_nothing(particles, replicates, two_threads):
         assert torch.equal(getattr(shared, name), getattr(alone, name))
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("model", [LeverageSV(), Regimes(), Rotation()], ids=lambda model: type(model).__name__)
 def test_one_observation_at_a_time_equals_one_call(model, engine, tmp_path):
     y, pf = model.simulate(12, seed=0).observations, BootstrapFilter(model, 70, engine=engine)

@@ -70,6 +70,7 @@ def make(name, model, particles, engine, **settings):
     return kind(model, particles, engine=engine, **options, **settings)
 
 
+@pytest.mark.thinned(10)
 @pytest.mark.parametrize("name", FILTERS)
 def test_counts_with_gaps_match_the_grid(name, engine):
     exact = Counts.exact(COUNTS)
@@ -79,6 +80,7 @@ def test_counts_with_gaps_match_the_grid(name, engine):
         assert_mean(result.mean, exact.moments()[0], slack=1 / 200)  # a filtered mean has a bias of order 1 / N
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", ["plain", "linearised guided", SLOW])
 def test_leverage_is_unbiased(name, engine):
     y = sp500_returns("1998-08-20", "1998-09-20")
@@ -107,6 +109,7 @@ def test_a_linear_model_is_fully_adapted(name, engine):
     assert bool((result.ess > 299.9).all()) == (name == "adapted")  # only resampling first leaves equal weights
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", ["guided", "adapted", "plain"])
 def test_a_named_tuple_with_a_discrete_field(name, engine):
     y = Regimes().simulate(8, seed=3).observations
@@ -155,6 +158,7 @@ def test_a_proposal_may_leave_the_transitions_support(engine):
     assert_unbiased(GuidedFilter(model, 200, engine=engine).log_likelihood([0.8, -1.1], replicates=128, seed=0), exact)
 
 
+@pytest.mark.thinned(2)
 def test_linearising_is_safe_where_the_density_is_not_concave(engine):
     model = model_of(
         lambda self: Normal(0.0, 0.5 / 0.6),
@@ -167,6 +171,7 @@ def test_linearising_is_safe_where_the_density_is_not_concave(engine):
     assert_unbiased(pf.log_likelihood(y, replicates=256, seed=0), exact.log_likelihood, precision=0.05)
 
 
+@pytest.mark.thinned(2)
 def test_linearising_a_linear_model_gives_the_optimal_filter(engine):
     noise = torch.tensor([[1.0, 0.7], [0.7, 2.0]])
     model = model_of(
@@ -204,6 +209,7 @@ def test_the_precision_root_is_valid_for_any_hessian_and_exact_for_a_concave_one
     torch.testing.assert_close(root @ root.T, torch.eye(3) - hessian)
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize("name", ["guided", "plain", SLOW])
 def test_one_observation_at_a_time_equals_one_call(name, engine, tmp_path):
     pf = make(name, RoughCounts(), 70, engine)
@@ -215,6 +221,7 @@ def test_one_observation_at_a_time_equals_one_call(name, engine, tmp_path):
         state = FilterState.load(tmp_path / "state.pt")
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", FILTERS)
 def test_hard_inputs(name):
     pf = make(name, RoughCounts(), 20, "tensor")

@@ -54,6 +54,7 @@ def progress_in(path):
     return sum(chain["done"] for chain in stored["chains"]) if stored else 0
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("options", [{}, {"correlated": True, "langevin": True}])
 def test_a_run_stopped_in_warm_up_and_later_resumes_to_the_same_draws(path, monkeypatch, options):
     whole = short(sampler(**options))
@@ -84,6 +85,7 @@ def test_an_error_in_a_chain_keeps_the_work_before_it(path, monkeypatch):
     assert progress_in(path) >= 140
 
 
+@pytest.mark.thinned(2)
 def test_more_draws_extend_a_run_and_fewer_leave_it_alone(path, engine):
     method, sizes = sampler(engine=engine), {"warmup": 12, "chains": 1}
     first = short(method, checkpoint=path, draws=8, **sizes)
@@ -101,6 +103,7 @@ class Edited(Arrivals):
 Edited.__name__ = "Arrivals"
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("change", "named"),
     [

@@ -59,6 +59,7 @@ def test_what_cannot_be_sent_or_is_no_executor_is_named():
         short(executor=2)
 
 
+@pytest.mark.slow
 def test_replicates_are_unbiased_and_the_same_on_any_executor(engine):
     function = torchsmc.BootstrapFilter(Counts(), 50, engine=engine).log_likelihood
     alone = replicate(function, COUNTS, replicates=150, seed=0)

@@ -18,6 +18,7 @@ from torchsmc.batching.space import ParameterSpace
 EXACT = ["mixture", "independence", "random-walk"]
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize(
     ("case", "method"),
     [
@@ -32,12 +33,14 @@ def test_linear_posterior(case, method):
     case().check(case().sample(LinearGibbs(case().model, method, paths=500)))
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("method", EXACT)
 def test_conjugate_sv_posterior_with_zero_and_missing_returns(method):
     case = cases.conjugate_sv()
     case.check(case.sample(SVGibbs(case.model, method, paths=400), draws=10_000))
 
 
+@pytest.mark.slow
 def test_stationary_sv_posterior():
     case = cases.stationary_sv()
     case.check(case.sample(SVGibbs(case.model, paths=400), draws=3000))

@@ -19,12 +19,14 @@ from torchsmc.models.arma import ARMA
 slow_on_tensors = pytest.mark.parametrize("engine", ["fused", pytest.param("tensor", marks=pytest.mark.slow)])
 
 
+@pytest.mark.slow
 @slow_on_tensors
 def test_feedback_from_the_previous_count_with_inputs_gaps_and_three_particles(engine):
     case = cases.feedback()
     case.check(case.sample(ParticleGibbs(BootstrapFilter(case.model, 3, engine=engine), paths=250), draws=2000))
 
 
+@pytest.mark.slow
 @slow_on_tensors
 @pytest.mark.parametrize("kind", [pytest.param("conjugate", marks=pytest.mark.slow), "mixed"])
 def test_conjugate_blocks_alone_and_beside_metropolis_steps(kind, engine):
@@ -32,11 +34,13 @@ def test_conjugate_blocks_alone_and_beside_metropolis_steps(kind, engine):
     case.check(case.sample(ParticleGibbs(GuidedFilter(case.model, 4, engine=engine), paths=250), draws=1500))
 
 
+@pytest.mark.slow
 def test_an_approximate_proposal_is_corrected():
     case = cases.conjugate_sv()
     case.check(case.sample(ParticleGibbs(GuidedFilter(case.model, 3), paths=250), draws=2000))
 
 
+@pytest.mark.slow
 def test_a_named_tuple_state_and_a_matrix_parameter():
     case = cases.regimes()
     posterior = case.sample(ParticleGibbs(BootstrapFilter(case.model, 16), paths=250), draws=1500)
@@ -45,6 +49,7 @@ def test_a_named_tuple_state_and_a_matrix_parameter():
     np.testing.assert_allclose(posterior.paths.regime.double().mean((0, 1)), case.path_mean, atol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("series", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_conjugate_parameter_in_the_law_of_x0_with_one_series_and_two(series):
     model = model_of(

@@ -39,6 +39,7 @@ def rescued(error, folder):
     return error.posterior
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("error", [OSError, ImportError, MemoryError, RuntimeWarning, KeyboardInterrupt])
 def test_a_check_that_fails(monkeypatch, error):
     whole = short()

@@ -52,6 +52,7 @@ def shifted(sd=0.05):
     )
 
 
+@pytest.mark.slow
 def test_a_sudden_observation_is_tempered_and_its_quantiles_are_right():
     functions = {"signal": lambda x: model.level + x}
     model, levels = shifted(), (0.1, 0.9)
@@ -66,6 +67,7 @@ def test_a_sudden_observation_is_tempered_and_its_quantiles_are_right():
             assert_mean(quantiles[:, 0], 4 + special.ndtri(level) * sd, slack=0.05 * sd)
 
 
+@pytest.mark.thinned(2)
 def test_stepping_saving_and_resuming_give_the_numbers_of_one_call(engine, tmp_path):
     model = models.LeverageSV(mu=0.0, phi=0.9, rho=-0.5)
     y, learner = model.simulate(12, seed=0).observations * 3, SMC2(BootstrapFilter(model, 4, engine=engine), 40)
@@ -113,6 +115,7 @@ def test_smoothing_integrates_the_parameters_out():
     np.testing.assert_allclose(summary.functions["beta"].mean, case.means["beta"], atol=0.05)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("steps", "outer", "inner"), [(0, 5, 3), (1, 1, 1), (3, 3, 3)])
 def test_small_sizes(steps, outer, inner, engine):
     learner = SMC2(BootstrapFilter(models.LocalLevel(c0=0.1), inner, engine=engine), outer)
