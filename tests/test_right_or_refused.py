@@ -5,7 +5,7 @@ import re
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 
 import pmcmc
 from tests import grammar
@@ -93,6 +93,7 @@ def test_filters_smoothers_and_gradients(sentence):
 
 @pytest.mark.slow
 @settings(max_examples=120)
+@example(grammar.Sentence("detached", "none", "beta", 1e6, 1e-4, 1e7, torch.float32, False, 0))
 @given(grammar.sentences)
 def test_many_more_models(sentence):
     check(sentence, "tensor", check_filters, check_smoothers, check_gradients)
