@@ -1,6 +1,7 @@
 """Sequential Bayes factors, posterior model probabilities and model averages (Lopes and Tsay 2011)."""
 
 import math
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -153,7 +154,7 @@ def compare(
             levels,
             inputs=own_inputs[name],
             replicates=replicates,
-            seed=seeds.stream(seed, f"candidate {name}"),
+            seed=seeds.derive(seed, zlib.crc32(name.encode())),
             functions=_functions_for(name, functions or {}, candidates),
         )
         for name, method in candidates.items()

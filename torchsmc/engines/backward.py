@@ -24,6 +24,7 @@ from torchsmc.support.trees import Tree, leaves, tree_map
 from torchsmc.support.weighted import invert
 
 METHODS = ("metropolis", "exact", "genealogy")
+_STREAM = 0xB4C3  # under each run's key
 _PAIRS_AT_ONCE = 2**18  # of a path and a particle, which bounds the exact method's memory
 
 
@@ -51,9 +52,7 @@ def prepare(job: Job, method: str, engine: str, moves: int = 1) -> PathSampler:
         size = sum(math.prod(leaf.shape[3:]) * leaf.element_size() for leaf in leaves(outcome.particles))
         if job.device.type == "cpu":
             check_memory(2 * size * job.runs * paths * (job.steps + 1), "The paths", "Ask for fewer paths or runs.")
-        return run(
-            job, outcome, paths, moves, [seeds.stream(key, "backward sampling") for key in job.keys[:, 0].tolist()]
-        )
+        return run(job, outcome, paths, moves, [seeds.derive(key, _STREAM) for key in job.keys[:, 0].tolist()])
 
     return sample
 

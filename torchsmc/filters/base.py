@@ -240,7 +240,7 @@ class Filter(nn.Module):
         levels = check_levels(quantiles)
         steps = check_count("steps", steps, 0)
         paths = check_count("paths", paths)
-        state = self._state_for_call(state, None, None, None, needed=True)
+        resuming.check_state(state, self._made_by)
         coming = calendar.coming_dates(state.calendar, state.t, steps, inputs) if index is None else index
         task = self._resumed(state, y, inputs, Keep(cloud=True), functions, steps if y is None else None)
         batch = task.batch
@@ -351,28 +351,18 @@ class Filter(nn.Module):
         return task.with_job(keep=keep, first=state.t, cloud=self._cloud_of(state, task))
 
     def _state_for_call(
-        self,
-        state: FilterState | None,
-        params: Params | None,
-        replicates: int | None,
-        seed: int | None,
-        needed: bool = False,
+        self, state: FilterState | None, params: Params | None, replicates: int | None, seed: int | None
     ) -> FilterState:
-        params = as_params(params)
-        values = {
-            k: as_tensor(labels.param_key(k), v, self.working_dtype, self.model.device) for k, v in params.items()
-        }
-        names = labels.names_of_params(params)
-        made_by = self._made_by
-        if state is None and not needed:
+        """The state that a call starts from, with its `params` in force."""
+        values, names = resuming.read_given(params, self.working_dtype, self.model.device)
+        if state is None:
             replicates = None if replicates is None else check_count("replicates", replicates)
-            return FilterState(0, seeds.resolve(seed), (), replicates, self.engine, made_by, values, columns=names)
-        if not isinstance(state, FilterState):
-            raise TypeError(f"state must come from start() or from a result's .state, not be a {type(state).__name__}.")
+            return FilterState(
+                0, seeds.resolve(seed), (), replicates, self.engine, self._made_by, values, columns=names
+            )
+        resuming.check_state(state, self._made_by)
         if seed is not None or replicates is not None:
             raise ValueError("A state carries its own seed and replicates. Pass them to the first call only.")
-        if state.made_by != made_by:
-            raise ValueError(f"This state is from {state.made_by}, and cannot continue under {made_by}.")
         return resuming.with_params(state, values, names)
 
 

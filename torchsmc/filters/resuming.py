@@ -1,11 +1,14 @@
 """How a call picks up from a `FilterState`, and the state that it leaves."""
 
 from dataclasses import replace
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsmc.batching import labels
 from torchsmc.batching.batch import Batch
+from torchsmc.batching.reading import as_params, as_tensor
 from torchsmc.engines import Cloud, Outcome, tensor
 from torchsmc.errors import ModelError
 from torchsmc.filters.calendar import continued
@@ -28,6 +31,21 @@ def with_params(state: FilterState, values: dict[str, Tensor], names: labels.Nam
     columns = labels.continued_names(state.columns, names)
     columns = {key: each for key, each in columns.items() if key in names or not key.startswith(replaced)}
     return replace(state, params=state.params | values, columns=columns)
+
+
+def read_given(params: Any, dtype: torch.dtype, device: torch.device) -> tuple[dict[str, Tensor], labels.Names]:
+    """A call's `params=` as a state keeps them, and the names of their entries."""
+    params = as_params(params)
+    values = {name: as_tensor(labels.param_key(name), value, dtype, device) for name, value in params.items()}
+    return values, labels.names_of_params(params)
+
+
+def check_state(state: Any, made_by: str) -> None:
+    """Refuse all but a state from a filter like this one."""
+    if not isinstance(state, FilterState):
+        raise TypeError(f"state must come from start() or from a result's .state, not be a {type(state).__name__}.")
+    if state.made_by != made_by:
+        raise ValueError(f"This state is from {state.made_by}, and cannot continue under {made_by}.")
 
 
 def cloud_of(state: FilterState, task: Task) -> Cloud | None:

@@ -39,7 +39,8 @@ def stream(seed: int, purpose: str, *path: int) -> int:
     """A key that no other purpose has under this seed.
 
     Three purposes have no name, and stored states and checkpoints rely on their keys: a simulation is at the empty
-    path, a filter's runs at `(run,)`, and the iterations of Markov chains at `(chain, iteration)`.
+    path, a filter's runs at `(run,)`, and the iterations of Markov chains at `(chain, iteration)`. What is derived
+    from a run's key, or used as a seed again, lies apart from all of these.
     """
     return derive(seed, _NAMED + zlib.crc32(purpose.encode()), *path)
 

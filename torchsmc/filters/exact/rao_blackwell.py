@@ -183,7 +183,7 @@ class RaoBlackwellisedFilter(ParticleFilter):
 
         count = {"exact": job.particles, "metropolis": _CANDIDATES, "genealogy": 1}[method]
         most = max(_PAIRS_AT_ONCE // (job.runs * count), 1)
-        key = seeds.stream(int(job.keys[0, 0]), "backward sampling")
+        key = seeds.derive(int(job.keys[0, 0]), 1)
         with tensor.outside_run(job, key):
             sizes = [min(most, paths - done) for done in range(0, paths, most)]
             parts = [_backwards(self.model, job, outcome, size, None if method == "exact" else count) for size in sizes]

@@ -131,5 +131,5 @@ def _first_cloud(job: Job) -> Cloud:
     if job.device.type == "cpu":
         entries = sum(value[0].numel() for value in job.params.values())
         check_memory(job.runs * job.particles * (64 + 48 * entries), "This filter", "Use fewer particles or runs.")
-    with tensor.outside_run(job, seeds.stream(int(job.keys[0, 0]), "prior particles")) as now:
+    with tensor.outside_run(job, seeds.derive(int(job.keys[0, 0]), 0)) as now:
         return tensor.even_cloud(job, now)
