@@ -114,7 +114,7 @@ class Filter(nn.Module):
             keep = Keep(steps=True, moments=True, history=keep_particles, cloud=True)
             task = self._resumed(state, y, inputs, keep, functions).on(engines.resumed(self.engine, state.engine))
             outcome, found = summaries.run_for_statistics(self._with_gradient(task), levels)
-            if self._is_reviewed():
+            if self._is_reviewed(task, replicates):
                 collapse.check(task, outcome)
             return self._result(task, outcome, found, resuming.advanced(state, task.batch, outcome))
 
@@ -129,10 +129,10 @@ class Filter(nn.Module):
         """The log-likelihood alone, float64 `[*batch]`."""
         with self._grad_mode():
             task = self.bind(y, params, inputs, replicates, seeds.resolve(seed))
-            if self._is_reviewed():
+            if self._is_reviewed(task, replicates):
                 task = task.with_job(keep=Keep(steps=True))
             outcome = self._with_gradient(task).run()
-            if self._is_reviewed():
+            if self._is_reviewed(task, replicates):
                 collapse.check(task, outcome)
             return outcome.log_likelihood.reshape(task.batch.shape)
 
@@ -302,10 +302,10 @@ class Filter(nn.Module):
         """The task as the filter's own calls run it."""
         return task
 
-    def _is_reviewed(self) -> bool:
-        """Whether the filter's own calls look for a collapse of the weights."""
-        plain = self.gradient is None and not self.learns_parameters
-        return plain and self.particles >= collapse.FEWEST_PARTICLES
+    def _is_reviewed(self, task: Task, replicates: int | None) -> bool:
+        """Whether a call looks for a collapse of the weights. Replicates show their own spread."""
+        plain = self.gradient is None and not self.learns_parameters and replicates is None
+        return plain and task.job.ess_threshold > 0 and self.particles >= collapse.FEWEST_PARTICLES
 
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
         return resuming.cloud_of(state, task)

@@ -26,7 +26,9 @@ _ALONE = 1 + 1e-4  # the best particle is ten nats ahead of the next
 _SUSPICIOUS = 40.0  # nats by which the collapsed steps fall short of ordinary ones, all together
 _NATS_A_COLLAPSE = 2.0  # counted for each such step, for a series in which they are the ordinary ones
 _REPLICATES = 8
-_WORTHLESS = 3.0  # an sd at which the estimate is usually below a hundredth of the likelihood
+_WORTHLESS = 8.0  # an sd at which the estimate is usually tens of nats too low
+_NOISY = 3.0  # at a gross outlier all runs fail alike, so there this sd means as much
+_ASTONISHING = 100.0  # nats of surprise that make such an outlier
 
 
 _harmless: "weakref.WeakKeyDictionary[Traits, dict[Hashable, float]]" = weakref.WeakKeyDictionary()
@@ -42,13 +44,15 @@ def check(task: Task, outcome: Outcome) -> None:
         return
     ess = outcome.ess.numpy(force=True)
     collapsed = (ess > 0) & (ess < min(_COLLAPSED, 1 + job.particles / 25))
-    shortfalls = _shortfalls(outcome.log_predictive.numpy(force=True), ess, collapsed)
+    surprises = np.where(collapsed, _surprises(outcome.log_predictive.numpy(force=True), ess), 0.0)
+    shortfalls = surprises + collapsed * np.where(ess < _ALONE, _SUSPICIOUS, _NATS_A_COLLAPSE)
+    least = _SUSPICIOUS * math.sqrt(len(batch.rows.y))  # the errors of many series add up to as much
     run = _run_in_question(task, outcome, shortfalls.sum(1))
-    if run is None or (suspicion := float(shortfalls[run].sum())) < _SUSPICIOUS:
+    if run is None or (suspicion := float(shortfalls[run].sum())) < least:
         return
 
     noise = _noise(task.on(outcome.engine), run, suspicion)
-    if noise > _WORTHLESS:
+    if noise > (_NOISY if surprises[run].sum() > _ASTONISHING else _WORTHLESS):
         worst = int(shortfalls[run].argmax())
         others = int(collapsed[run].sum()) - 1
         also = f" and at {others:,} other steps" if others else ""
@@ -61,11 +65,10 @@ def check(task: Task, outcome: Outcome) -> None:
         )
 
 
-def _shortfalls(log_predictive: np.ndarray, ess: np.ndarray, collapsed: np.ndarray) -> np.ndarray:
-    """Roughly the most that each step `[runs, T]` could be in error."""
+def _surprises(log_predictive: np.ndarray, ess: np.ndarray) -> np.ndarray:
+    """How far each step `[runs, T]` falls short of an ordinary one: roughly the most that it could be in error."""
     scores = np.where(ess > 0, log_predictive, 0.0)
-    surprise = np.maximum(np.quantile(scores, 0.75, axis=1, keepdims=True) - scores, 0.0)
-    return np.where(collapsed, surprise + np.where(ess < _ALONE, _SUSPICIOUS, _NATS_A_COLLAPSE), 0.0)
+    return np.maximum(np.quantile(scores, 0.75, axis=1, keepdims=True) - scores, 0.0)
 
 
 def _run_in_question(task: Task, outcome: Outcome, suspicions: np.ndarray) -> int | None:
@@ -94,6 +97,6 @@ def _noise(task: Task, run: int, suspicion: float) -> float:
     with torch.no_grad():
         totals = again.run(report=False).log_likelihood
     noise = float(totals.std()) if totals.isfinite().all() else math.inf
-    if noise <= _WORTHLESS:
+    if noise <= _NOISY:
         known[key] = suspicion
     return noise
