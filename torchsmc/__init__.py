@@ -17,6 +17,7 @@ from torchsmc.filters.online.storvik import StorvikFilter
 from torchsmc.filters.particle.auxiliary import AuxiliaryFilter
 from torchsmc.filters.particle.bootstrap import BootstrapFilter
 from torchsmc.filters.particle.guided import GuidedFilter
+from torchsmc.filters.particle.twisted.filter import TwistedFilter
 from torchsmc.filters.result import FilterResult, Forecast, Summary
 from torchsmc.filters.state import FilterState
 from torchsmc.fitting.factor import pyro_factor
@@ -63,6 +64,7 @@ __all__ = [
     "StorvikFilter",
     "Summary",
     "Surface",
+    "TwistedFilter",
     "compare",
     "conjugate",
     "data",

@@ -119,7 +119,7 @@ class CompleteDensity:
     def given(self, path: Tree, generator: np.random.Generator) -> Callable[[np.ndarray], float]:
         """As a function of all the model's parameters, laid end to end."""
         job = self.along.job(self.along.batch.params, path, generator)
-        evaluate = self.along.runner.evaluator(job)
+        evaluate = self.along.runner.repeater(job)
         return lambda flat: sum(evaluate(flat, job.keys)[0].tolist())
 
 

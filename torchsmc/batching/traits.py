@@ -26,6 +26,8 @@ class Nature(NamedTuple):
     """Some field has no `log_prob`: it is a value, or goes through a transform that has no inverse."""
     point_masses: tuple[bool, ...]
     """For each field, whether it is a `Delta`."""
+    not_normal: str | None
+    """Why the law is not normal, if it is not; it follows the method's name. Some fields may have no noise."""
 
     @property
     def without_density(self) -> str | None:
@@ -91,4 +93,16 @@ def _nature(model: Definition, method: Callable[[], laws.Law], value: Tree) -> N
     for field, _ in fields:  # a step's field that is passed on as it is shows in no operation until this one
         with contextlib.suppress(NotImplementedError):
             tree_map(Tensor.clone, laws.sample(field))
-    return Nature(noisy, only_sampled, tuple(laws.is_point_mass(field) for field, _ in fields))
+    point_masses = tuple(laws.is_point_mass(field) for field, _ in fields)
+    return Nature(noisy, only_sampled, point_masses, _not_normal(fields, noisy))
+
+
+def _not_normal(fields: list[tuple[laws.Law, Tree]], noisy: bool) -> str | None:
+    if noisy:
+        return "draws random numbers before it returns"
+    for field, value in fields:
+        if not (laws.is_normal(field) or laws.is_noiseless(field)):
+            return f"gives a {type(laws.components(field)).__name__}"
+        if not (isinstance(value, Tensor) and value.is_floating_point()):
+            return "has a field that is not a tensor of floats"
+    return None if any(laws.is_normal(field) for field, _ in fields) else "has no noise"

@@ -1,5 +1,6 @@
 """Two ways to run a recipe, and the choice between them."""
 
+import threading
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.engines import fused, tensor
-from torchsmc.engines.recipe import Cloud, Evaluator, Job, Keep, Now, Outcome, Recipe, Wrapper
+from torchsmc.engines.recipe import Cloud, Evaluator, Job, Keep, Now, Outcome, Recipe, Repeater, Wrapper
 from torchsmc.errors import ModelError, warn
 
 T = TypeVar("T")
@@ -17,7 +18,7 @@ LASTING = "fused if possible"
 _TRACING_SECONDS = 0.025  # to trace a small model and load its cached kernel
 _explained: set[str] = set()
 
-__all__ = ["Cloud", "Evaluator", "Job", "Keep", "Now", "Outcome", "Recipe", "Wrapper", "as_function", "prepare", "run"]
+__all__ = ["Cloud", "Evaluator", "Job", "Keep", "Now", "Outcome", "Recipe", "Repeater", "Wrapper", "as_function", "prepare", "run"]
 
 
 class Runner(Protocol):
@@ -26,8 +27,8 @@ class Runner(Protocol):
     def run(self, job: Job) -> Outcome:
         """Run every step of the job."""
 
-    def evaluator(self, job: Job) -> Evaluator:
-        """The job's log-likelihoods as a function that is cheap to call many times, from any thread."""
+    def repeater(self, job: Job) -> Repeater:
+        """The job, held ready to run many times."""
 
 
 def run(job: Job, engine: str) -> Outcome:
@@ -38,6 +39,18 @@ def run(job: Job, engine: str) -> Outcome:
 def prepare(job: Job, engine: str) -> Runner:
     """What runs all jobs that differ from this one in sizes and values only, without looking at the recipe again."""
     return compile_for(job, engine, fused.Program) or tensor
+
+
+def for_any_thread(make: Callable[[], Evaluator]) -> Evaluator:
+    """An evaluator that gives each thread a repeater of its own, or whatever else `make` builds of them."""
+    local = threading.local()
+
+    def evaluate(flat: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not hasattr(local, "own"):
+            local.own = make()
+        return local.own(flat, keys)
+
+    return evaluate
 
 
 def is_compiled(runner: Runner) -> bool:

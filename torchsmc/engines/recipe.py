@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ class Now(NamedTuple):
     """Each particle's index, int64 `[runs, N]`."""
     params: Mapping[str, Tensor]
     row: Tree = None
-    """This step's slice of `Job.rows`; absent in `start`."""
+    """This step's slice of `Job.rows`. `start` sees the first step's."""
     pooled: Tensor | None = None
     """The weighted mean of `Recipe.pool` over the previous particles, float64 `[runs, 1, k]`."""
     partner: Tree = None
@@ -183,6 +183,13 @@ class Job:
         """Where the rows are."""
         return leaves(self.rows)[0].device
 
+    @property
+    def first_row(self) -> Tree:
+        """`[runs or 1, 1, ...]`; zeros if there are no steps."""
+        if self.steps:
+            return tree_map(lambda leaf: leaf[:, :1], self.rows)
+        return tree_map(lambda leaf: leaf.new_zeros((len(leaf), 1, *leaf.shape[2:])), self.rows)
+
     def window(self, start: int, stop: int) -> "Job":
         """The job over some of its steps, with the random numbers that they have in the whole."""
         rows = tree_map(lambda leaf: leaf[:, start:stop], self.rows)
@@ -223,3 +230,15 @@ class Outcome:
 
 Evaluator = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """`log_likelihood` and `stopped`, from `Job.params` (shared by the runs, laid end to end) and `Job.keys`."""
+
+
+class Repeater(Protocol):
+    """A job held ready for one thread to run again and again, at the least cost. It keeps moments, or nothing."""
+
+    rows: Tree
+    """The job's rows as float64 NumPy arrays, which the caller may overwrite between runs."""
+    mean: Tree
+    """The last run's `Outcome.mean` as NumPy arrays, if the job keeps moments."""
+
+    def __call__(self, flat: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As an `Evaluator`."""

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchsmc import laws
-from torchsmc.engines.recipe import NEGLIGIBLE, Cloud, Evaluator, Job, Now, Outcome
+from torchsmc.engines.recipe import NEGLIGIBLE, Cloud, Job, Now, Outcome
 from torchsmc.engines.transfers import without_waiting
 from torchsmc.errors import check_memory
 from torchsmc.resampling.differentiable import gather, stop_gradient
@@ -90,26 +90,42 @@ def even_cloud(job: Job, now: Now) -> Cloud:
     return Cloud(job.recipe.start(now), now.lane.new_zeros(now.lane.shape, dtype=job.dtype))
 
 
-def evaluator(job: Job) -> Evaluator:
-    """The job as a function of its parameters and keys."""
-    sizes = [value.numel() for value in job.params.values()]
+def first_cloud(job: Job) -> Cloud:
+    """The particles with which `run` would start."""
+    with outside_run(job, _streams(job)[0]) as now:
+        return even_cloud(job, now)
 
-    def evaluate(flat: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+class Repeater:
+    """An `engines.Repeater` on this engine, where a run costs so much that there is nothing to save."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.rows = tree_map(lambda leaf: leaf.numpy(force=True).astype(np.float64), job.rows)
+        self.mean: Tree = None
+
+    @torch.no_grad()
+    def __call__(self, flat: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Run the job at these parameters."""
+        job = self.job
+        sizes = [value.numel() for value in job.params.values()]
         parts = torch.tensor(flat).split(sizes) if sizes else ()
         params = {
             name: part.to(old).view(old.shape) for (name, old), part in zip(job.params.items(), parts, strict=True)
         }
-        with torch.no_grad():
-            outcome = run(replace(job, params=params, keys=keys))
+        rows = tree_map(lambda new, old: torch.tensor(new, dtype=old.dtype, device=old.device), self.rows, job.rows)
+        outcome = run(replace(job, params=params, rows=rows, keys=keys))
+        self.mean = tree_map(lambda leaf: leaf.numpy(force=True), outcome.mean)
         return outcome.log_likelihood.numpy(force=True), outcome.stopped.numpy(force=True)
 
-    return evaluate
+
+repeater = Repeater
 
 
 def first_now(job: Job) -> Now:
     """What `Recipe.start` sees."""
     lane = torch.arange(job.particles, device=job.device).expand(job.runs, -1)
-    return Now(lane, {name: value[:, None] for name, value in job.params.items()})
+    return Now(lane, {name: value[:, None] for name, value in job.params.items()}, job.first_row)
 
 
 def now_at(job: Job, now: Now, t: int) -> Now:
@@ -265,9 +281,8 @@ class _Record:
         size = sum(leaf.numel() * leaf.element_size() for leaf in leaves((particles, log_weights, now.lane)))
         _check_size(job, size * (8 + 2 * job.steps * (self.keep.history + self.keep.values)))
         self._add_cloud(particles, log_weights)
-        if job.steps == 0:  # one step on blank rows shows the shapes of the empty results
-            rows = tree_map(lambda leaf: leaf.new_zeros((len(leaf), 1, *leaf.shape[2:])), job.rows)
-            self._add_summaries(particles, log_weights, now.lane, self.total, now._replace(row=rows))
+        if job.steps == 0:  # one step on a blank row shows the shapes of the empty results
+            self._add_summaries(particles, log_weights, now.lane, self.total, now)
 
     def add(self, particles: Tree, weights: _Weights, ancestors: Tensor, now: Now) -> None:
         total = self.total + weights.log_total

@@ -19,7 +19,7 @@ from torchsmc.filters import calendar, collapse, forecasting, residuals, resumin
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, summarise, summary_of
 from torchsmc.filters.state import FilterState
-from torchsmc.filters.task import Task, plainly
+from torchsmc.filters.task import Task, Ways, plainly
 from torchsmc.gradients.estimators import Estimator
 from torchsmc.model import Model
 from torchsmc.support import seeds
@@ -49,6 +49,8 @@ class Filter(nn.Module):
     """The estimator that makes a particle filter's results differentiable."""
     learns_parameters = False
     """Whether the parameters that have priors are integrated out, and not taken as given."""
+    looks_ahead = False
+    """Whether a run fits itself to all its data and to the parameters' values before it takes its first step."""
 
     def __init__(self, model: Model, engine: str = "auto") -> None:
         super().__init__()
@@ -85,7 +87,7 @@ class Filter(nn.Module):
         The task resamples in the ordinary way whatever `gradient` is, and keeps nothing but its log-likelihood.
         """
         batch = y if isinstance(y, Batch) else self._batch(y, as_params(params) or None, inputs, replicates)
-        return Task(batch, self._job(batch, seed), self.engine, self._execute, self._standalone)
+        return Task(batch, self._job(batch, seed), self.engine, self._ways())
 
     def forward(
         self,
@@ -114,8 +116,7 @@ class Filter(nn.Module):
             keep = Keep(steps=True, moments=True, history=keep_particles, cloud=True)
             task = self._resumed(state, y, inputs, keep, functions).on(engines.resumed(self.engine, state.engine))
             outcome, found = summaries.run_for_statistics(self._with_gradient(task), levels)
-            if self._is_reviewed(task, replicates):
-                collapse.check(task, outcome)
+            outcome = self._concluded(task, outcome, self._is_reviewed(task, replicates))
             return self._result(task, outcome, found, resuming.advanced(state, task.batch, outcome))
 
     def log_likelihood(
@@ -129,10 +130,11 @@ class Filter(nn.Module):
         """The log-likelihood alone, float64 `[*batch]`."""
         with self._grad_mode():
             task = self.bind(y, params, inputs, replicates, seeds.resolve(seed))
-            if self._is_reviewed(task, replicates):
+            reviewed = self._is_reviewed(task, replicates) and not self.looks_ahead
+            if reviewed:
                 task = task.with_job(keep=Keep(steps=True))
             outcome = self._with_gradient(task).run()
-            if self._is_reviewed(task, replicates):
+            if reviewed:
                 collapse.check(task, outcome)
             return outcome.log_likelihood.reshape(task.batch.shape)
 
@@ -212,7 +214,7 @@ class Filter(nn.Module):
             if paths is not None or method != "metropolis":
                 raise ValueError("Fixed-lag smoothing draws no paths. Leave out either lag=, or paths= and method=.")
             return self._fixed_lag(task, check_count("lag", lag, minimum=0), levels)
-        paths = self.particles if paths is None else check_count("paths", paths)
+        paths = task.job.particles if paths is None else check_count("paths", paths)
         report = self._smoothing_paths(task, paths, method)
         return summarise(report, levels, task.batch.shape, task.job.dtype, task.batch.index)
 
@@ -295,8 +297,8 @@ class Filter(nn.Module):
     def _execute(self, task: Task) -> Outcome:
         return plainly(task)
 
-    def _standalone(self, job: Job) -> Job:
-        return job
+    def _ways(self) -> Ways:
+        return Ways(self._execute)
 
     def _with_gradient(self, task: Task) -> Task:
         """The task as the filter's own calls run it."""
@@ -305,7 +307,13 @@ class Filter(nn.Module):
     def _is_reviewed(self, task: Task, replicates: int | None) -> bool:
         """Whether a call looks for a collapse of the weights. Replicates show their own spread."""
         plain = self.gradient is None and not self.learns_parameters and replicates is None
-        return plain and task.job.ess_threshold > 0 and self.particles >= collapse.FEWEST_PARTICLES
+        return plain and task.job.ess_threshold > 0 and task.job.particles >= collapse.FEWEST_PARTICLES
+
+    def _concluded(self, task: Task, outcome: Outcome, reviewed: bool) -> Outcome:
+        """The outcome of a call that has summarised each step, as its result and its state are to have it."""
+        if reviewed:
+            collapse.check(task, outcome)
+        return outcome
 
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
         return resuming.cloud_of(state, task)

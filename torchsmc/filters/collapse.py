@@ -29,16 +29,14 @@ _REPLICATES = 8
 _WORTHLESS = 8.0  # an sd at which the estimate is usually tens of nats too low
 _NOISY = 3.0  # at a gross outlier all runs fail alike, so there this sd means as much
 _ASTONISHING = 100.0  # nats of surprise that make such an outlier
-
+_LOOK_AHEAD = "Use more particles, or a TwistedFilter or GuidedFilter."
 
 _harmless: "weakref.WeakKeyDictionary[Traits, dict[Hashable, float]]" = weakref.WeakKeyDictionary()
-
-
 """For each kind of call on a model, the greatest suspicion that proved harmless."""
 
 
-def check(task: Task, outcome: Outcome) -> None:
-    """Warn if the outcome, which has kept its steps, is far too noisy to use."""
+def check(task: Task, outcome: Outcome, lost: str = "the log-likelihood is", remedy: str | None = None) -> None:
+    """Warn if the outcome, which has kept its steps, is far too noisy to use. The message says what is `lost`."""
     job, batch = task.job, task.batch
     if not (job.steps and has_values(outcome.ess)) or float(outcome.ess.min()) >= _COLLAPSED:
         return
@@ -57,11 +55,11 @@ def check(task: Task, outcome: Outcome) -> None:
         others = int(collapsed[run].sum()) - 1
         also = f" and at {others:,} other steps" if others else ""
         spread = f"vary by about {noise:.0f} nats" if noise < math.inf else "sometimes find it impossible"
+        remedy = remedy or ("Use more particles." if task.recipe.proposes else _LOOK_AHEAD)
         warn(
             f"The weights collapsed onto a few of the {job.particles:,} particles at {batch.describe_time(worst)}{also}"
-            f"{batch.describe_run(run)}, so the log-likelihood is worthless: further runs {spread}, and may all be "
-            "far too low. Look for an outlier there, and for parameters or a law of x_0 that miss the data. "
-            f"{'Use more particles.' if task.recipe.proposes else 'Use more particles, or a GuidedFilter.'}"
+            f"{batch.describe_run(run)}, so {lost} worthless: further runs {spread}, and may all be "
+            "far too low. Look for an outlier there, and for parameters or a law of x_0 that miss the data. {remedy}"
         )
 
 

@@ -40,6 +40,10 @@ class ModelRecipe(Recipe):
         """The model's state within a particle."""
         return particle
 
+    def owed(self, particle: Tree) -> Tensor | None:
+        """For a filter that looks ahead: what to add to the particle's log weight to get that given the past alone."""
+        return None
+
     def report(self, particle: Tree, now: Now) -> dict[str, Tree]:
         """The state, and the functions of it that the caller asked for."""
         x = self.state(particle)
@@ -52,7 +56,9 @@ class ModelRecipe(Recipe):
     def link(self, previous: Tree, particle: Tree, last: Tree, now: Now) -> Tensor:
         """For `engines.backward`: the transition's log density. No other factor involves the previous state."""
         law = self.model.transition(self.state(previous), now.row.step())
-        return laws.log_density(law, self.state(particle), LEAD)
+        density = laws.log_density(law, self.state(particle), LEAD)
+        owed = self.owed(previous)
+        return density if owed is None else density + owed
 
     def functions_along(self, x: Tree, params: Mapping[str, Tensor], carried: Mapping[str, Tensor]) -> dict[str, Tree]:
         """The caller's functions of the paths `x`; see `along`."""

@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -242,7 +242,7 @@ class _Descent:
         def objective(seed: int) -> Tensor:
             task = filter.bind(y, inputs=inputs, seed=seed).on(engine)
             if estimator is not None:
-                task = replace(task, execute=lambda each: execution.run(each.job, estimator, "tensor", strict=False))
+                task = task.executed_by(lambda each: execution.run(each.standalone(), estimator, "tensor", strict=False))
             total = task.run(report=torch.is_grad_enabled()).log_likelihood.sum()  # a mere probe may fail
             if space is None:
                 return total

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from torchsmc import laws
-from torchsmc.engines import Cloud, Job, Keep, Now, Outcome, Wrapper, pieces, tensor
+from torchsmc.engines import Cloud, Job, Now, Outcome, Wrapper, pieces, tensor
 from torchsmc.gradients.score import swap_chance
 from torchsmc.support.tensors import aliased
 from torchsmc.support.trees import Tree, tree_map
@@ -32,7 +32,7 @@ class Reparameterised(Wrapper):
     def begin(self, job: Job) -> Cloud:
         """The particles before the first step."""
         with laws.noting_draws() as draws:
-            particles, log_weights = tensor.run(job).cloud
+            particles, log_weights = tensor.first_cloud(job)
         with laws.unvalidated():
             return Cloud(particles, _with_draws(log_weights, draws))
 
@@ -54,10 +54,12 @@ class ScoreInWeights(Wrapper):
     def begin(self, job: Job) -> Cloud:
         """The particles before the first step."""
         with torch.no_grad():
-            x, log_weights = tensor.run(job).cloud
+            particles, log_weights = tensor.first_cloud(job)
         with laws.unvalidated(), self.given(tensor.first_now(job).params):
-            density = laws.log_density_where_defined(self.model.initial(), x, 2)
-        return Cloud(x, log_weights if density is None else log_weights + _gradient_only(density).to(log_weights))
+            density = laws.log_density_where_defined(self.model.initial(), self.inner.state(particles), 2)
+        if density is not None:
+            log_weights = log_weights + _gradient_only(density).to(log_weights)
+        return Cloud(particles, log_weights)
 
     @torch.no_grad()
     def look_ahead(self, particle: Tree, now: Now) -> Tensor | None:
@@ -68,20 +70,22 @@ class ScoreInWeights(Wrapper):
         """The inner move, with the gradient of the model's own densities."""
         assert now.partner_log_odds is not None
         with torch.no_grad():
-            x, earned = self.inner.move(particle, now)
-        parent, partner, child, step, params = aliased((particle, now.partner, x, now.row.step(), dict(now.params)))
+            moved, earned = self.inner.move(particle, now)
+        parent, partner, child = aliased([self.inner.state(each) for each in (particle, now.partner, moved)])
+        step, params = aliased((now.row.step(), dict(now.params)))
         with self.model.using(params):
             own = laws.log_density(self.model.transition(parent, step), child, 2)
             other = laws.log_density(self.model.transition(partner, step), child, 2)
             observed = laws.log_observed(self.model.observation(child, step), now.row.y, 2)
-        swapped = swap_chance(own, other, now) * _gradient_only(now.partner_log_odds + other - own)
-        return x, earned + _gradient_only(own) + _gradient_only(observed) + swapped
+        chance = swap_chance(self.inner, particle, now, own, other)
+        swapped = chance * _gradient_only(now.partner_log_odds + other - own)
+        return moved, earned + _gradient_only(own) + _gradient_only(observed) + swapped
 
 
 def run(job: Job, recipe: Reparameterised | ScoreInWeights, checkpoint: int | None, truncate: int | None) -> Outcome:
     """Run a job, recomputing pieces of `checkpoint` steps when going backward, and cutting every `truncate` steps."""
     job = replace(job, recipe=recipe)
-    job = replace(job, cloud=job.cloud or recipe.begin(replace(job.window(0, 0), keep=Keep(cloud=True))))
+    job = replace(job, cloud=job.cloud or recipe.begin(job))
     cuts = range(-job.first % truncate, job.steps, truncate) if truncate else range(0)
     checkpoints = range(0, job.steps, checkpoint) if checkpoint else range(0)
 

@@ -45,11 +45,11 @@ class Findings:
 def examine(job: Job) -> Findings:
     """What stands in the way of gradients with respect to the job's tensors that require them."""
     recipe: Any = job.recipe
-    rows = tree_map(lambda leaf: leaf[:1, :1] if job.steps else leaf.new_zeros((1, 1, *leaf.shape[2:])), job.rows)
+    rows = tree_map(lambda leaf: leaf[:1], job.first_row)
     params = {name: value[:1] for name, value in job.params.items()}
     one = replace(job, rows=rows, params=params, keys=job.keys[:1], particles=1)
     with torch.enable_grad(), tensor.outside_run(one, 0) as now:
-        return _Examination(recipe, tensor.now_at(one, now, 0)).run()
+        return _Examination(recipe, now).run()
 
 
 class _Examination:
@@ -68,7 +68,9 @@ class _Examination:
 
     def run(self) -> Findings:
         found = Findings()
-        if self.recipe.state(self.particle) is not self.particle:
+        if self.recipe.owed(self.particle) is not None:
+            found.against_transport = "this filter's particles carry part of their weights"
+        elif self.recipe.state(self.particle) is not self.particle:
             found.against_score = "this filter's particles hold more than the state"
         if not all(leaf.is_floating_point() for leaf in leaves(self.particle)):
             found.against_transport = _NO_AVERAGE

@@ -24,15 +24,18 @@ Scores = dict[str, Tensor]
 _LEAST_CHANCE = 1e-12  # below it a partner adds nothing, and its score may have overflowed
 
 
-def swap_chance(log_own: Tensor, log_partner: Tensor, now: Now) -> Tensor:
+def swap_chance(recipe: Any, parent: Tree, now: Now, log_own: Tensor, log_partner: Tensor) -> Tensor:
     """The Metropolis chance of taking the partner for the parent, given the transition's log density from each."""
     assert now.partner_log_odds is not None
-    ratio = (now.partner_log_odds + log_partner - log_own).detach().exp()
+    log_odds = now.partner_log_odds
+    if (owed := recipe.owed(parent)) is not None:
+        log_odds = log_odds + (recipe.owed(now.partner) - owed)
+    ratio = (log_odds + log_partner - log_own).detach().exp()
     return torch.where(ratio > _LEAST_CHANCE, torch.where(ratio < 1, ratio, 1.0), 0.0)
 
 
 class _Scored(NamedTuple):
-    state: Tree
+    particle: Tree
     scores: Scores
 
 
@@ -53,27 +56,29 @@ class RunningScore(Wrapper):
 
     def unwrap(self, particle: Tree, now: Now) -> tuple[Tree, Now]:
         """Without the scores."""
-        partner = None if now.partner is None else now.partner.state
-        return particle.state, now._replace(row=now.row.row, partner=partner)
+        partner = None if now.partner is None else now.partner.particle
+        return particle.particle, now._replace(row=now.row.row, partner=partner)
 
     def start(self, now: Now) -> Tree:
         """Draw x_0, and score it."""
-        x = self.inner.start(now)
-        return _Scored(
-            x, self._differentiate(lambda: laws.log_density_where_defined(self.model.initial(), x, 2), now)[1]
-        )
+        particle = self.inner.start(now._replace(row=now.row.row))
+        x = self.inner.state(particle)
+        _, scores = self._differentiate(lambda: laws.log_density_where_defined(self.model.initial(), x, 2), now)
+        return _Scored(particle, scores)
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
         """The inner move. Whatever proposed it, the score needs the model's own densities only."""
         model = self.model
         row, counts = now.row
         partner = now.partner
-        x, earned = self.inner.move(*self.unwrap(particle, now))
+        moved, earned = self.inner.move(*self.unwrap(particle, now))
+        x = self.inner.state(moved)
         step = row.step()
 
         def from_parent(parent: Tree) -> tuple[Tensor, Scores]:
+            before = self.inner.state(parent.particle)
             density, added = self._differentiate(
-                lambda: laws.log_density(model.transition(*aliased((parent.state, step))), x, 2), now, counts
+                lambda: laws.log_density(model.transition(*aliased((before, step))), x, 2), now, counts
             )
             return density, tree_map(torch.add, parent.scores, added)
 
@@ -82,13 +87,13 @@ class RunningScore(Wrapper):
         observed = self._differentiate(
             lambda: laws.log_observed(model.observation(*aliased((x, step))), row.y, 2), now
         )[1]
-        swap = swap_chance(log_own, log_partner, now)
+        swap = swap_chance(self.inner, *self.unwrap(particle, now), log_own, log_partner)
 
         def mixed(own: Tensor, other: Tensor, observed: Tensor) -> Tensor:
             chance = aligned(swap, own).to(own)
             return torch.where(chance > 0, own + chance * (other - own), own) + observed
 
-        return _Scored(x, tree_map(mixed, own, other, observed)), earned
+        return _Scored(moved, tree_map(mixed, own, other, observed)), earned
 
     def _differentiate(
         self, log_density: Callable[[], Tensor | None], now: Now, factor: Tensor | None = None
@@ -160,7 +165,7 @@ class Scorer:
             informative = informative & (wrapped.rows.counts[:, :1] > 0)
         weights = torch.where(informative & (weights > _LEAST_CHANCE), weights, 0.0)
         scores = tree_map(lambda values: weighted_sum(weights, values), running)
-        outcome.particles = outcome.particles.state if job.keep.history else None
+        outcome.particles = outcome.particles.particle if job.keep.history else None
         outcome.cloud = ScoredCloud(states, log_weights) if job.keep.cloud else None
         if job.keep.cloud:
             outcome.cloud.scores = tree_map(lambda each, mean: (each - mean[:, None]).to(each), running, scores)

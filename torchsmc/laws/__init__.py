@@ -28,19 +28,25 @@ from torchsmc.laws.densities import (
     log_observed,
 )
 from torchsmc.laws.drawing import draw, noting_draws, sample
+from torchsmc.laws.normal import Standardised, as_state, as_vector, is_noiseless, is_normal
 from torchsmc.laws.validation import unvalidated
 from torchsmc.support.tensors import take
 
 __all__ = [
     "LOG_SQRT_2PI",
     "Law",
+    "Standardised",
     "allows_partial_rows",
+    "as_state",
+    "as_vector",
     "components",
     "draw",
     "fields",
     "fits",
     "given_earlier",
     "has_density",
+    "is_noiseless",
+    "is_normal",
     "is_point_mass",
     "is_singular",
     "log_density",

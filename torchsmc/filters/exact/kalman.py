@@ -20,7 +20,7 @@ from torchsmc.filters.exact.base import ExactFilter
 from torchsmc.filters.exact.precision import WideRecipe
 from torchsmc.filters.result import FilterResult, Summary
 from torchsmc.filters.state import FilterState
-from torchsmc.filters.task import Task
+from torchsmc.filters.task import Task, Ways
 from torchsmc.model import Model
 from torchsmc.structured import gaussian
 from torchsmc.structured.gaussian import Gaussian, Linear
@@ -173,8 +173,8 @@ class KalmanFilter(ExactFilter):
     def _execute(self, task: Task) -> Outcome:
         return diffuse.run(task.job, task.engine) if isinstance(task.recipe, Kalman) else super()._execute(task)
 
-    def _standalone(self, job: Job) -> Job:
-        return diffuse.wholly_in_factors(job)
+    def _ways(self) -> Ways:
+        return Ways(self._execute, standalone=lambda task: diffuse.wholly_in_factors(task.job))
 
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
         cloud = super()._cloud_of(state, task)

@@ -75,6 +75,7 @@ class Driver(Kernel):
     def _emit_run(self) -> None:
         code = self.code
         self.uniforms[FIXED] = self._of_run(FIXED, F64)
+        self.uniforms["row"] = self._of_run("rows", F64)
         self.hoist(self.stages.outputs, Level.RUN)
         self._begin()
         total = code.variable(0, F64)

@@ -88,7 +88,7 @@ def _record(tracer: Tracer, job: Job, method: str) -> tuple[tuple[Tree, list[Sca
     link = []
     if job.cloud is None:
         with tracer.recording(), recipe.given(now.params):
-            example = recipe.start(now._replace(row=None))
+            example = recipe.start(now)
     else:
         example = tree_map(lambda leaf: leaf[:1, :1], job.cloud.particles)
     if method != "genealogy":

@@ -2,26 +2,25 @@
 
 import functools
 import math
-import threading
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.engines.fused.codegen import resampling, team
+from torchsmc.engines.fused.codegen import resampling
 from torchsmc.engines.fused.codegen.driver import Driver
-from torchsmc.engines.fused.codegen.kernel import instructions, make_frame
+from torchsmc.engines.fused.codegen.kernel import instructions
 from torchsmc.engines.fused.codegen.random import BATCH
 from torchsmc.engines.fused.codegen.weights import BLOCK, LANES
 from torchsmc.engines.fused.graph import Level, NotFusableError
 from torchsmc.engines.fused.programs import jit
+from torchsmc.engines.fused.programs.repeater import Repeater, key_arguments
 from torchsmc.engines.fused.programs.threads import Share, run_kernel, threads_for, yield_address
 from torchsmc.engines.fused.tracing.stages import trace_stages
-from torchsmc.engines.recipe import Cloud, Evaluator, Job, Outcome
+from torchsmc.engines.recipe import Cloud, Job, Outcome
 from torchsmc.errors import check_memory
-from torchsmc.support.trees import Tree, leaves, rebuild
+from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
 
 MOST_INSTRUCTIONS = 40_000
 """Beyond this, compiling takes many seconds and torch's matrix routines are faster anyway."""
@@ -62,26 +61,12 @@ class Program:
         run_kernel(self.call, self.slots, share_out, work)
         return self._outcome(job, outputs)
 
-    def evaluator(self, job: Job) -> Evaluator:
+    def repeater(self, job: Job) -> Repeater:
         """The job on one thread, with nothing left to do but copy in its parameters and keys."""
-        local = threading.local()
-
-        def evaluate(flat: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if getattr(local, "shape", None) != keys.shape:
-                results = {"log_likelihood": np.empty(job.runs), "stopped": np.empty(job.runs, np.int64)}
-                local.arguments = self._inputs(replace(job, keys=keys.copy())) | self._workspace(job, 1) | results
-                local.arguments["signals"] = np.zeros(team.SIGNALS, np.int64)
-                local.frame = make_frame(self.slots, local.arguments)
-                local.address = local.frame.ctypes.data
-                local.shape = keys.shape
-            arguments = local.arguments
-            arguments["fixed"][0, : len(flat)] = flat
-            arguments["keys"][:] = keys
-            arguments["signals"][:] = 0
-            self.call(local.address, 0)
-            return arguments["log_likelihood"].copy(), arguments["stopped"].copy()
-
-        return evaluate
+        outputs = self._allocate(job, 1)
+        arguments = self._inputs(job) | self._workspace(job, 1) | {name: out.numpy() for name, out in outputs.items()}
+        mean = tree_map(Tensor.numpy, self._as_report(outputs["mean"])) if job.keep.moments else None
+        return Repeater(self.call, self.slots, arguments, job.rows, mean)
 
     def _inputs(self, job: Job) -> dict[str, Any]:
         arguments = data_arguments(job, self.captured) | self._resampling(job)
@@ -189,12 +174,11 @@ def _teams(job: Job, threads: int) -> tuple[int, int]:
 def data_arguments(job: Job, captured: list[Tensor]) -> dict[str, Any]:
     """A job's parameters, rows and keys as kernel arguments, each with its stride between runs."""
     fixed = _pack([*job.params.values(), *(tensor[None] for tensor in captured)], ())
-    rows = _pack(leaves(job.rows), (job.steps,))
-    keys = np.ascontiguousarray(job.keys, dtype=np.uint64)
+    rows = _pack(leaves(job.rows if job.steps else job.first_row), (max(job.steps, 1),))
     arguments: dict[str, Any] = {"steps": job.steps, "first": job.first, "row_size": rows.shape[-1]}
-    for name, array in (("fixed", fixed), ("rows", rows), ("keys", keys)):
+    for name, array in (("fixed", fixed), ("rows", rows)):
         arguments |= {name: array, f"{name}_stride": array[0].size if len(array) > 1 else 0}
-    return arguments | {"key_step": int(keys.shape[1] > 1)}
+    return arguments | key_arguments(job.keys)
 
 
 def _pack(tensors: list[Tensor], middle: tuple[int, ...]) -> np.ndarray:

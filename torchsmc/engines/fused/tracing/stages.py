@@ -36,13 +36,9 @@ class Stages:
 
 def example_now(tracer: Tracer, job: Job) -> Now:
     """A `Now` for one particle whose tensors stand for kernel arguments, valued as in the job's first step."""
-
-    def first(leaf: Tensor) -> Tensor:
-        return leaf[:1, :1] if leaf.shape[1] else leaf.new_zeros((1, 1, *leaf.shape[2:]))
-
     return Now(
         params=tracer.declare(FIXED, Level.RUN, {name: value[:1, None] for name, value in job.params.items()}),
-        row=tracer.declare("row", Level.STEP, tree_map(first, job.rows)),
+        row=tracer.declare("row", Level.STEP, tree_map(lambda leaf: leaf[:1], job.first_row)),
         lane=tracer.declare("lane", Level.PARTICLE, torch.zeros((1, 1), dtype=torch.int64)),
     )
 
@@ -67,7 +63,7 @@ def _record(tracer: Tracer, job: Job) -> Stages:
         return nodes
 
     if job.cloud is None:
-        example = traced(recipe.start, now._replace(row=None))
+        example = traced(recipe.start, now)
         start = tracer.nodes(example)
     else:
         example = tree_map(lambda leaf: leaf[:1, :1], job.cloud.particles)

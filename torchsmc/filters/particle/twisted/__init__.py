@@ -1,0 +1,1 @@
+"""The twisted filter, whose particles move towards the observations still to come."""
