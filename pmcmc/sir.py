@@ -79,7 +79,7 @@ class SIR:
         self, series: list[Population], generator: np.random.Generator, progress: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values of draws from the prior and their log-likelihoods: all of them, or those before Ctrl-C."""
-        size = max(_PARTICLES_A_CALL // max(self.filter.particles, 32), 64)
+        size = max(_PARTICLES_A_CALL // max(self.filter.particles, 1024 if self.filter.looks_ahead else 32), 64)
         parts = []
         try:
             with progress_bar(total=self.candidates, shown=progress, unit="candidate") as bar:

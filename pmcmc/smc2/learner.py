@@ -68,6 +68,11 @@ class SMC2(Mixture):
         max_state_particles: int | None = None,
     ) -> None:
         check_filter("SMC2", filter)
+        if filter.looks_ahead:
+            raise TypeError(
+                f"SMC2 takes the data one step at a time, so a {type(filter).__name__} has nothing to look ahead to. "
+                "Give it a BootstrapFilter, or use PMMH."
+            )
         super().__init__(filter)
         ParameterSpace(self.model)  # which refuses a model that has nothing to learn
         if not (isinstance(ess_threshold, numbers.Real) and 0 <= float(ess_threshold) <= 1):

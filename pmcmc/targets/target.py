@@ -56,7 +56,7 @@ class Target:
         self.likelihood = Likelihood(filter, self.space, y, inputs, **settings)
         if gradient and not self.exact:
             try:
-                self._scorer = Scorer(self.likelihood.job, filter.engine, list(self.space.params))
+                self._scorer = Scorer(self.likelihood.task.standalone(), filter.engine, list(self.space.params))
             except ModelError as error:
                 raise ModelError(f"Langevin moves need the score, so leave them out here. ({error})") from None
         self.key_count = max(self.likelihood.job.steps, 1) if correlated else 1

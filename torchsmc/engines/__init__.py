@@ -18,7 +18,20 @@ LASTING = "fused if possible"
 _TRACING_SECONDS = 0.025  # to trace a small model and load its cached kernel
 _explained: set[str] = set()
 
-__all__ = ["Cloud", "Evaluator", "Job", "Keep", "Now", "Outcome", "Recipe", "Repeater", "Wrapper", "as_function", "prepare", "run"]
+__all__ = [
+    "Cloud",
+    "Evaluator",
+    "Job",
+    "Keep",
+    "Now",
+    "Outcome",
+    "Recipe",
+    "Repeater",
+    "Wrapper",
+    "as_function",
+    "prepare",
+    "run",
+]
 
 
 class Runner(Protocol):

@@ -190,6 +190,13 @@ class Job:
             return tree_map(lambda leaf: leaf[:, :1], self.rows)
         return tree_map(lambda leaf: leaf.new_zeros((len(leaf), 1, *leaf.shape[2:])), self.rows)
 
+    def select(self, runs: Tensor) -> "Job":
+        """The job of some of its runs."""
+        shared = self.rows, dict(self.params)
+        rows, params = tree_map(lambda leaf: leaf if len(leaf) == 1 else leaf[runs], shared)
+        cloud = tree_map(lambda leaf: leaf[runs], self.cloud)
+        return replace(self, rows=rows, params=params, keys=self.keys[runs.numpy(force=True)], cloud=cloud)
+
     def window(self, start: int, stop: int) -> "Job":
         """The job over some of its steps, with the random numbers that they have in the whole."""
         rows = tree_map(lambda leaf: leaf[:, start:stop], self.rows)

@@ -19,7 +19,7 @@ from torchsmc.filters import calendar, collapse, forecasting, residuals, resumin
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, summarise, summary_of
 from torchsmc.filters.state import FilterState
-from torchsmc.filters.task import Task, Ways, plainly
+from torchsmc.filters.task import Task, plainly
 from torchsmc.gradients.estimators import Estimator
 from torchsmc.model import Model
 from torchsmc.support import seeds
@@ -87,7 +87,7 @@ class Filter(nn.Module):
         The task resamples in the ordinary way whatever `gradient` is, and keeps nothing but its log-likelihood.
         """
         batch = y if isinstance(y, Batch) else self._batch(y, as_params(params) or None, inputs, replicates)
-        return Task(batch, self._job(batch, seed), self.engine, self._ways())
+        return self._task(batch, self._job(batch, seed))
 
     def forward(
         self,
@@ -297,8 +297,8 @@ class Filter(nn.Module):
     def _execute(self, task: Task) -> Outcome:
         return plainly(task)
 
-    def _ways(self) -> Ways:
-        return Ways(self._execute)
+    def _task(self, batch: Batch, job: Job) -> Task:
+        return Task(batch, job, self.engine, self._execute)
 
     def _with_gradient(self, task: Task) -> Task:
         """The task as the filter's own calls run it."""

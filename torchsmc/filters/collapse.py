@@ -6,14 +6,14 @@ outlier that costs hundreds. So it only raises a suspicion, and a few more runs 
 
 import math
 import weakref
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchsmc.batching.traits import Traits
-from torchsmc.engines import Keep, Outcome
+from torchsmc.engines import Job, Keep, Outcome
 from torchsmc.errors import warn
 from torchsmc.filters.task import Task
 from torchsmc.support import seeds
@@ -26,7 +26,8 @@ _ALONE = 1 + 1e-4  # the best particle is ten nats ahead of the next
 _SUSPICIOUS = 40.0  # nats by which the collapsed steps fall short of ordinary ones, all together
 _NATS_A_COLLAPSE = 2.0  # counted for each such step, for a series in which they are the ordinary ones
 _REPLICATES = 8
-_WORTHLESS = 8.0  # an sd at which the estimate is usually tens of nats too low
+_REMEMBERED = 256  # kinds of call on one model
+WORTHLESS = 8.0  # an sd at which the estimate is usually tens of nats too low
 _NOISY = 3.0  # at a gross outlier all runs fail alike, so there this sd means as much
 _ASTONISHING = 100.0  # nats of surprise that make such an outlier
 _LOOK_AHEAD = "Use more particles, or a TwistedFilter or GuidedFilter."
@@ -50,11 +51,11 @@ def check(task: Task, outcome: Outcome, lost: str = "the log-likelihood is", rem
         return
 
     noise = _noise(task.on(outcome.engine), run, suspicion)
-    if noise > (_NOISY if surprises[run].sum() > _ASTONISHING else _WORTHLESS):
+    if noise > (_NOISY if surprises[run].sum() > _ASTONISHING else WORTHLESS):
         worst = int(shortfalls[run].argmax())
         others = int(collapsed[run].sum()) - 1
         also = f" and at {others:,} other steps" if others else ""
-        spread = f"vary by about {noise:.0f} nats" if noise < math.inf else "sometimes find it impossible"
+        spread = describe_noise(noise)
         remedy = remedy or ("Use more particles." if task.recipe.proposes else _LOOK_AHEAD)
         warn(
             f"The weights collapsed onto a few of the {job.particles:,} particles at {batch.describe_time(worst)}{also}"
@@ -80,21 +81,31 @@ def _run_in_question(task: Task, outcome: Outcome, suspicions: np.ndarray) -> in
 
 
 def _noise(task: Task, run: int, suspicion: float) -> float:
-    """The sd of the run's log-likelihood. A clean bill is kept for like calls, so that a loop does not pay again."""
+    """A clean bill is kept for like calls on the same data, so that a loop does not pay again."""
     job = task.job
     known = _harmless.setdefault(task.batch.layout.traits, {})
-    key = type(job.recipe).__name__, job.particles, job.steps
+    y = task.batch.rows.y
+    key = type(job.recipe).__name__, job.particles, hash(y[run % len(y)].numpy(force=True).tobytes())
     if key in known and suspicion < 2 * known[key]:
         return 0.0
-
-    def copies(leaf: Tensor) -> Tensor:
-        return leaf[run].expand(_REPLICATES, *leaf.shape[1:])
-
-    keys = seeds.run_keys(seeds.stream(int(job.keys[run, 0]), "noise"), _REPLICATES)
-    again = task.series(run).with_job(keys=keys, cloud=tree_map(copies, job.cloud), keep=Keep(steps=True))
-    with torch.no_grad():
-        totals = again.run(report=False).log_likelihood
-    noise = float(totals.std()) if totals.isfinite().all() else math.inf
+    noise = noise_of(job, run, lambda again: replace(task, job=again).run(report=False))
     if noise <= _NOISY:
+        if len(known) >= _REMEMBERED:
+            known.clear()
         known[key] = suspicion
     return noise
+
+
+@torch.no_grad()
+def noise_of(job: Job, run: int, execute: Callable[[Job], Outcome]) -> float:
+    """The sd of one run's log-likelihood, from a few more like it."""
+    one = job.select(torch.tensor([run], device=job.device))
+    keys = seeds.run_keys(seeds.stream(int(job.keys[run, 0]), "noise"), _REPLICATES)
+    cloud = tree_map(lambda leaf: leaf.expand(_REPLICATES, *leaf.shape[1:]), one.cloud)
+    totals = execute(replace(one, keys=keys, cloud=cloud, keep=Keep(steps=True))).log_likelihood
+    return float(totals.std()) if totals.isfinite().all() else math.inf
+
+
+def describe_noise(noise: float) -> str:
+    """What further runs do, for a message."""
+    return f"vary by about {noise:.0f} nats" if noise < math.inf else "sometimes find it impossible"

@@ -1,5 +1,6 @@
 """A filter's likelihood on fixed data, as a function that samplers can call cheaply."""
 
+import copy
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -51,12 +52,18 @@ class Likelihood:
         totals, stopped = self._evaluate(self._flat.with_values(values), self._run_keys(keys))
         return self._total(totals, stopped, values, keys)
 
+    def near(self, values: np.ndarray) -> "Likelihood":
+        """The same function, from a filter that has fitted itself to these values and not to the model's own."""
+        twin = copy.copy(self)
+        twin._evaluate = self._at(values, self.job.keys[0]).evaluator()  # noqa: SLF001
+        return twin
+
     def _at(self, values: np.ndarray, keys: np.ndarray) -> Task:
         return self.task.at(self.space.unflatten(torch.tensor(values)[None]), self._run_keys(keys))
 
     def with_score(self, scorer: Any, values: np.ndarray, keys: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-likelihood and a `gradients.score.Scorer`'s estimate of its gradient in `values`, from one run."""
-        outcome, scores = scorer(self._at(values, keys).job)
+        outcome, scores = scorer(self._at(values, keys).standalone())
         totals = outcome.log_likelihood.numpy(force=True)
         stopped = outcome.stopped.numpy(force=True)
         score = np.concatenate([scores[name].numpy(force=True).sum(0).ravel() for name in self.space.params])

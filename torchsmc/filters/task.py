@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, NoReturn, cast
+from typing import Any, NoReturn, cast
 
 import numpy as np
 from torch import Tensor
@@ -22,25 +22,6 @@ def plainly(task: "Task") -> Outcome:
     return engines.run(task.job, task.engine)
 
 
-def _as_it_is(task: "Task") -> Job:
-    return task.job
-
-
-def repeatedly(task: "Task") -> Evaluator:
-    """The evaluator that runs the task's standalone job."""
-    job = task.standalone()
-    runner = engines.prepare(job, task.engine)
-    return engines.for_any_thread(lambda: runner.repeater(job))
-
-
-class Ways(NamedTuple):
-    """How a filter does a task's work, where that takes more than one job."""
-
-    execute: Execute = plainly
-    standalone: Callable[["Task"], Job] = _as_it_is
-    evaluator: Callable[["Task"], Evaluator] = repeatedly
-
-
 @dataclass(frozen=True)
 class Task:
     """What `Filter.bind` returns. Derive the work that you need from it, and then call `run`."""
@@ -49,7 +30,7 @@ class Task:
     """The call's arguments, which give results their shape and messages their dates."""
     job: Job
     engine: str
-    ways: Ways = Ways()  # noqa: RUF009
+    execute: Execute = plainly
 
     @property
     def recipe(self) -> ModelRecipe:
@@ -63,24 +44,22 @@ class Task:
         `Outcome.stopped` itself, and calls `raise_nan` where the model must be at fault.
         """
         if not report:
-            return self.ways.execute(self)
+            return self.execute(self)
         job, dead = failures.without_dead_runs(self.job)
         task = self if dead is None else replace(self, job=job)
-        outcome = self.ways.execute(task)
+        outcome = self.execute(task)
         failures.report(job, self.batch, outcome, dead)
         return outcome
 
     def evaluator(self) -> Evaluator:
         """The log-likelihoods as a function that is cheap to call many times, from any thread."""
-        return self.ways.evaluator(self)
+        job = self.standalone()
+        runner = engines.prepare(job, self.engine)
+        return engines.for_any_thread(lambda: runner.repeater(job))
 
     def standalone(self) -> Job:
-        """One job that gives the log-likelihoods by itself, for a wrapper such as the score's to add to."""
-        return self.ways.standalone(self)
-
-    def executed_by(self, execute: Execute) -> "Task":
-        """The task with another way to run."""
-        return replace(self, ways=self.ways._replace(execute=execute))
+        """One job that gives the log-likelihoods by itself. A task whose `execute` runs several overrides this."""
+        return self.job
 
     def raise_nan(self, run: int, position: int) -> NoReturn:
         """Name the model's method that gave NaN in this run at this step."""

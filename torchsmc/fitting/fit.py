@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsmc.batching.space import ParameterSpace, entry_labels
 from torchsmc.definition import slots
 from torchsmc.errors import ModelError, check_count, warn
+from torchsmc.filters import choice
 from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.exact.expectation import Chain
 from torchsmc.filters.exact.finite_filter import FiniteStateFilter
@@ -24,7 +25,7 @@ from torchsmc.fitting.objective import Objective, consistent_estimator
 from torchsmc.gradients import execution
 from torchsmc.model import Model
 from torchsmc.support import seeds
-from torchsmc.support.progress import progress_bar
+from torchsmc.support.progress import announce, progress_bar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,6 +51,8 @@ class FitResult:
     """How many the last iteration used."""
     history: "pd.DataFrame" = field(repr=False)
     """A row for each iteration: the objective, and the parameters that it moved to."""
+    filter: Filter | None = field(default=None, repr=False)
+    """The one that was given or chosen."""
 
     def summary(self) -> "pd.DataFrame":
         """The estimate and standard error of each entry."""
@@ -60,7 +63,7 @@ class FitResult:
 
 
 def fit(
-    filter: Filter,
+    filter: Filter | Model,
     y: Any,
     *,
     inputs: Any = None,
@@ -77,6 +80,7 @@ def fit(
     likelihood's own values show no higher ground. A finite-state model that loses a regime is started again.
 
     Args:
+        filter: or a model, for which it takes an exact filter, else a twisted one, else a bootstrap filter.
         prior: maximise the posterior density of the natural-scale values instead.
         tolerance: how many nats short of the maximum to stop: 0.05 with particles and 1e-8 without, or 1e-3 for a
             network under an exact filter.
@@ -84,6 +88,9 @@ def fit(
     """
     import pandas as pd
 
+    if isinstance(filter, Model):
+        filter = _suited(filter, y, inputs)
+        announce(f"fit runs on {choice.describe(filter)}.", shown=progress)
     check_filter("fit", filter)
     check_count("max_iterations", max_iterations)
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and float(tolerance) > 0):
@@ -94,7 +101,7 @@ def fit(
     if prior and all(model.declared_params()[name].prior is None for name in names):
         raise ModelError(f"prior=True, but no free parameter of {type(model).__name__} has a prior.")
     _check_start(filter, y, inputs, seed)
-    method = _Descent if _has_weights(filter, names, y, inputs) else _Newton
+    method = _Descent if _has_weights(filter, y, inputs) else _Newton
     regimes = _regimes_of(filter, y, inputs, prior)
     with _restored_on_error(model), progress_bar(desc="fit", unit=" iterations", shown=progress) as bar:
 
@@ -122,7 +129,22 @@ def fit(
         converged=converged,
         particles=best.particles,
         history=pd.DataFrame(best.rows).rename_axis("iteration"),
+        filter=filter,
     )
+
+
+def _suited(model: Model, y: Any, inputs: Any) -> Filter:
+    """A network is trained by backpropagation, which gains too little from looking ahead to pay for the twists."""
+    if exact := choice.exact(model):
+        return exact
+    twisted = choice.twisted(model, y, inputs) if _only_params(model) else None
+    return choice.blind(model) if twisted is None or choice.falls_back(twisted, y, inputs) else twisted
+
+
+def _only_params(model: Model) -> bool:
+    """Whether all the model's trainable tensors are `Param`s."""
+    free = sum(slot.stored.requires_grad for slot in slots(model).values())
+    return sum(weight.requires_grad for weight in model.parameters()) == free
 
 
 @dataclass
@@ -242,7 +264,7 @@ class _Descent:
         def objective(seed: int) -> Tensor:
             task = filter.bind(y, inputs=inputs, seed=seed).on(engine)
             if estimator is not None:
-                task = task.executed_by(lambda each: execution.run(each.standalone(), estimator, "tensor", strict=False))
+                task = replace(task, execute=lambda each: execution.run(each.standalone(), estimator, "tensor", False))
             total = task.run(report=torch.is_grad_enabled()).log_likelihood.sum()  # a mere probe may fail
             if space is None:
                 return total
@@ -287,9 +309,9 @@ def _check_start(filter: Filter, y: Any, inputs: Any, seed: int) -> None:
 
 
 @torch.enable_grad()
-def _has_weights(filter: Filter, names: list[str], y: Any, inputs: Any) -> bool:
+def _has_weights(filter: Filter, y: Any, inputs: Any) -> bool:
     """Whether the likelihood depends on trainable tensors besides the `Param`s. A proposal's weights do not count."""
-    if sum(weight.requires_grad for weight in filter.model.parameters()) == len(names):
+    if _only_params(filter.model):
         return False
     if filter.is_exact:
         return True

@@ -41,7 +41,9 @@ def as_state(vector: Tensor, state: Tree) -> Tree:
     examples = leaves(state)
     parts = vector.split([leaf.numel() for leaf in examples], -1)
     lead = vector.shape[:-1]
-    return rebuild(state, (part.reshape(lead + like.shape).to(like) for part, like in zip(parts, examples, strict=True)))
+    return rebuild(
+        state, (part.reshape(lead + like.shape).to(like) for part, like in zip(parts, examples, strict=True))
+    )
 
 
 class Standardised:

@@ -40,6 +40,12 @@ class Lenient:
         return contextlib.suppress(OSError, ValueError, AttributeError)
 
 
+def announce(message: str, *, shown: bool) -> None:
+    """Print a line where the progress bars go."""
+    if shown:
+        print(message, file=Lenient(sys.stderr), flush=True)
+
+
 def progress_bar(items: Any = None, *, shown: bool, **options: Any) -> Any:
     """A tqdm bar: a widget in a notebook that has them, text in a terminal, and an occasional line in a log."""
     with warnings.catch_warnings():

@@ -20,7 +20,7 @@ from torchsmc.filters.exact.base import ExactFilter
 from torchsmc.filters.exact.precision import WideRecipe
 from torchsmc.filters.result import FilterResult, Summary
 from torchsmc.filters.state import FilterState
-from torchsmc.filters.task import Task, Ways
+from torchsmc.filters.task import Task
 from torchsmc.model import Model
 from torchsmc.structured import gaussian
 from torchsmc.structured.gaussian import Gaussian, Linear
@@ -130,6 +130,11 @@ class Kalman(WideRecipe):
         return kalman_smoothing.slopes(self.filtered(job.rows, job.params, history), direct, weight, engine)
 
 
+class _KalmanTask(Task):
+    def standalone(self) -> Job:
+        return diffuse.wholly_in_factors(self.job)
+
+
 class KalmanFilter(ExactFilter):
     """The exact filter for a `LinearGaussianModel` (Kalman 1960). Results and summaries add `covariance`.
 
@@ -173,8 +178,8 @@ class KalmanFilter(ExactFilter):
     def _execute(self, task: Task) -> Outcome:
         return diffuse.run(task.job, task.engine) if isinstance(task.recipe, Kalman) else super()._execute(task)
 
-    def _ways(self) -> Ways:
-        return Ways(self._execute, standalone=lambda task: diffuse.wholly_in_factors(task.job))
+    def _task(self, batch: Batch, job: Job) -> Task:
+        return _KalmanTask(batch, job, self.engine, self._execute)
 
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
         cloud = super()._cloud_of(state, task)

@@ -69,7 +69,7 @@ class ParticleFilter(Filter):
         if estimator is None:
             return task
         strict = self.engine == "fused"
-        return task.executed_by(lambda each: execution.run(each.job, estimator, each.engine, strict))
+        return replace(task, execute=lambda each: execution.run(each.job, estimator, each.engine, strict))
 
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
         return score.carry_over(state.cloud, super()._cloud_of(state, task))

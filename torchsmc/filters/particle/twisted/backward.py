@@ -46,14 +46,27 @@ class Fitted(NamedTuple):
     """One, or zero if the model broke down at some node. The twist is then flat."""
 
 
-class _Site(NamedTuple):
+class Site(NamedTuple):
+    """A state's step and its nodes. That of x_0 has no observation."""
+
     data: Row
     nodes: Nodes
 
+    def observe(self, recipe: ModelRecipe, vector: Tensor) -> tuple[Tree, Tensor]:
+        """The state with these entries, and the observation's log density there."""
+        x = laws.as_state(vector, recipe.layout.state)
+        return x, moves.log_observed(recipe.model, x, self.data.step(), self.data.y).to(vector)
+
+
+def sites(job: Job, nodes: Nodes) -> Site:
+    """Those of x_0..x_T, given a bootstrap filter's job and `nodes` `[runs, T + 1, ...]`."""
+    unobserved = job.first_row._replace(y=torch.full_like(job.first_row.y, torch.nan))
+    return Site(tree_map(lambda first, rest: torch.cat([first, rest], 1), unobserved, job.rows), nodes)
+
 
 class _Pair(NamedTuple):
-    own: _Site
-    earlier: _Site
+    own: Site
+    earlier: Site
 
 
 class _Node(NamedTuple):
@@ -100,20 +113,15 @@ class Backward(ModelRecipe):
         fitted = Fitted(times(whitener.mT, slope), product(root, whitener), usable[..., 0])
         return tree_map(lambda leaf: leaf.to(node.height.dtype), fitted)
 
-    def _observe(self, point: cubature.Points, site: _Site) -> tuple[Tree, Tensor]:
-        """The state at a node, and the observation's log density there."""
-        vector = site.nodes.centre + times(site.nodes.spread.tril(), point.place)
-        x = laws.as_state(vector, self.layout.state)
-        return x, moves.log_observed(self.model, x, site.data.step(), site.data.y).to(vector)
+    def _observe(self, point: cubature.Points, site: Site) -> tuple[Tree, Tensor]:
+        return site.observe(self, site.nodes.centre + times(site.nodes.spread.tril(), point.place))
 
 
 def backward_job(job: Job, nodes: Nodes) -> Job:
     """The pass for a bootstrap filter's job, given `nodes` `[runs, T + 1, ...]`. It has the steps T down to 0."""
     blind: Any = job.recipe
     points = cubature.points(nodes.centre.shape[-1], job.dtype, job.device)
-    unobserved = job.first_row._replace(y=torch.full_like(job.first_row.y, torch.nan))
-    data = tree_map(lambda first, rest: torch.cat([first, rest], 1), unobserved, job.rows)
-    own = tree_map(lambda leaf: leaf.flip(1), _Site(data, nodes))
+    own = tree_map(lambda leaf: leaf.flip(1), sites(job, nodes))
     earlier = tree_map(lambda leaf: torch.cat([leaf[:, 1:], leaf[:, -1:]], 1), own)  # the last goes unused
     settings = {"particles": len(points.place), "ess_threshold": 0.0, "keep": Keep(moments=True), "cloud": None}
     return replace(job, recipe=Backward(blind, points), rows=_Pair(own, earlier), **settings)

@@ -2,28 +2,24 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
-
-from torchsmc import engines
+from torchsmc.batching.batch import Batch
 from torchsmc.batching.probe import Layout
-from torchsmc.engines import Evaluator, Job, Keep, Outcome
-from torchsmc.errors import ModelError, check_count, warn
+from torchsmc.engines import Job, Keep, Outcome
+from torchsmc.errors import ModelError, check_count
 from torchsmc.filters import collapse, smoothing
 from torchsmc.filters.particle.base import ParticleFilter
 from torchsmc.filters.particle.bootstrap import Bootstrap
-from torchsmc.filters.particle.twisted import passes
-from torchsmc.filters.particle.twisted.evaluator import evaluator
-from torchsmc.filters.particle.twisted.recipe import twisted_job, untwisted
+from torchsmc.filters.particle.twisted.task import TwistedTask, execute
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.state import FilterState
-from torchsmc.filters.task import Task, Ways, repeatedly
-from torchsmc.gradients import execution
+from torchsmc.filters.task import Task
 from torchsmc.gradients.estimators import Estimator, resolve
 from torchsmc.model import Model
-from torchsmc.support.trees import Tree
+from torchsmc.support.trees import Tree, leaves
 
+_MOST_ENTRIES = 32  # of a state; the cost of a twist grows as their fourth power
 _FOR_THE_PAST = (
     "The log-likelihood, smooth() and forecasts look ahead and do not rest on them; smooth(y[:t]) ends in the filtered "
     "law at t. Otherwise raise blind_particles."
@@ -62,67 +58,22 @@ class TwistedFilter(ParticleFilter):
     def recipe(self, layout: Layout) -> ModelRecipe:
         """The bootstrap filter's. A task twists it when it runs, once its data and parameters are known."""
         if reason := obstacle(layout):
-            raise ModelError(
-                f"TwistedFilter needs a transition that is normal given the previous state, and "
-                f"{type(self.model).__name__}.transition {reason}. Use BootstrapFilter."
-            )
+            raise ModelError(f"TwistedFilter cannot run {type(self.model).__name__}: {reason}. Use BootstrapFilter.")
         return Bootstrap(self.model, layout)
 
     @property
     def _made_by(self) -> str:
         return f"{type(self).__name__}({type(self.model).__name__}, particles={self.blind_particles})"
 
-    def _ways(self) -> Ways:
-        return Ways(self._execute, self._twisted, self._evaluator)
-
-    def _execute(self, task: Task) -> Outcome:
-        return self._run(task, None, told=False)
+    def _task(self, batch: Batch, job: Job) -> Task:
+        return TwistedTask(batch, job, self.engine, execute, blind_particles=self.blind_particles)
 
     def _with_gradient(self, task: Task) -> Task:
-        return task.executed_by(functools.partial(self._run, estimator=resolve(self.gradient), told=True))
-
-    def _run(self, task: Task, estimator: Estimator | None, told: bool) -> Outcome:
-        job = self._twisted(task, told) if _may_look_ahead(task.job) else task.job
-        if estimator is None:
-            outcome = engines.run(job, task.engine)
-        else:
-            outcome = execution.run(job, estimator, task.engine, strict=self.engine == "fused")
-        return outcome if job is task.job else untwisted(outcome)
-
-    def _twisted(self, task: Task, told: bool = False) -> Job:
-        """The task's job with its twists in its rows. If the caller is `told`, falling back earns a warning."""
-        if task.job.steps == 0:
-            return task.job
-        found = passes.find(task.job, task.engine)
-        if told:
-            self._explain(task, found)
-        return twisted_job(self._sized(task.job, found), found.rows)
-
-    def _sized(self, job: Job, found: passes.Found) -> Job:
-        if job.cloud is not None or found.helps.all():
-            return job
-        return replace(job, particles=max(job.particles, self.blind_particles))
-
-    def _explain(self, task: Task, found: passes.Found) -> None:
-        if len(runs := np.flatnonzero((found.possible & ~found.helps).numpy(force=True))):
-            others = f" or in {len(runs) - 1} more runs" if len(runs) > 1 else ""
-            warn(
-                f"Looking ahead does not help {task.recipe.describe()} on these data{task.batch.describe_run(runs[0])}"
-                f"{others}: given the data, the states have several modes or are far from normal. A bootstrap filter "
-                f"with {self.blind_particles:,} particles ran in its place. Use BootstrapFilter to choose their number."
-            )
-
-    def _evaluator(self, task: Task) -> Evaluator:
-        blind = functools.cache(lambda: repeatedly(Task(task.batch, self._blind(task).job, task.engine)))
-        if task.job.steps == 0 or not (found := passes.find(task.job, task.engine)).helps.any():
-            return blind()
-        return evaluator(self._sized(task.job, found), found, task.engine, lambda flat, keys: blind()(flat, keys))
-
-    def _blind(self, task: Task) -> Task:
-        return task.with_job(particles=max(task.job.particles, self.blind_particles))
+        run = functools.partial(execute, estimator=resolve(self.gradient), strict=self.engine == "fused")
+        return replace(cast(TwistedTask, task), execute=run, explains=True)
 
     def _resumed(self, state: FilterState, y: Any, inputs: Any, keep: Keep, *more: Any) -> Task:
-        return self._blind(super()._resumed(state, y, inputs, keep, *more))
+        return super()._resumed(state, y, inputs, keep, *more).with_job(particles=self.blind_particles)
 
     def _concluded(self, task: Task, outcome: Outcome, reviewed: bool) -> Outcome:
         """The summaries stay those of the blind run. The likelihood and the last particles come from a twisted one."""
@@ -134,15 +85,14 @@ class TwistedFilter(ParticleFilter):
         return replace(outcome, log_likelihood=twisted.log_likelihood, cloud=twisted.cloud)
 
     def _smoothing_paths(self, task: Task, paths: int, method: str) -> Tree:
-        task = task.with_job(particles=max(self.particles, paths))
-        return smoothing.sample_paths(Task(task.batch, self._twisted(task, told=True), task.engine), paths, method)
+        job = self._with_gradient(task).with_job(particles=max(self.particles, paths)).standalone()
+        return smoothing.sample_paths(Task(task.batch, job, task.engine), paths, method)
 
 
 def obstacle(layout: Layout) -> str | None:
-    """Why a model cannot be twisted, if it cannot; it follows the name of its transition in a message."""
-    return layout.traits.natures["transition"].not_normal
-
-
-def _may_look_ahead(job: Job) -> bool:
-    """What a job keeps of each step is given the past alone, and a wrapped recipe is there to keep something."""
-    return type(job.recipe) is Bootstrap and not any(job.keep._replace(cloud=False))
+    """Why a model cannot be twisted, if it cannot."""
+    if reason := layout.traits.natures["transition"].not_normal:
+        return f"its transition must be normal given the previous state, and it {reason}"
+    if (entries := sum(leaf.numel() for leaf in leaves(layout.state))) > _MOST_ENTRIES:
+        return f"its state has {entries:,} entries, and a twist can be fitted to {_MOST_ENTRIES} at most"
+    return None

@@ -9,13 +9,15 @@ from torch import Tensor
 from torchsmc import laws
 from torchsmc.engines import Job, Keep, Now
 from torchsmc.filters.particle.twisted import cubature
-from torchsmc.filters.particle.twisted.backward import Nodes
+from torchsmc.filters.particle.twisted.backward import Nodes, Site, sites
 from torchsmc.filters.particle.twisted.recipe import Particle, Twisted, TwistedRow, twisted_job
 from torchsmc.structured.gaussian import diagonal, identity, product, symmetric
 from torchsmc.support.tensors import wide_dtype
 from torchsmc.support.trees import tree_map
 
 _TRUST = 4.0  # how far a pass may go from the old nodes, in their standard deviations; without it passes can diverge
+_SHARES = (0.125, 0.25, 0.5, 1.0)  # of a move, of which the longest safe one is taken
+_FALL = 10.0  # nats, beyond a doubling, by which the log density of an observation may fall in one move
 _RUNAWAY = 1e4  # a draw is held within this many, so that one overflow does not spoil all the later steps
 _MOMENTUM = 0.25  # of the square of their move is added to the nodes' covariance, so a long way takes few passes
 _MEMORY = 1 / 16  # of the old covariance is added too, so that the nodes cannot collapse
@@ -27,19 +29,19 @@ _CONSTANT_SPREAD = 0.01  # of its size, since other values of the parameters may
 class _Row(NamedTuple):
     twisted: TwistedRow
     nodes: Nodes
-    nodes_before: Nodes
+    before: Site
 
 
 class Forward(Twisted):
-    """Unweighted draws from the twisted model, which need no observation. A step reports new nodes for the one before."""
+    """Unweighted draws from the twisted model. A step reports the new nodes of the state before it."""
 
     def start(self, now: Now) -> Particle:
         """Draw x_0."""
-        return self._held(super().start(now._replace(row=now.row.twisted)), now.row.nodes_before)
+        return self._held(super().start(now._replace(row=now.row.twisted)), now.row.before.nodes)
 
     def pool(self, particle: Particle, now: Now) -> Tensor:
         """For the moments about the old centre."""
-        offset = laws.as_vector(particle.x) - now.row.nodes_before.centre
+        offset = laws.as_vector(particle.x) - now.row.before.nodes.centre
         offset = offset.to(wide_dtype(offset.device))
         return cubature.powers(torch.ones_like(offset[..., 0]), offset)
 
@@ -51,12 +53,13 @@ class Forward(Twisted):
     def report(self, particle: Particle, now: Now) -> Any:
         """The new nodes of the state before this step."""
         assert now.pooled is not None
-        old = now.row.nodes_before
+        old = now.row.before.nodes
         _, shift, second = cubature.unpacked(now.pooled, old.centre.shape[-1])
         covariance = second - _outer(shift)
 
         trusted = _TRUST * old.deviations().to(shift)
         shift = shift / (shift.abs() / trusted).amax(-1, keepdim=True).clamp(min=1)
+        shift = shift * self._safe_share(now.row.before, shift.to(old.centre))
         covariance = covariance / (diagonal(covariance) / trusted.square()).amax(-1).clamp(min=1)[..., None, None]
         centre = (old.centre + shift).to(old.centre)
 
@@ -67,6 +70,16 @@ class Forward(Twisted):
         root = torch.linalg.cholesky_ex(symmetric(covariance)).L
         whitener = torch.linalg.solve_triangular(root, identity(root), upper=False)
         return Nodes(centre, root.to(centre), whitener.to(centre))
+
+    def _safe_share(self, site: Site, shift: Tensor) -> Tensor:
+        """How much of the shift does not overshoot into where the observation is far less likely than it was."""
+        centre = site.nodes.centre
+        level = site.observe(self, centre)[1]
+        safe = torch.zeros_like(level)
+        for share in _SHARES:
+            fell = ~(site.observe(self, centre + share * shift)[1] >= level - level.abs() - _FALL)
+            safe = torch.where(fell & level.isfinite(), safe, share)
+        return safe[..., None]
 
     def _held(self, particle: Particle, nodes: Nodes) -> Particle:
         reach = _RUNAWAY * nodes.deviations()
@@ -90,5 +103,6 @@ def forward_job(job: Job, rows: TwistedRow, nodes: Nodes) -> Job:
     def with_spare(leaf: Tensor) -> Tensor:
         return torch.cat([leaf, leaf[:, -1:]], 1)
 
-    ahead = tree_map(with_spare, (rows, tree_map(lambda leaf: leaf[:, 1:], nodes)))
-    return replace(twisted_job(job, _Row(*ahead, nodes), Forward), ess_threshold=0.0, keep=Keep(moments=True))
+    own = tree_map(lambda leaf: with_spare(leaf[:, 1:]), nodes)
+    job = twisted_job(job, _Row(tree_map(with_spare, rows), own, sites(job, nodes)), Forward)
+    return replace(job, ess_threshold=0.0, keep=Keep(moments=True))

@@ -4,169 +4,177 @@ All of it runs on random numbers of its own that never change. So the twists are
 parameters, and the estimate that uses them is unbiased.
 """
 
-from dataclasses import replace
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc import engines, laws
-from torchsmc.batching.batch import Row
-from torchsmc.engines import Job, Keep, Now, Outcome
-from torchsmc.filters import moves
+from torchsmc import engines
+from torchsmc.engines import Job, Outcome
+from torchsmc.errors import check_memory
+from torchsmc.filters.particle.twisted import pilot
 from torchsmc.filters.particle.twisted.backward import Fitted, Nodes, backward_job
-from torchsmc.filters.particle.twisted.forward import forward_job, spread_of_constants
-from torchsmc.filters.particle.twisted.recipe import TwistedRow, twisted_job, twisted_rows
+from torchsmc.filters.particle.twisted.forward import forward_job
+from torchsmc.filters.particle.twisted.pilot import Run
+from torchsmc.filters.particle.twisted.recipe import twisted_rows
 from torchsmc.filters.particle.twisted.twist import Twist
-from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.support import seeds
 from torchsmc.support.tensors import aligned
-from torchsmc.support.trees import Tree, leaves, tree_map
+from torchsmc.support.trees import leaves, tree_map
 
 _PARTICLES = 64  # of the pilot, the forward passes and the trial
 _MOST_PASSES = 30
 _SETTLED_MOVE = 1.5  # standard deviations, at the step that moves most; the next move would be far smaller
-_SETTLED_RATIO = 2.0  # between the old and the new standard deviations
-_PILOT_FLOOR = 0.1  # of an entry's mean variance is added at every step, since a pilot's weights may have collapsed
+_SETTLED_RATIO = 3.0  # between the old and the new standard deviations
+_MERIT_NOISE = 0.5  # nats by which a trial may seem worse than an earlier one, and its nodes still be the better
 _RETREAT = 0.25  # what becomes of the spread of nodes at which the model broke down
-_ASTRAY = 8.0  # standard deviations from the nodes, beyond which a state belongs to another mode
-_LUCK = 5.0  # nats; an unbiased estimate is this much too high less than once in a thousand runs
+_BORROWED_SLACK = 2.0  # another run's nodes serve if the unevenness is within this many times its own, and this more
+_ENTRIES_AT_ONCE = 2**22  # runs times steps times about the size of a twist
+_BYTES_AN_ENTRY = 32  # of the twists, the nodes and the filter's rows
 
 
 class Found(NamedTuple):
-    """For each distinct run."""
+    """For each run, or for one if they differ in their random numbers alone."""
 
-    rows: TwistedRow
+    twists: Twist
+    """`[runs, T + 1, ...]`, for x_0..x_T."""
     nodes: Nodes
+    unevenness: Tensor
+    """Of a trial run."""
     helps: Tensor
-    """Where it does not, the twist in `rows` is flat."""
     possible: Tensor
     """Whether the pilot found the data possible at all."""
 
 
-class _Watched(NamedTuple):
-    x: Tree
-    strayed: Tensor
-
-
-class _Fence(NamedTuple):
-    data: Row
-    centre: Tensor
-    reach: Tensor
-
-
-class _Pilot(ModelRecipe):
-    """The bootstrap filter, whose particles remember if their path has ever left a fence."""
-
-    def start(self, now: Now) -> _Watched:
-        return _Watched(super().start(now), torch.zeros_like(now.lane, dtype=now.row.centre.dtype))
-
-    def move(self, particle: _Watched, now: Now) -> tuple[_Watched, Tensor]:
-        x, earned = moves.blind(self.model, particle.x, now._replace(row=now.row.data))
-        outside = ((laws.as_vector(x) - now.row.centre).abs() > now.row.reach).any(-1)
-        return _Watched(x, torch.where(outside, 1.0, particle.strayed)), earned
-
-    def report(self, particle: _Watched, now: Now) -> Any:
-        return _Watched(laws.as_vector(particle.x), particle.strayed)
+class _Attempt(NamedTuple):
+    nodes: Nodes
+    twists: Twist
+    usable: Tensor
+    """`[runs, T + 1]`: whether the model could be evaluated at all the nodes."""
+    trial: pilot.Trial
 
 
 @torch.no_grad()
 def find(job: Job, engine: str) -> Found:
     """The twists for a bootstrap filter's job, which must have at least one step."""
     job = for_fitting(job)
-    engine = engines.lasting(engine)
-    pilot = _pilot(job, engine, None)
-    possible = pilot.log_likelihood.isfinite()
-    nodes = _pilot_nodes(pilot, job.dtype)
-    twists, usable = _fit(job, engine, nodes)
-    for _ in range(_MOST_PASSES):
-        old = nodes
-        nodes = _moved(job, engine, twisted_rows(job.rows, twists, ~possible), old, usable)
-        twists, usable = _fit(job, engine, nodes)
-        if not (_is_moving(old, nodes) & possible).any():
-            break
-    helps = possible & _helps(job, engine, twisted_rows(job.rows, twists, ~possible), nodes)
-    return Found(twisted_rows(job.rows, twists, ~helps), nodes, helps, possible)
+    run = _runner(engines.lasting(engine))
+    blind: Any = job.recipe
+    entries = job.steps * (sum(leaf.numel() for leaf in leaves(blind.layout.state)) + 2) ** 2
+    if job.device.type == "cpu":
+        check_memory(_BYTES_AN_ENTRY * job.runs * entries, "The twists", "Filter fewer series or values at once.")
+    groups = torch.arange(job.runs, device=job.device).split(max(_ENTRIES_AT_ONCE // entries, 1))
+    alike = job.cloud is None and all(len(leaf) == 1 for leaf in leaves(job.rows))
+    parts = [(_borrowing if alike and len(runs) > 1 else _afresh)(job.select(runs), run) for runs in groups]
+    return tree_map(lambda *each: torch.cat(each), *parts)
 
 
 def for_fitting(job: Job) -> Job:
-    """The job with one run for all those that differ in their random numbers alone."""
-    runs = max(len(leaf) for leaf in leaves((job.rows, dict(job.params), job.cloud)))
-    keys = np.full((runs, 1), seeds.stream(0, "twist"), np.uint64)
+    """The job on the passes' own random numbers, with one run for all those that differ in nothing else."""
     rows, params, cloud = tree_map(Tensor.detach, (job.rows, dict(job.params), job.cloud))
+    runs = max(len(leaf) for leaf in leaves((rows, params, cloud)))
+    keys = np.full((runs, 1), seeds.stream(0, "twist"), np.uint64)
     return Job(job.recipe, rows, params, keys, _PARTICLES if cloud is None else job.particles, job.dtype, cloud=cloud)
 
 
-def _pilot(job: Job, engine: str, nodes: Nodes | None) -> Outcome:
-    blind: Any = job.recipe
-    if nodes is None:
-        size = laws.as_vector(blind.layout.states((1, 1))).shape[-1]
-        centre = reach = torch.zeros((1, job.steps, size), dtype=job.dtype, device=job.device)
-    else:
-        centre = nodes.centre[:, 1:]
-        reach = _ASTRAY * nodes.deviations()[:, 1:]
-    cloud = job.cloud
-    if cloud is not None:
-        cloud = cloud._replace(particles=_Watched(cloud.particles, torch.zeros_like(cloud.log_weights)))
-    recipe = _Pilot(blind.model, blind.layout)
-    rows = _Fence(job.rows, centre, reach)
-    return engines.run(replace(job, recipe=recipe, rows=rows, cloud=cloud, keep=Keep(moments=True)), engine)
+def _runner(engine: str) -> Run:
+    """Runs jobs, and looks at each kind of recipe only once: the model cannot change between the passes."""
+    prepared: dict[type, engines.Runner] = {}
+
+    def run(job: Job) -> Outcome:
+        if type(job.recipe) not in prepared:
+            prepared[type(job.recipe)] = engines.prepare(job, engine)
+        return prepared[type(job.recipe)].run(job)
+
+    return run
 
 
-def _pilot_nodes(pilot: Outcome, dtype: torch.dtype) -> Nodes:
-    """From the filtered means and variances. Those of x_1 serve for x_0 too."""
-    failed = aligned(pilot.stopped >= 0, pilot.mean.x)
-    centre, variance = (
-        torch.cat([leaf[:, :1], leaf], 1).masked_fill(failed, 0.0).nan_to_num(0.0, 0.0, 0.0).to(dtype)
-        for leaf in (pilot.mean.x, pilot.variance.x)
-    )
-    variance = variance + _PILOT_FLOOR * variance.mean(1, keepdim=True)
-    deviation = variance.sqrt() + spread_of_constants(centre, variance)
-    return Nodes(centre, deviation.diag_embed(), deviation.reciprocal().diag_embed())
+def _afresh(job: Job, run: Run) -> Found:
+    """A vague law of x_0 can start the pilot hopelessly far off. The second try starts it at that law's centre."""
+    found = _from_pilot(job, run, centred=False)
+    failed = (~found.helps).nonzero()[:, 0]
+    if job.cloud is not None or not len(failed):
+        return found
+    again = _from_pilot(job.select(failed), run, centred=True)
+    return _updated(found, failed, again._replace(possible=again.possible | found.possible[failed]))
 
 
-def _fit(job: Job, engine: str, nodes: Nodes) -> tuple[Twist, Tensor]:
-    """The twists of x_0..x_T, and where the model could be evaluated at all the nodes."""
-    outcome = engines.run(backward_job(job, nodes), engine)
+def _from_pilot(job: Job, run: Run, centred: bool) -> Found:
+    """The passes need not improve at every turn, nor settle at all, so the best of them is kept."""
+    nodes, possible = pilot.first_nodes(job, run, centred)
+    best = _attempt(job, run, nodes)
+    moving = possible.nonzero()[:, 0]
+    latest = _of_runs(best, moving)
+    for _ in range(_MOST_PASSES):
+        if not len(moving):
+            break
+        part = job.select(moving)
+        old = latest.nodes
+        latest = _attempt(part, run, _moved(part, run, latest))
+        held = _of_runs(best, moving)
+        best = _updated(best, moving, _either(_merit(latest) < _merit(held) - _MERIT_NOISE, held, latest))
+        moving, latest = _of_runs((moving, latest), _is_far(old, latest.nodes))
+    helps = possible & pilot.beats_blind(job, run, best.trial, best.nodes)
+    return Found(best.twists, best.nodes, best.trial.unevenness, helps, possible)
+
+
+def _borrowing(job: Job, run: Run) -> Found:
+    """Runs on the same data share the nodes of a typical one, wherever those serve nearly as well as they do there."""
+    typical = _afresh(job.select(_most_typical(job)), run)
+    if not typical.helps:
+        return _afresh(job, run)
+    found = tree_map(lambda leaf: leaf.expand(job.runs, *leaf.shape[1:]), typical)
+    borrowed = _attempt(job, run, typical.nodes)
+    found = found._replace(twists=borrowed.twists, unevenness=borrowed.trial.unevenness)
+    distant = (~(found.unevenness <= _BORROWED_SLACK * (typical.unevenness + 1))).nonzero()[:, 0]
+    return _updated(found, distant, _afresh(job.select(distant), run)) if len(distant) else found
+
+
+def _most_typical(job: Job) -> Tensor:
+    values = torch.cat([value.reshape(job.runs, -1) for value in job.params.values() if len(value) > 1], 1)
+    gaps = (values - values.median(0).values).abs()
+    return (gaps / gaps.mean(0)).nansum(1).argmin()[None]
+
+
+def _of_runs(tree: Any, runs: Tensor) -> Any:
+    return tree_map(lambda leaf: leaf[runs], tree)
+
+
+def _updated(whole: Any, runs: Tensor, parts: Any) -> Any:
+    return tree_map(lambda leaf, part: leaf.index_copy(0, runs, part), whole, parts)
+
+
+def _either(first: Tensor, one: Any, other: Any) -> Any:
+    return tree_map(lambda a, b: torch.where(aligned(first, a), a, b), one, other)
+
+
+def _attempt(job: Job, run: Run, nodes: Nodes) -> _Attempt:
+    """Fit the twists on these nodes, and try them."""
+    outcome = run(backward_job(job, nodes))
     failed = outcome.stopped >= 0
     fitted: Fitted = tree_map(lambda leaf: leaf.masked_fill(aligned(failed, leaf), 0.0).flip(1), outcome.mean)
-    return Twist(nodes.centre, fitted.slope.to(job.dtype), fitted.root.to(job.dtype)), fitted.usable > 0.5
+    twists = Twist(nodes.centre.expand_as(fitted.slope), fitted.slope.to(job.dtype), fitted.root.to(job.dtype))
+    return _Attempt(nodes, twists, fitted.usable > 0.5, pilot.try_twists(job, run, twists))
 
 
-def _moved(job: Job, engine: str, rows: TwistedRow, old: Nodes, usable: Tensor) -> Nodes:
-    outcome = engines.run(forward_job(job, rows, old), engine)
+def _merit(attempt: _Attempt) -> Tensor:
+    return (attempt.trial.log_likelihood - attempt.trial.unevenness).nan_to_num(-math.inf)
+
+
+def _moved(job: Job, run: Run, old: _Attempt) -> Nodes:
+    """The nodes to which the twists lead. Those at which the model broke down stay, and draw together."""
+    outcome = run(forward_job(job, twisted_rows(job.rows, old.twists), old.nodes))
     new = tree_map(lambda leaf: leaf.to(job.dtype), outcome.mean)
-    usable = usable & (outcome.stopped < 0)[:, None] & (new.spread + new.whitener).sum((-2, -1)).isfinite()
-    if usable.all():
-        return new
-    retreated = Nodes(old.centre, old.spread * _RETREAT, old.whitener / _RETREAT)
-    return tree_map(lambda a, b: torch.where(aligned(usable, a), a, b), new, retreated)
+    usable = old.usable & (outcome.stopped < 0)[:, None] & (new.spread + new.whitener).sum((-2, -1)).isfinite()
+    centre, spread, whitener = old.nodes
+    return new if usable.all() else _either(usable, new, Nodes(centre, spread * _RETREAT, whitener / _RETREAT))
 
 
-def _is_moving(old: Nodes, new: Nodes) -> Tensor:
+def _is_far(old: Nodes, new: Nodes) -> Tensor:
     before = old.deviations()
     after = new.deviations()
     settled = (new.centre - old.centre).abs() < _SETTLED_MOVE * after
     settled &= (after < _SETTLED_RATIO * before) & (before < _SETTLED_RATIO * after)
     return ~settled.flatten(1).all(1)
-
-
-def _helps(job: Job, engine: str, rows: TwistedRow, nodes: Nodes) -> Tensor:
-    """Whether a trial run has evener weights than a blind one, and misses no mass that the blind one finds.
-
-    A twist that has locked onto one of several modes gives estimates that are steady, and nearly always too low.
-    """
-    trial = engines.run(replace(twisted_job(job, rows), keep=Keep(steps=True)), engine)
-    blind = _pilot(job, engine, nodes)
-    excess = blind.log_likelihood - trial.log_likelihood
-    elsewhere = excess + blind.mean.strayed[:, -1].log()
-    return (excess < _LUCK) & (elsewhere < -_LUCK) & (_unevenness(trial, job) <= _unevenness(blind, job))
-
-
-def _unevenness(outcome: Outcome, job: Job) -> Tensor:
-    """The log of the share of the sample that is lost, summed over the times of resampling and the end."""
-    share = outcome.ess / job.particles
-    counted = share < job.ess_threshold
-    counted[:, -1] = True
-    return -torch.where(counted, share, 1.0).log().sum(1)

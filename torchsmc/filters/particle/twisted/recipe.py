@@ -16,6 +16,7 @@ from torchsmc.engines import Job, Now, Outcome
 from torchsmc.filters.particle.twisted.twist import Twist, no_shock, tilted
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.step import Step
+from torchsmc.support.tensors import aligned
 from torchsmc.support.trees import Tree, tree_map
 
 _ROUNDING = 1e-4  # nats that may be lost when a twist is added to a weight and later taken away
@@ -88,11 +89,13 @@ def _draw(law: laws.Law, like: Tree, twist: Twist) -> tuple[Tree, Tensor]:
     return tilted(standardised, twist, torch.randn_like(no_shock(standardised)))
 
 
-def twisted_rows(data: Row, twists: Twist, flat: Tensor) -> TwistedRow:
-    """From the twists `[runs, T + 1, ...]` of x_0..x_T. The runs that are `flat` become bootstrap filters."""
-    twists = tree_map(lambda leaf: leaf.masked_fill(flat.reshape(-1, *[1] * (leaf.ndim - 1)), 0.0), twists)
+def twisted_rows(data: Row, twists: Twist, helps: Tensor | None = None) -> TwistedRow:
+    """From the twists `[runs, T + 1, ...]` of x_0..x_T. A run that nothing `helps` becomes a bootstrap filter."""
     steps = data.t.shape[1]
-    settles = flat[:, None] | (torch.arange(steps, device=flat.device) == steps - 1)
+    settles = torch.arange(steps, device=data.t.device)[None] == steps - 1
+    if helps is not None and not helps.all():
+        twists = tree_map(lambda leaf: torch.where(aligned(helps, leaf), leaf, 0.0), twists)
+        settles = settles | ~helps[:, None]
     own = tree_map(lambda leaf: leaf[:, 1:], twists)
     before = tree_map(lambda leaf: leaf[:, :-1], twists)
     return TwistedRow(data, own, before, settles)

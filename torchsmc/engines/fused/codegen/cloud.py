@@ -1,0 +1,145 @@
+"""A kernel's weighted particles: their memory, and the loops over them.
+
+Particles are stored by column, in blocks that the threads of a team share out.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from torchsmc.engines.fused.codegen import maths, weights
+from torchsmc.engines.fused.codegen.ir import BYTE, Array, Value, Variable
+from torchsmc.engines.fused.codegen.kernel import Arena, Kernel
+from torchsmc.engines.fused.codegen.team import Team
+from torchsmc.engines.fused.codegen.weights import BLOCK, LANES, SQUARES, STATISTICS, TOP, TOTAL
+from torchsmc.engines.fused.graph import BOOL, F64, I32, I64, Scalar
+from torchsmc.engines.fused.rules import kind_of
+from torchsmc.engines.fused.tracing.stages import Stages
+from torchsmc.engines.recipe import Job
+from torchsmc.support.trees import leaves
+
+
+class Weights(NamedTuple):
+    """Log weights, their exponentials, each block's statistics, and those of the whole."""
+
+    logs: Array
+    values: Array
+    statistics: Array
+    top: Variable
+    total: Variable
+    squares: Variable
+
+
+class CloudKernel(Kernel):
+    """With `single` it has exactly one particle."""
+
+    def __init__(self, stages: Stages, job: Job) -> None:
+        super().__init__()
+        code = self.code
+        self.stages = stages
+        self.single = job.particles == 1
+        self.kind = kind_of(job.dtype)
+        self.team = Team(self)
+        self.count = code.constant(1, I64) if self.single else self.argument("particles")
+        self.padded = self.count if self.single else self.argument("padded")
+        self.blocks = self.count if self.single else self.argument("blocks")
+        self.capacity = self.argument("capacity")
+        self.shared = Arena(self.array("shared", BYTE), self.capacity)
+        """Arrays with an entry for each particle."""
+        self.by_block = Arena(self.array("by_block", BYTE), self.blocks)
+        self.kinds = [node.kind for node in stages.move[:-1]]
+        self.sides = [[self.shared.take(kind) for kind in self.kinds] for _ in range(1 if self.single else 2)]
+        self.flipped = code.variable(False, BOOL)
+        """Which of the two sides holds the particles. Resampling copies them to the other."""
+        self.weights = self.new_weights()
+
+    @contextmanager
+    def each_block(self) -> Iterator[tuple[Value, Value]]:
+        """This thread's blocks: where each starts, and its padded length."""
+        if self.single:
+            yield self.code.constant(0, I64), self.count
+            return
+        with self.code.at_entry():
+            first, last = (self.blocks * (self.rank + k) // self.team.size * BLOCK for k in (0, 1))
+        with self.code.range(first, last, BLOCK) as start:
+            yield start, (self.padded - start).at_most(BLOCK)
+
+    def size(self, start: Value) -> Value:
+        """How many particles the block at `start` really has."""
+        return (self.count - start).at_most(BLOCK)
+
+    def columns(self, spare: bool = False) -> list[Array]:
+        """The particles, or the room for their next copies."""
+        if self.single:
+            return self.sides[0]
+        second = self.flipped.get() ^ spare
+        return [Array(second.where(b.pointer, a.pointer), a.kind) for a, b in zip(*self.sides, strict=True)]
+
+    def sweep_block(
+        self, outputs: list[Scalar], start: Value, count: Value, key: Value, **more: Sequence[Array]
+    ) -> Iterator[tuple[Value, list[Value]]]:
+        """`sweep` over a block of the particles."""
+        self._swept = self.columns()
+        return self.sweep(outputs, start, count, key, {"particle": self._swept, **more}, self.single)
+
+    def store(self, i: Value, values: list[Value]) -> None:
+        """Write new values over those that the present sweep reads."""
+        for column, value in zip(self._swept, values, strict=True):
+            column[i] = value
+
+    def transfer(self, name: str, place: Value, start: Value, states: bool = True, inwards: bool = False) -> None:
+        """Copy a block to or from the caller's arrays, which are `[place, column, particle]` for each leaf."""
+        columns = iter(self.columns())
+        sizes = [leaf.numel() for leaf in leaves(self.stages.particle_example)] if states else []
+        groups = {f"{name}{leaf}": [next(columns) for _ in range(size)] for leaf, size in enumerate(sizes)}
+        for label, group in (groups | {f"{name}_log_weights": [self.weights.logs]}).items():
+            for offset, column in enumerate(group):
+                outside = self.array(label, column.kind) + ((place * len(group) + offset) * self.count + start)
+                target, source = (column + start, outside) if inwards else (outside, column + start)
+                target.copy_from(source, self.size(start))
+
+    def new_weights(self) -> Weights:
+        """Room for another set of weights."""
+        arrays = self.shared.take(self.kind), self.shared.take(self.kind), self.by_block.take(F64, STATISTICS)
+        return Weights(*arrays, *(self.code.variable(0, F64) for _ in range(3)))
+
+    def reset_weights(self, start: Value, count: Value) -> None:
+        """Make a block's log weights equal, and leave its padding none."""
+        with self.code.range(start, start + count, width := 1 if self.single else LANES) as i:
+            real = self.code.lanes(i.to(I32), width) < self.count.to(I32)
+            self.weights.logs[i] = real.where(self.code.constant(0, self.kind), -math.inf)
+
+    def exponentiate(self, which: Weights, start: Value, count: Value) -> None:
+        """Bring a block's weights and statistics up to date with its log weights."""
+        if not self.single:
+            arrays = which.logs + start, which.values + start, count, which.statistics + start // BLOCK * STATISTICS
+            self.code.call_routine(weights.exponentiate, (self.kind,), *arrays)
+
+    def combine(self, which: Weights) -> None:
+        """Merge the blocks' statistics, in the same order whatever the number of threads."""
+        code = self.code
+        if self.single:
+            which.top.set(which.logs[0].to(F64))
+            which.total.set(1)
+            which.squares.set(1)
+            return
+        self.team.meet()
+        which.top.set(-math.inf)
+        with code.range(0, self.blocks) as block:
+            which.top.set(which.top.get().at_least(which.statistics[block * STATISTICS + TOP]))
+        which.total.set(0)
+        which.squares.set(0)
+        with code.range(0, self.blocks) as block:
+            statistics = which.statistics + block * STATISTICS
+            scale = self.relative(statistics[TOP], which)
+            which.total.set(which.total.get() + statistics[TOTAL] * scale)
+            which.squares.set(which.squares.get() + statistics[SQUARES] * scale * scale)
+        self.team.meet()
+
+    def relative(self, top: Value, which: Weights) -> Value:
+        """What makes the weights of a block with this `top` comparable with all the others."""
+        scale = self.code.variable(1, F64)
+        with self.code.when(top < which.top.get()):
+            scale.set(maths.exp_of_negative(top - which.top.get()))
+        return scale.get()

@@ -1,0 +1,123 @@
+"""Short runs that say where the nodes should start, and whether the twists that came of them help."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc import laws
+from torchsmc.batching.batch import Row
+from torchsmc.engines import Job, Keep, Now, Outcome
+from torchsmc.filters import moves
+from torchsmc.filters.particle.twisted.backward import Nodes
+from torchsmc.filters.particle.twisted.forward import spread_of_constants
+from torchsmc.filters.particle.twisted.recipe import twisted_job, twisted_rows
+from torchsmc.filters.particle.twisted.twist import Twist
+from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.support.tensors import aligned
+from torchsmc.support.trees import Tree
+
+_FLOOR = 0.1  # of an entry's mean variance is added at every step, since the weights may have collapsed
+_ASTRAY = 8.0  # standard deviations from the nodes, beyond which a state belongs to another mode
+_LEAST_GAIN = 2.0  # in evenness, since a twisted particle costs more than a blind one
+_LUCK = 5.0  # nats; an unbiased estimate is this much too high less than once in a thousand runs
+
+Run = Callable[[Job], Outcome]
+
+
+class Trial(NamedTuple):
+    """How a run went."""
+
+    log_likelihood: Tensor
+    unevenness: Tensor
+    """The log of the share of the sample that was lost, summed over the times of resampling and the end. While it is
+    small, the log-likelihood's variance is about this over the number of particles. It is NaN if the run failed."""
+
+
+class _Watched(NamedTuple):
+    x: Tree
+    strayed: Tensor
+
+
+class _Fence(NamedTuple):
+    data: Row
+    centre: Tensor
+    reach: Tensor
+
+
+class _Pilot(ModelRecipe):
+    """The bootstrap filter, whose particles remember if their path has ever left a fence."""
+
+    def start(self, now: Now) -> _Watched:
+        return _Watched(super().start(now), torch.zeros_like(now.lane, dtype=now.row.centre.dtype))
+
+    def move(self, particle: _Watched, now: Now) -> tuple[_Watched, Tensor]:
+        x, earned = moves.blind(self.model, particle.x, now._replace(row=now.row.data))
+        outside = ((laws.as_vector(x) - now.row.centre).abs() > now.row.reach).any(-1)
+        return _Watched(x, torch.where(outside, 1.0, particle.strayed)), earned
+
+    def report(self, particle: _Watched, now: Now) -> Any:
+        return _Watched(laws.as_vector(particle.x), particle.strayed)
+
+
+class _CentredPilot(_Pilot):
+    def start(self, now: Now) -> _Watched:
+        drawn = super().start(now)
+        return drawn._replace(x=moves.centre(self.model.initial(), drawn.x))
+
+
+def first_nodes(job: Job, run: Run, centred: bool) -> tuple[Nodes, Tensor]:
+    """Nodes at a blind run's filtered means and variances, and whether it found the data possible at all."""
+    blind: Any = job.recipe
+    unused = laws.as_vector(blind.layout.states((1, job.steps))).to(job.dtype)
+    outcome = _blind(job, run, unused, unused, _CentredPilot if centred else _Pilot)
+    possible = outcome.stopped < 0
+
+    def with_origin(series: Tensor) -> Tensor:
+        series = torch.cat([series[:, :1], series], 1)  # those of x_1 serve for x_0 too
+        return torch.where(aligned(possible, series), series.to(job.dtype).nan_to_num(0.0, 0.0, 0.0), 0.0)
+
+    centre = with_origin(outcome.mean.x)
+    variance = with_origin(outcome.variance.x)
+    variance = variance + _FLOOR * variance.mean(1, keepdim=True)
+    deviation = variance.sqrt() + spread_of_constants(centre, variance)
+    return Nodes(centre, deviation.diag_embed(), deviation.reciprocal().diag_embed()), possible
+
+
+def try_twists(job: Job, run: Run, twists: Twist) -> Trial:
+    """A run with these twists."""
+    twisted = twisted_job(job, twisted_rows(job.rows, twists))
+    return _summed_up(job, run(replace(twisted, keep=Keep(steps=True))))
+
+
+def beats_blind(job: Job, run: Run, trial: Trial, nodes: Nodes) -> Tensor:
+    """Whether the trial's weights are much evener than a blind run's, and it misses no mass that the blind run finds.
+
+    A twist that has locked onto one of several modes gives estimates that are steady, and nearly always too low.
+    """
+    outcome = _blind(job, run, nodes.centre[:, 1:], _ASTRAY * nodes.deviations()[:, 1:])
+    excess = outcome.log_likelihood - trial.log_likelihood
+    elsewhere = excess + outcome.mean.strayed[:, -1].log()
+    evener = trial.unevenness <= _summed_up(job, outcome).unevenness / _LEAST_GAIN
+    beaten = evener & (excess < _LUCK) & (elsewhere < -_LUCK)
+    return torch.where(outcome.stopped < 0, beaten, trial.unevenness.isfinite())
+
+
+def _blind(job: Job, run: Run, centre: Tensor, reach: Tensor, kind: type[_Pilot] = _Pilot) -> Outcome:
+    blind: Any = job.recipe
+    cloud = job.cloud
+    if cloud is not None:
+        cloud = cloud._replace(particles=_Watched(cloud.particles, torch.zeros_like(cloud.log_weights)))
+    recipe = kind(blind.model, blind.layout)
+    rows = _Fence(job.rows, centre, reach)
+    return run(replace(job, recipe=recipe, rows=rows, cloud=cloud, keep=Keep(moments=True)))
+
+
+def _summed_up(job: Job, outcome: Outcome) -> Trial:
+    share = outcome.ess / job.particles
+    counted = share < job.ess_threshold
+    counted[:, -1] = True
+    unevenness = -torch.where(counted, share, 1.0).log().sum(1)
+    return Trial(outcome.log_likelihood, torch.where(outcome.stopped < 0, unevenness, torch.nan))

@@ -1,0 +1,121 @@
+"""A twisted filter bound to its data: a bootstrap filter's job, which is twisted when it runs."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from torchsmc import engines
+from torchsmc.engines import Evaluator, Job, Outcome, Repeater
+from torchsmc.errors import warn
+from torchsmc.filters import collapse
+from torchsmc.filters.particle.bootstrap import Bootstrap
+from torchsmc.filters.particle.twisted import passes
+from torchsmc.filters.particle.twisted.backward import backward_job
+from torchsmc.filters.particle.twisted.recipe import twisted_job, twisted_rows, untwisted
+from torchsmc.filters.task import Task
+from torchsmc.gradients import execution
+from torchsmc.gradients.estimators import Estimator
+
+
+def execute(task: Task, estimator: Estimator | None = None, strict: bool = False) -> Outcome:
+    """Run a `TwistedTask`. What a job keeps of each step is given the past alone, so such a job is not twisted."""
+    keeps_steps = type(task.recipe) is not Bootstrap or any(task.job.keep._replace(cloud=False))
+    job = task.job if keeps_steps else task.standalone()
+    engine = task.engine if keeps_steps else engines.lasting(task.engine)  # the trials have loaded a kernel already
+    outcome = engines.run(job, engine) if estimator is None else execution.run(job, estimator, engine, strict)
+    return outcome if job is task.job else untwisted(outcome)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwistedTask(Task):
+    """Where looking ahead does not help, it runs with a flat twist and at least `blind_particles`."""
+
+    blind_particles: int
+    explains: bool = False
+    """Whether that earns a warning, as do poor twists. To a sampler or an optimiser it is just a poor value of the parameters."""
+
+    def standalone(self) -> Job:
+        """The job with the twists for its own parameters in its rows."""
+        return self._twisted(passes.find(self.job, self.engine)) if self.job.steps else self.job
+
+    def helps(self) -> bool:
+        """Whether looking ahead helps every run."""
+        return self.job.steps > 0 and bool(passes.find(self.job, self.engine).helps.all())
+
+    def blind(self) -> "TwistedTask":
+        """The task with enough particles to do without twists."""
+        return replace(self, job=replace(self.job, particles=max(self.job.particles, self.blind_particles)))
+
+    def evaluator(self) -> Evaluator:
+        """The nodes stay where the task's own parameters put them, and each call fits its twists on those.
+
+        Far away, a twist may throw particles where the model breaks down. A blind run then answers, and so decides
+        whether the model is at fault.
+        """
+        blind = functools.cache(Task(self.batch, self.blind().job, self.engine).evaluator)
+        if not self.job.steps or not (found := passes.find(self.job, self.engine)).helps.any():
+            return blind()
+        fitting = backward_job(passes.for_fitting(self.job), found.nodes)
+        twisted = self._twisted(found)
+        fitter = engines.prepare(fitting, self.engine)
+        runner = engines.prepare(twisted, self.engine)
+        helped = slice(None) if found.helps.all() else found.helps.numpy(force=True)
+
+        def make() -> Evaluator:
+            backward = fitter.repeater(fitting)
+            forward = runner.repeater(twisted)
+
+            def evaluate(flat: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                if backward(flat, fitting.keys)[1].max() < 0:
+                    _hand_over(backward, forward, helped)
+                    totals, stopped = forward(flat, keys)
+                    if not math.isnan(totals.sum()):
+                        return totals, stopped
+                return blind()(flat, keys)
+
+            return evaluate
+
+        return engines.for_any_thread(make)
+
+    def _twisted(self, found: passes.Found) -> Job:
+        job = self.job if self.job.cloud is not None or found.helps.all() else self.blind().job
+        job = twisted_job(job, twisted_rows(job.rows, found.twists, found.helps))
+        if self.explains:
+            self._explain_fallback(found)
+            self._check_noise(job, found)
+        return job
+
+    def _explain_fallback(self, found: passes.Found) -> None:
+        if len(runs := np.flatnonzero((found.possible & ~found.helps).numpy(force=True))):
+            others = f", or in {len(runs) - 1:,} more runs" if len(runs) > 1 else ""
+            warn(
+                f"Looking ahead does not help {self.recipe.describe()}{self.batch.describe_run(runs[0])}{others}: "
+                "given the data, its states have several modes or are far from normal. A bootstrap filter with "
+                f"{self.blind().job.particles:,} particles ran instead. Use BootstrapFilter, with as many as it needs."
+            )
+
+    @torch.no_grad()
+    def _check_noise(self, job: Job, found: passes.Found) -> None:
+        """Uneven weights only raise a suspicion, and a few more runs then measure the noise."""
+        unevenness, run = torch.where(found.helps, found.unevenness, 0.0).max(0)
+        if unevenness > job.particles:
+            noise = collapse.noise_of(job, int(run), lambda again: engines.run(again, engines.lasting(self.engine)))
+            if noise > collapse.WORTHLESS:
+                warn(
+                    f"The twist fits {self.recipe.describe()} poorly{self.batch.describe_run(int(run))}, so the "
+                    f"log-likelihood is worthless: further runs {collapse.describe_noise(noise)}. Look for parameters "
+                    "that miss the data, or use more particles."
+                )
+
+
+def _hand_over(backward: Repeater, forward: Repeater, runs: slice | np.ndarray) -> None:
+    """Write the twists of these runs, which were fitted from x_T down to x_0, into the filter's rows."""
+    fitted = backward.mean
+    rows = forward.rows
+    rows.twist.slope[runs] = fitted.slope[runs, -2::-1]
+    rows.twist.root[runs] = fitted.root[runs, -2::-1]
+    rows.before.slope[runs, 0] = fitted.slope[runs, -1]
+    rows.before.root[runs, 0] = fitted.root[runs, -1]
