@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import warnings
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from hypothesis import example, given, settings
 import pmcmc
 from tests import grammar
 from tests.checks import assert_mean, assert_posterior, assert_unbiased
-from torchsmc import AuxiliaryFilter, BootstrapFilter, GuidedFilter, ModelError, SMCWarning
+from torchsmc import AuxiliaryFilter, BootstrapFilter, GuidedFilter, ModelError, SMCWarning, TwistedFilter
 from torchsmc.gradients import Score
 
 PARTICLES, RUNS = 300, 64
@@ -39,6 +40,16 @@ def check_filters(sentence, model, truth, engine):
             result = pf(truth.y, replicates=RUNS, seed=sentence.seed, functions={"z": model.z})
             assert_unbiased(result.log_likelihood, truth.exact.log_likelihood)
             assert_mean(result.functions["z"].mean, truth.exact.moments()[0], slack=BIAS)
+
+
+def check_twisted(sentence, model, truth, engine):
+    pf = TwistedFilter(model, 32, engine=engine, blind_particles=PARTICLES)
+    with or_a_message(not sentence.has_digits or sentence.transition != "normal"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Looking ahead does not help")
+        assert_unbiased(pf.log_likelihood(truth.y, replicates=RUNS, seed=sentence.seed), truth.exact.log_likelihood)
+        if sentence.is_plain:
+            found = pf.smooth(truth.y, replicates=RUNS, seed=sentence.seed, functions={"z": model.z})
+            assert_mean(found.functions["z"].mean, truth.exact.moments("smoothed")[0], slack=BIAS)
 
 
 def check_smoothers(sentence, model, truth, engine):
@@ -88,7 +99,7 @@ def check(sentence, engine, *checks):
 @settings(max_examples=8)
 @given(grammar.sentences)
 def test_filters_smoothers_and_gradients(sentence):
-    check(sentence, "tensor", check_filters, check_smoothers, check_gradients)
+    check(sentence, "tensor", check_filters, check_twisted, check_smoothers, check_gradients)
 
 
 @pytest.mark.slow
@@ -96,11 +107,11 @@ def test_filters_smoothers_and_gradients(sentence):
 @example(grammar.Sentence("detached", "none", "beta", 1e6, 1e-4, 1e7, torch.float32, False, 0))
 @given(grammar.sentences)
 def test_many_more_models(sentence):
-    check(sentence, "tensor", check_filters, check_smoothers, check_gradients)
+    check(sentence, "tensor", check_filters, check_twisted, check_smoothers, check_gradients)
 
 
 @pytest.mark.slow
 @settings(max_examples=20)
 @given(grammar.sentences)
 def test_the_fused_engine_and_the_samplers(sentence):
-    check(sentence, "fused", check_filters, check_smoothers, check_gradients, check_samplers)
+    check(sentence, "fused", check_filters, check_twisted, check_smoothers, check_gradients, check_samplers)

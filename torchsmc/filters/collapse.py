@@ -60,7 +60,7 @@ def check(task: Task, outcome: Outcome, lost: str = "the log-likelihood is", rem
         warn(
             f"The weights collapsed onto a few of the {job.particles:,} particles at {batch.describe_time(worst)}{also}"
             f"{batch.describe_run(run)}, so {lost} worthless: further runs {spread}, and may all be "
-            "far too low. Look for an outlier there, and for parameters or a law of x_0 that miss the data. {remedy}"
+            f"far too low. Look for an outlier there, and for parameters or a law of x_0 that miss the data. {remedy}"
         )
 
 

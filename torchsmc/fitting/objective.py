@@ -70,14 +70,14 @@ class Objective:
             self.task = filter.bind(y, inputs=inputs).on(engines.lasting(filter.engine))
         self.job = self.task.job
         self.random = not filter.is_exact
-        self.by_scores = self.random
-        """Whether derivatives come from the filter's gradient, and not from differences of values."""
+        self.by_scores = self.random and not filter.looks_ahead
+        """Whether derivatives come from the filter's gradient. A twisted filter's values are steadier than that."""
         self.scorer = None
-        if self.random:
+        if self.by_scores:
             params = {k: v.detach().requires_grad_(k in self.space.params) for k, v in self.job.params.items()}
             self.estimator = consistent_estimator(replace(self.job, params=params))[0]
             if isinstance(self.estimator, Score):
-                self.scorer = Scorer(self.task.standalone(), filter.engine, self.space.params, checked=True)
+                self.scorer = Scorer(self.job, filter.engine, self.space.params, checked=True)
                 if engines.is_compiled(self.scorer.runner):  # where they cost little, and cut the score's bias
                     self.particles = max(self.particles, _FEWEST_FUSED)
 
@@ -100,7 +100,7 @@ class Objective:
         totals = []
         gradients = torch.zeros_like(positions)
         for task in self._tasks(positions):
-            job = task.standalone()
+            job = task.job
             if self.scorer is None:
                 outcome = execution.run(job, self.estimator, "tensor", strict=False)
                 surrogate: Any = outcome.log_likelihood.sum()

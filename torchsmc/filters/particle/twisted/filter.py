@@ -6,7 +6,7 @@ from typing import Any, cast
 
 from torchsmc.batching.batch import Batch
 from torchsmc.batching.probe import Layout
-from torchsmc.engines import Job, Keep, Outcome
+from torchsmc.engines import Cloud, Job, Keep, Outcome
 from torchsmc.errors import ModelError, check_count
 from torchsmc.filters import collapse, smoothing
 from torchsmc.filters.particle.base import ParticleFilter
@@ -22,7 +22,7 @@ from torchsmc.support.trees import Tree, leaves
 _MOST_ENTRIES = 32  # of a state; the cost of a twist grows as their fourth power
 _FOR_THE_PAST = (
     "The log-likelihood, smooth() and forecasts look ahead and do not rest on them; smooth(y[:t]) ends in the filtered "
-    "law at t. Otherwise raise blind_particles."
+    "law at t. Or raise blind_particles."
 )
 
 
@@ -74,6 +74,9 @@ class TwistedFilter(ParticleFilter):
 
     def _resumed(self, state: FilterState, y: Any, inputs: Any, keep: Keep, *more: Any) -> Task:
         return super()._resumed(state, y, inputs, keep, *more).with_job(particles=self.blind_particles)
+
+    def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
+        return super()._cloud_of(state, task.with_job(particles=self.blind_particles))
 
     def _concluded(self, task: Task, outcome: Outcome, reviewed: bool) -> Outcome:
         """The summaries stay those of the blind run. The likelihood and the last particles come from a twisted one."""

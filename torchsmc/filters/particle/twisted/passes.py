@@ -5,14 +5,14 @@ parameters, and the estimate that uses them is unbiased.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc import engines
-from torchsmc.engines import Job, Outcome
+from torchsmc.engines import Job
 from torchsmc.errors import check_memory
 from torchsmc.filters.particle.twisted import pilot
 from torchsmc.filters.particle.twisted.backward import Fitted, Nodes, backward_job
@@ -28,9 +28,12 @@ _PARTICLES = 64  # of the pilot, the forward passes and the trial
 _MOST_PASSES = 30
 _SETTLED_MOVE = 1.5  # standard deviations, at the step that moves most; the next move would be far smaller
 _SETTLED_RATIO = 3.0  # between the old and the new standard deviations
+_GAIN = 1 / 3  # a pass that cuts the unevenness to this share is followed by another, however little it moved
+_EVEN_ENOUGH = 0.05  # unless that is below this
 _MERIT_NOISE = 0.5  # nats by which a trial may seem worse than an earlier one, and its nodes still be the better
 _RETREAT = 0.25  # what becomes of the spread of nodes at which the model broke down
-_BORROWED_SLACK = 2.0  # another run's nodes serve if the unevenness is within this many times its own, and this more
+_BORROWED_RATIO = 2.0  # another run's nodes serve if the unevenness is within this many times its own,
+_BORROWED_SLACK = 0.5  # and this much more, which adds 0.2 to the sd with 16 particles
 _ENTRIES_AT_ONCE = 2**22  # runs times steps times about the size of a twist
 _BYTES_AN_ENTRY = 32  # of the twists, the nodes and the filter's rows
 
@@ -57,18 +60,23 @@ class _Attempt(NamedTuple):
 
 
 @torch.no_grad()
-def find(job: Job, engine: str) -> Found:
+def find(job: Job, run: Run) -> Found:
     """The twists for a bootstrap filter's job, which must have at least one step."""
     job = for_fitting(job)
-    run = _runner(engines.lasting(engine))
     blind: Any = job.recipe
     entries = job.steps * (sum(leaf.numel() for leaf in leaves(blind.layout.state)) + 2) ** 2
     if job.device.type == "cpu":
         check_memory(_BYTES_AN_ENTRY * job.runs * entries, "The twists", "Filter fewer series or values at once.")
-    groups = torch.arange(job.runs, device=job.device).split(max(_ENTRIES_AT_ONCE // entries, 1))
-    alike = job.cloud is None and all(len(leaf) == 1 for leaf in leaves(job.rows))
-    parts = [(_borrowing if alike and len(runs) > 1 else _afresh)(job.select(runs), run) for runs in groups]
-    return tree_map(lambda *each: torch.cat(each), *parts)
+
+    def in_groups(method: Callable[[Job, Run], Found], runs: Tensor) -> Found:
+        parts = [method(job.select(group), run) for group in runs.split(max(_ENTRIES_AT_ONCE // entries, 1))]
+        return tree_map(lambda *each: torch.cat(each), *parts)
+
+    everyone = torch.arange(job.runs, device=job.device)
+    if job.runs == 1 or job.cloud is not None or any(len(leaf) > 1 for leaf in leaves(job.rows)):
+        return in_groups(_afresh, everyone)
+    _, distinct, places = np.unique(_values(job), axis=0, return_index=True, return_inverse=True)
+    return _of_runs(in_groups(_borrowing, everyone[distinct]), everyone[places.ravel()])
 
 
 def for_fitting(job: Job) -> Job:
@@ -77,18 +85,6 @@ def for_fitting(job: Job) -> Job:
     runs = max(len(leaf) for leaf in leaves((rows, params, cloud)))
     keys = np.full((runs, 1), seeds.stream(0, "twist"), np.uint64)
     return Job(job.recipe, rows, params, keys, _PARTICLES if cloud is None else job.particles, job.dtype, cloud=cloud)
-
-
-def _runner(engine: str) -> Run:
-    """Runs jobs, and looks at each kind of recipe only once: the model cannot change between the passes."""
-    prepared: dict[type, engines.Runner] = {}
-
-    def run(job: Job) -> Outcome:
-        if type(job.recipe) not in prepared:
-            prepared[type(job.recipe)] = engines.prepare(job, engine)
-        return prepared[type(job.recipe)].run(job)
-
-    return run
 
 
 def _afresh(job: Job, run: Run) -> Found:
@@ -111,11 +107,11 @@ def _from_pilot(job: Job, run: Run, centred: bool) -> Found:
         if not len(moving):
             break
         part = job.select(moving)
-        old = latest.nodes
+        old = latest
         latest = _attempt(part, run, _moved(part, run, latest))
         held = _of_runs(best, moving)
         best = _updated(best, moving, _either(_merit(latest) < _merit(held) - _MERIT_NOISE, held, latest))
-        moving, latest = _of_runs((moving, latest), _is_far(old, latest.nodes))
+        moving, latest = _of_runs((moving, latest), _is_far(old.nodes, latest.nodes) | _has_gained(old, latest))
     helps = possible & pilot.beats_blind(job, run, best.trial, best.nodes)
     return Found(best.twists, best.nodes, best.trial.unevenness, helps, possible)
 
@@ -123,19 +119,28 @@ def _from_pilot(job: Job, run: Run, centred: bool) -> Found:
 def _borrowing(job: Job, run: Run) -> Found:
     """Runs on the same data share the nodes of a typical one, wherever those serve nearly as well as they do there."""
     typical = _afresh(job.select(_most_typical(job)), run)
+    if job.runs == 1:
+        return typical
     if not typical.helps:
         return _afresh(job, run)
     found = tree_map(lambda leaf: leaf.expand(job.runs, *leaf.shape[1:]), typical)
     borrowed = _attempt(job, run, typical.nodes)
     found = found._replace(twists=borrowed.twists, unevenness=borrowed.trial.unevenness)
-    distant = (~(found.unevenness <= _BORROWED_SLACK * (typical.unevenness + 1))).nonzero()[:, 0]
+    distant = (~(found.unevenness <= _BORROWED_RATIO * typical.unevenness + _BORROWED_SLACK)).nonzero()[:, 0]
     return _updated(found, distant, _afresh(job.select(distant), run)) if len(distant) else found
 
 
+def _values(job: Job) -> np.ndarray:
+    """All the parameters of each run, `[runs, entries]`."""
+    parts = [value.reshape(len(value), -1).expand(job.runs, -1) for value in job.params.values()]
+    return torch.cat(parts, 1).numpy(force=True)
+
+
 def _most_typical(job: Job) -> Tensor:
-    values = torch.cat([value.reshape(job.runs, -1) for value in job.params.values() if len(value) > 1], 1)
-    gaps = (values - values.median(0).values).abs()
-    return (gaps / gaps.mean(0)).nansum(1).argmin()[None]
+    values = _values(job)
+    gaps = np.abs(values - np.median(values, 0))
+    scales = np.where(gaps.any(0), gaps.mean(0), 1.0)
+    return torch.tensor([(gaps / scales).sum(1).argmin()], device=job.device)
 
 
 def _of_runs(tree: Any, runs: Tensor) -> Any:
@@ -170,6 +175,10 @@ def _moved(job: Job, run: Run, old: _Attempt) -> Nodes:
     usable = old.usable & (outcome.stopped < 0)[:, None] & (new.spread + new.whitener).sum((-2, -1)).isfinite()
     centre, spread, whitener = old.nodes
     return new if usable.all() else _either(usable, new, Nodes(centre, spread * _RETREAT, whitener / _RETREAT))
+
+
+def _has_gained(old: _Attempt, new: _Attempt) -> Tensor:
+    return (new.trial.unevenness > _EVEN_ENOUGH) & (new.trial.unevenness < _GAIN * old.trial.unevenness)
 
 
 def _is_far(old: Nodes, new: Nodes) -> Tensor:

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -35,15 +36,17 @@ class TwistedTask(Task):
 
     blind_particles: int
     explains: bool = False
-    """Whether that earns a warning, as do poor twists. To a sampler or an optimiser it is just a poor value of the parameters."""
+    """Whether to warn of that, and of poor twists. To a sampler or an optimiser, both just mean poor parameters."""
+    runners: dict[Hashable, engines.Runner] = field(default_factory=dict)
+    """Shared with the tasks that are derived from this one, so that the many passes look at the model only once."""
 
     def standalone(self) -> Job:
         """The job with the twists for its own parameters in its rows."""
-        return self._twisted(passes.find(self.job, self.engine)) if self.job.steps else self.job
+        return self._twisted(self._find()) if self.job.steps else self.job
 
     def helps(self) -> bool:
         """Whether looking ahead helps every run."""
-        return self.job.steps > 0 and bool(passes.find(self.job, self.engine).helps.all())
+        return self.job.steps > 0 and bool(self._find().helps.all())
 
     def blind(self) -> "TwistedTask":
         """The task with enough particles to do without twists."""
@@ -56,12 +59,12 @@ class TwistedTask(Task):
         whether the model is at fault.
         """
         blind = functools.cache(Task(self.batch, self.blind().job, self.engine).evaluator)
-        if not self.job.steps or not (found := passes.find(self.job, self.engine)).helps.any():
+        if not self.job.steps or not (found := self._find()).helps.any():
             return blind()
         fitting = backward_job(passes.for_fitting(self.job), found.nodes)
         twisted = self._twisted(found)
-        fitter = engines.prepare(fitting, self.engine)
-        runner = engines.prepare(twisted, self.engine)
+        fitter = self._prepare(fitting)
+        runner = self._prepare(twisted)
         helped = slice(None) if found.helps.all() else found.helps.numpy(force=True)
 
         def make() -> Evaluator:
@@ -79,6 +82,19 @@ class TwistedTask(Task):
             return evaluate
 
         return engines.for_any_thread(make)
+
+    def _find(self) -> passes.Found:
+        return passes.find(self.job, self._run)
+
+    def _run(self, job: Job) -> Outcome:
+        return self._prepare(job).run(job)
+
+    def _prepare(self, job: Job) -> engines.Runner:
+        engine = engines.lasting(self.engine)
+        form = engine, type(job.recipe), job.keep, job.cloud is None, job.particles == 1
+        if form not in self.runners:
+            self.runners[form] = engines.prepare(job, engine)
+        return self.runners[form]
 
     def _twisted(self, found: passes.Found) -> Job:
         job = self.job if self.job.cloud is not None or found.helps.all() else self.blind().job
@@ -102,7 +118,7 @@ class TwistedTask(Task):
         """Uneven weights only raise a suspicion, and a few more runs then measure the noise."""
         unevenness, run = torch.where(found.helps, found.unevenness, 0.0).max(0)
         if unevenness > job.particles:
-            noise = collapse.noise_of(job, int(run), lambda again: engines.run(again, engines.lasting(self.engine)))
+            noise = collapse.noise_of(job, int(run), self._run)
             if noise > collapse.WORTHLESS:
                 warn(
                     f"The twist fits {self.recipe.describe()} poorly{self.batch.describe_run(int(run))}, so the "
