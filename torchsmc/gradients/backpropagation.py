@@ -85,7 +85,9 @@ class ScoreInWeights(Wrapper):
 def run(job: Job, recipe: Reparameterised | ScoreInWeights, checkpoint: int | None, truncate: int | None) -> Outcome:
     """Run a job, recomputing pieces of `checkpoint` steps when going backward, and cutting every `truncate` steps."""
     job = replace(job, recipe=recipe)
-    job = replace(job, cloud=job.cloud or recipe.begin(job))
+    fresh = job.cloud is None
+    cloud = job.cloud or recipe.begin(job)
+    job = replace(job, cloud=cloud)
     cuts = range(-job.first % truncate, job.steps, truncate) if truncate else range(0)
     checkpoints = range(0, job.steps, checkpoint) if checkpoint else range(0)
 
@@ -97,4 +99,7 @@ def run(job: Job, recipe: Reparameterised | ScoreInWeights, checkpoint: int | No
         return tensor.run(piece)
 
     whole = pieces.joined(list(pieces.in_pieces(job, [*cuts, *checkpoints], run_piece)))
+    if fresh and recipe.inner.owed(cloud.particles) is not None:
+        # The engine normalises the first weights. That takes away a gradient of mean zero only if x_0 is drawn blind.
+        whole.log_likelihood = whole.log_likelihood + cloud.log_weights.mean(-1)
     return whole if job.keep.cloud else replace(whole, cloud=None)
