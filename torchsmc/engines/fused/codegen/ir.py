@@ -94,7 +94,7 @@ class Value:
     def where(self, yes: Any, no: Any) -> "Value":
         """`yes` in the lanes where this boolean holds, and `no` in the others."""
         yes, no = self.code.together(yes, no, width=self.width)
-        return self.code.value(f"select {self.splat(yes.width)}, {yes}, {no}", yes.kind, yes.width)
+        return self.code.value(f"select {self}, {yes}, {no}", yes.kind, yes.width)
 
     def at_least(self, bound: Any) -> "Value":
         """Raised to a bound; NaN stays."""
@@ -154,6 +154,10 @@ class Value:
         if (half := self.width // 2) == 1:
             return self.lane(0), self.lane(1)
         return self.shuffle(self, range(half)), self.shuffle(self, range(half, 2 * half))
+
+    def pieces(self, width: int) -> list["Value"]:
+        """The lanes, `width` at a time."""
+        return [self.shuffle(self, range(first, first + width)) for first in range(0, self.width, width)]
 
     def reduce(self, combine: Callable[["Value", "Value"], "Value"], width: int = 1) -> "Value":
         """The lanes combined pairwise, in a fixed order, until `width` are left."""
@@ -325,13 +329,18 @@ class Code:
         self._lines += [f"br label %{after}", f"{after}:"]
 
     @contextmanager
-    def loop(self, condition: Callable[[], Value]) -> Iterator[None]:
-        """Repeat the block while `condition()` holds."""
+    def loop(self, condition: Callable[[], Value]) -> Iterator[Callable[[Value], None]]:
+        """Repeat the block while `condition()` holds. Yields a function that ends the loop if its argument holds."""
         test, body, after = self._labels(3)
+
+        def end_if(done: Value) -> None:
+            (onward,) = self._labels(1)
+            self._lines += [f"br {done}, label %{after}, label %{onward}", f"{onward}:"]
+
         self._lines += [f"br label %{test}", f"{test}:"]
         self.emit(f"br {condition()}, label %{body}, label %{after}")
         self.emit(f"{body}:")
-        yield
+        yield end_if
         self._lines += [f"br label %{test}", f"{after}:"]
 
     @contextmanager
@@ -352,6 +361,13 @@ class Code:
             start = middle
         with self.range(start, stop, min(wide, narrow)) as i:
             yield i, min(wide, narrow)
+
+    def sizes(self, count: Value, sizes: Sequence[int]) -> Iterator[int]:
+        """Yields each size inside a branch that is taken if it is the first to hold `count`, and that then returns."""
+        for size in sizes:
+            with self.when(count <= size):
+                yield size
+                self.leave()
 
     def leave(self) -> None:
         """Return from the function."""

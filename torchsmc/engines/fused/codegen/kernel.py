@@ -1,34 +1,25 @@
 """What every kernel is made of: named arguments, scratch memory, and sweeps of a graph over particles."""
 
-from collections import ChainMap
+import functools
+from collections import ChainMap, Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from torchsmc.engines.fused.codegen import maths, processor, random
-from torchsmc.engines.fused.codegen.ir import BYTE, BYTES, POINTER, Array, Code, Value
-from torchsmc.engines.fused.codegen.weights import BLOCK, LANES, WIDE
-from torchsmc.engines.fused.graph import F32, F64, I32, I64, Level, Scalar, reachable
+from torchsmc.engines.fused.codegen import loops, maths, random, shortcuts
+from torchsmc.engines.fused.codegen.ir import BYTE, BYTES, POINTER, Array, Code, Value, Variable
+from torchsmc.engines.fused.codegen.weights import BLOCK
+from torchsmc.engines.fused.graph import I32, I64, Level, Scalar, reachable
 
-_CHEAP = frozenset(
-    {"read", "cast", "add", "sub", "mul", "div", "neg", "abs", "sqrt", "lt", "le", "eq", "ne", "and", "or", "xor"}
-    | {"where", "normal", "uniform"}
-)
+_GiveUpIf = Callable[[Value], None]
 
 
 def instructions(outputs: Sequence[Scalar], level: Level = Level.PARTICLE) -> int:
     """Roughly how many instructions the outputs need at this level and above."""
     nodes = (node for node in reachable(outputs) if node.level >= level)
-    return sum(1 if node.op in _CHEAP else 300 if node.op in random.SAMPLERS else 25 for node in nodes)
-
-
-def _width(size: int) -> int:
-    """Particles at a time: enough to hide each result's latency, and few enough for the registers and the compiler."""
-    if size < 120 and processor.has_avx512():
-        return 2 * WIDE
-    return WIDE if size < 250 else WIDE // 2 if size < 800 else LANES if size < 3000 else LANES // 2
+    return sum(1 if node.op in loops.CHEAP else 300 if node.op in random.SAMPLERS else 25 for node in nodes)
 
 
 class Arena:
@@ -57,7 +48,7 @@ class Kernel:
         self.uniforms: dict[str, Array] = {}
         """Float64 memory for each region that is the same for all particles."""
         self._values: MutableMapping[int, Value] = {}
-        self._noise: dict[str, list[Array]] = {F32: [], F64: []}
+        self._buffers: dict[str, list[Array]] = defaultdict(list)
         with self.code.at_entry():
             own = self.array("private", BYTE) + self.rank * self.argument("private_bytes")
         self.private = Arena(own, BLOCK)
@@ -109,46 +100,79 @@ class Kernel:
         """
         code = self.code
         nodes = reachable(outputs)
-        wide = 1 if single else _width(instructions(outputs) * (2 if any(node.kind == F64 for node in nodes) else 1))
+        layout = loops.undivided(nodes, 1, 1) if single else loops.lay_out(outputs, instructions(outputs))
+        noise = [node for node in nodes if node.op in ("normal", "uniform")]
+        buffers = self._buffers_for([*noise, *(node for part in layout.passes for node in part.kept)])
+
+        def varying(i: Value, width: int, node: Scalar, args: list[Value]) -> Value:
+            if node.op in random.SAMPLERS:
+                stream = random.Stream(key, code.lanes(i.to(I32), width), code.constant(node.detail, I32))
+                return random.SAMPLERS[node.op](stream, *args)
+            if node.op != "read":
+                return buffers[node.index].load(i - start, width)
+            region, offset = node.detail
+            return code.lanes(i, width) if region == "lane" else columns[region][offset].load(i, width)
+
         with self.scope():
             self.hoist(outputs, Level.STEP)
-            noise = self._fill_noise(nodes, start, count, key)
-            for i, width in code.vectors(start, start + count, wide, LANES):
+            for node in noise:
+                slot = code.constant(node.detail, I32)
+                code.call_routine(random.fill, (node.op, node.kind), buffers[node.index], key, slot, start, count)
+            for part in layout.passes:
+                for i, width, give_up_if in self._vectors(layout, part, start, count):
+                    self._values.update({node.index: buffers[node.index].load(i - start, width) for node in part.given})
+                    self._emit(part.nodes, functools.partial(varying, i, width), give_up_if)
+                    for node in part.kept:
+                        buffers[node.index][i - start] = self._values[node.index].splat(width)
+                    if part is layout.passes[-1]:
+                        yield i, [self._values[node.index].splat(width) for node in outputs]
 
-                def varying(node: Scalar, args: list[Value], i: Value = i, width: int = width) -> Value:
-                    if node.index in noise:
-                        return noise[node.index].load(i - start, width)
-                    if node.op in random.SAMPLERS:
-                        stream = random.Stream(key, code.lanes(i.to(I32), width), code.constant(node.detail, I32))
-                        return random.SAMPLERS[node.op](stream, *args)
-                    region, offset = node.detail
-                    return code.lanes(i, width) if region == "lane" else columns[region][offset].load(i, width)
+    def _vectors(
+        self, layout: loops.Layout, part: loops.Pass, start: Value, count: Value
+    ) -> Iterator[tuple[Value, int, _GiveUpIf | None]]:
+        """Yields an index and a width inside the wide loop, and then inside the narrow one, which does what is left.
 
-                with self.scope():
-                    self._emit(nodes, varying)
-                    yield i, [self._values[node.index].splat(width) for node in outputs]
+        A wide loop that takes shortcuts also yields the way out of it.
+        """
+        code = self.code
+        done = Variable(start)
+        if layout.wide > layout.narrow or part.takes_shortcuts:
+            end = start + (count & -layout.wide)
+            with code.loop(lambda: done.get() < end) as end_if, self.scope():
+                i = done.get()
+                yield i, layout.wide, end_if if part.takes_shortcuts else None
+                done.set(i + layout.wide)
+        with code.range(done.get(), start + count, layout.narrow) as i, self.scope():
+            yield i, layout.narrow, None
 
-    def _fill_noise(self, nodes: list[Scalar], start: Value, count: Value, key: Value) -> dict[int, Array]:
-        filled = {}
-        used = {F32: 0, F64: 0}
+    def _buffers_for(self, nodes: list[Scalar]) -> dict[int, Array]:
+        """A block of private memory for each node. Every sweep uses the same ones again."""
+        buffers = {}
+        used: Counter[str] = Counter()
         for node in nodes:
-            if node.op in ("normal", "uniform"):
-                buffers = self._noise[node.kind]
-                if used[node.kind] == len(buffers):
-                    buffers.append(self.private.take(node.kind))
-                filled[node.index] = buffer = buffers[used[node.kind]]
-                used[node.kind] += 1
-                slot = self.code.constant(node.detail, I32)
-                self.code.call_routine(random.fill, (node.op, node.kind), buffer, key, slot, start, count)
-        return filled
+            spare = self._buffers[node.kind]
+            if used[node.kind] == len(spare):
+                spare.append(self.private.take(node.kind))
+            buffers[node.index] = spare[used[node.kind]]
+            used[node.kind] += 1
+        return buffers
 
-    def _emit(self, nodes: list[Scalar], varying: Callable[[Scalar, list[Value]], Value] | None) -> None:
+    def _emit(
+        self,
+        nodes: list[Scalar],
+        varying: Callable[[Scalar, list[Value]], Value] | None,
+        give_up_if: _GiveUpIf | None = None,
+    ) -> None:
+        """Compute the nodes that are not yet known. With a way to give up, take shortcuts and check them at the end."""
         values = self._values
+        quick = shortcuts.Shortcuts(self.code)
         for node in nodes:
             if node.index in values:
                 continue
             args = [values[arg.index] for arg in node.args]
-            if node.op == "constant":
+            if give_up_if is not None and (shorter := quick.take(node, args)) is not None:
+                value = shorter
+            elif node.op == "constant":
                 value = self.code.constant(node.detail, node.kind)
             elif node.op == "cast":
                 value = args[0].to(node.kind)
@@ -162,6 +186,8 @@ class Kernel:
                 assert varying is not None
                 value = varying(node, args)
             values[node.index] = value
+        if give_up_if is not None:
+            give_up_if(quick.failed())
 
 
 def make_frame(slots: Sequence[str], arguments: Mapping[str, Any]) -> np.ndarray:

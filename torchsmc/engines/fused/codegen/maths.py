@@ -58,8 +58,8 @@ def _expm1_over_x(x: Value) -> Value:
     return polynomial(x, [1 / math.factorial(k + 1) for k in range(7 if x.kind == F32 else 13)])
 
 
-def _exp_near_zero(x: Value) -> Value:
-    series = _FORMATS[x.kind].exp
+def _exp_near_zero(x: Value, times: float) -> Value:
+    series = [times * term for term in _FORMATS[x.kind].exp]
     if x.kind == F32:
         return polynomial(x, series)
     square = x * x  # a long series goes as its even and odd terms side by side, to halve the wait
@@ -79,35 +79,54 @@ def _times_two_to(factor: Value, power: Value) -> Value:
     return code.call(name, [factor, power, factor, every_lane, usual_rounding], factor.kind, lanes)
 
 
-def _exp_in_range(x: Value, may_leave_normal_range: bool) -> Value:
-    form = _FORMATS[x.kind]
-    magic = x.code.constant(1.5 * 2**form.fraction_bits, x.kind)  # adding it rounds, and leaves the integer's bits
+def _doublings(x: Value, offset: int) -> tuple[Value, Value]:
+    """The whole number nearest x / log(2), and an integer whose lowest bits are that number plus `offset`."""
+    magic = 1.5 * 2 ** _FORMATS[x.kind].fraction_bits + offset  # adding it rounds, and leaves the integer's bits
     shifted = x * math.log2(math.e) + magic
-    whole = shifted - magic
-    wide = x.width * BYTES[x.kind] >= 64 and processor.has_avx512()
-    if wide and x.kind == F32:  # log(2) is within 2e-9 of a float32, so one fused product is close enough
-        factor = _exp_near_zero(whole.intrinsic("fma", -math.log(2), x))
-    else:
-        factor = _exp_near_zero(x - whole * form.ln2[0] - whole * form.ln2[1])
-    if wide:
-        return _times_two_to(factor, whole)
-    power = shifted.bits() - magic.bits()
-    parts = [half := power.halved(1), power - half] if may_leave_normal_range else [power]
-    for part in parts:
-        factor = factor * ((part + form.bias) << form.fraction_bits).bits()
-    return factor
+    return shifted - magic, shifted.bits()
+
+
+def _exp_of_rest(x: Value, doublings: Value, times: float = 1) -> Value:
+    """A multiple of exp(x) / 2 ** doublings."""
+    if x.kind == F32 and processor.has("fma"):  # log(2) is within 2e-9 of a float32, so one fused product will do
+        return _exp_near_zero(doublings.intrinsic("fma", -math.log(2), x), times)
+    high, low = _FORMATS[x.kind].ln2
+    return _exp_near_zero(x - doublings * high - doublings * low, times)
+
+
+def _exponent_field(integer: Value) -> Value:
+    """An integer's lowest bits, moved to where a float of the same size has its exponent."""
+    return integer << _FORMATS[F32 if integer.kind == I32 else F64].fraction_bits
 
 
 def exp(x: Value) -> Value:
     """e to the power x."""
-    low, high = _FORMATS[x.kind].exp_range
-    return _exp_in_range(x.at_least(low).at_most(high), True)
+    form = _FORMATS[x.kind]
+    x = x.at_least(form.exp_range[0]).at_most(form.exp_range[1])
+    doublings, biased = _doublings(x, 2 * form.bias)
+    factor = _exp_of_rest(x, doublings)
+    if x.width * BYTES[x.kind] >= 64 and processor.has_avx512():
+        return _times_two_to(factor, doublings)
+    half = biased >> 1  # two steps reach infinity and the subnormal numbers
+    return factor * _exponent_field(half).bits() * _exponent_field(biased - half).bits()
+
+
+def exp_of_moderate(x: Value) -> tuple[Value, Value]:
+    """A quicker `exp`, and the whole number nearest x / log(2). It is right only if the result is a normal number."""
+    doublings, low_bits = _doublings(x, 0)
+    return (_exp_of_rest(x, doublings).bits() + _exponent_field(low_bits)).bits(), doublings
 
 
 def exp_of_negative(x: Value) -> Value:
-    """A quicker `exp` for x <= 0, which flushes to zero just above the subnormal numbers."""
-    lowest = (2 - _FORMATS[x.kind].bias) * math.log(2)
-    return (x < lowest).where(0, _exp_in_range(x.at_least(lowest), False))
+    """A quicker `exp` for x <= 0, which flushes to zero just above the subnormal numbers.
+
+    It multiplies twice the usual factor, which is above one, by half the usual power of two. So a product is never
+    subnormal, and at the lower bound the power's bits are those of zero.
+    """
+    offset = _FORMATS[x.kind].bias - 1
+    x = x.at_least(-offset * math.log(2))
+    doublings, biased = _doublings(x, offset)
+    return _exp_of_rest(x, doublings, times=2) * _exponent_field(biased).bits()
 
 
 def log_of_normal(x: Value, times: float = 1) -> Value:
@@ -128,7 +147,7 @@ def log(x: Value) -> Value:
     return ((x > 0) & (x < math.inf)).where(result, special)
 
 
-def log1p(x: Value) -> Value:
+def log1p(x: Value, log: Callable[[Value], Value] = log) -> Value:
     """log(1 + x), corrected for the rounding of the sum (Goldberg 1991)."""
     rounded = x + 1
     return (rounded.eq(1) | x.eq(math.inf)).where(x, log(rounded) * (x / (rounded - 1)))

@@ -13,6 +13,7 @@ from typing import Any
 from torchsmc.engines.fused.graph import NotFusableError
 
 _X86_LEVELS = ("x86-64", "x86-64-v2", "x86-64-v3", "x86-64-v4")
+_AVX2_FEATURES = ("+avx2", "+fma")
 _TRIAL_SECONDS = 60
 _TRIAL = """
 import sys
@@ -56,13 +57,19 @@ def target() -> tuple[str, str, str]:
         raise NotFusableError(f"TORCHSMC_CPU={named} is no processor that LLVM can compile for here; unset it")
     if not features and named != host:
         raise NotFusableError(f"LLVM cannot tell whether this machine runs code for TORCHSMC_CPU={named}; unset it")
-    lacking = [feature for feature in features.split(",") if feature.startswith("-")]
-    return triple, named, ",".join(lacking)
+    promised = _AVX2_FEATURES if named in ("x86-64-v3", "x86-64-v4") else ()
+    known = [feature for feature in features.split(",") if feature.startswith("-") or feature in promised]
+    return triple, named, ",".join(known)
+
+
+def has(feature: str) -> bool:
+    """Whether kernels are known to have a feature of x86, such as "avx2" or "fma"."""
+    return f"+{feature}" in target()[2].split(",")
 
 
 def has_avx512() -> bool:
-    """Whether kernels may use AVX-512."""
-    return "+avx512f" in target()[2].split(",")
+    """Whether kernels may use AVX-512, whose registers hold four times as much as AVX2's or NEON's."""
+    return has("avx512f")
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from torchsmc.engines.fused.codegen import maths
+from torchsmc.engines.fused.codegen import maths, processor
 from torchsmc.engines.fused.codegen.ir import BYTES, POINTER, Array, Code, Value, Variable
 from torchsmc.engines.fused.codegen.weights import LANES
 from torchsmc.engines.fused.graph import F32, F64, I32, I64
@@ -105,15 +105,34 @@ def _box_muller(first: Value, second: Value) -> tuple[Value, Value]:
 
 
 def fill(law: str, kind: str) -> Code:
-    """The routine `(out, key, slot, start, count)`: numbers for the particles from `start`, in whole batches."""
+    """The routine `(out, key, slot, start, count)`: numbers for the particles from `start`.
+
+    It may write up to a whole number of batches. A particle's number does not depend on `count`.
+    """
     code = Code(POINTER, I64, I32, I64, I64)
     pointer, key, slot, start, count = code.arguments
     out = Array(pointer, kind)
     stream = Stream(key, code.lanes(start.to(I32), LANES), slot)
     state = [Variable(word) for part in (0, 1) for word in stream.part(part).words(kind)]
-    with code.range(0, count, BATCH) as i:
-        pair = [xoshiro(state).shuffle(xoshiro(state), range(2 * LANES)) for _ in range(2)]
-        out[i], out[i + 2 * LANES] = _box_muller(*pair) if law == "normal" else map(_open_unit, pair)
+    half = BATCH // 2
+
+    def numbers(first: Value, second: Value) -> tuple[Value, Value]:
+        return _box_muller(first, second) if law == "normal" else (_open_unit(first), _open_unit(second))
+
+    def next_batch() -> list[Value]:
+        return [xoshiro(state).shuffle(xoshiro(state), range(half)) for _ in range(2)]
+
+    for size in code.sizes(count, (LANES, half)):
+        out[0] = numbers(*(words.pieces(size)[0] for words in next_batch()))[0]
+    if law == "normal" and not processor.has_avx512():  # the state alone takes half of AVX2's registers
+        words = Array(pointer, state[0].kind)
+        with code.range(0, count, BATCH) as i:
+            words[i], words[i + half] = next_batch()
+        with code.range(0, count, BATCH) as i:
+            out[i], out[i + half] = numbers(words.load(i, half), words.load(i + half, half))
+    else:
+        with code.range(0, count, BATCH) as i:
+            out[i], out[i + half] = numbers(*next_batch())
     return code
 
 

@@ -7,7 +7,7 @@ offspring ends, and a running maximum turns those ends into ancestors without a 
 
 from collections.abc import Callable
 
-from torchsmc.engines.fused.codegen import maths, random
+from torchsmc.engines.fused.codegen import maths, processor, random
 from torchsmc.engines.fused.codegen.ir import POINTER, Array, Code, Value, Variable
 from torchsmc.engines.fused.codegen.weights import BLOCK, SCALE, STATISTICS
 from torchsmc.engines.fused.graph import F32, F64, I32, I64
@@ -30,7 +30,7 @@ def resample(scheme: str, kind: str, sort_kind: str | None) -> Code:
     work = _Work(code, count, capacity, key, scratch)
     with code.range(0, count, _WIDTH) as i:
         scale = Array(statistics, F64)[i // BLOCK * STATISTICS + SCALE] * (count * _ONE).to(F64)
-        work.mass[i] = (Array(weights, kind).load(i, _WIDTH).to(F64) * scale + 0.5).to(I64)
+        work.mass[i] = _rounded_down(Array(weights, kind).load(i, _WIDTH).to(F64) * scale + 0.5)
     if sort_kind is not None:
         with code.when(count <= _MOST_RANKED):
             work.rank(Array(sort_keys, sort_kind))
@@ -45,6 +45,18 @@ def resample(scheme: str, kind: str, sort_kind: str | None) -> Code:
         work.independent(scheme)
     work.ancestors(Array(ancestors, I32), last.get(), sort_kind is not None)
     return code
+
+
+def _rounded_down(x: Value) -> Value:
+    """Non-negative float64 lanes as int64. AVX2 has no such conversion, so there the halves are read off two sums."""
+    if processor.has_avx512() or not processor.has("avx2"):
+        return x.to(I64)
+    high_unit = x.code.constant(2.0**84, F64)  # adding it leaves the multiples of 2**32 in the lowest bits
+    low_unit = x.code.constant(1.5 * 2.0**52, F64)
+    whole = x.intrinsic("floor")
+    high = whole + high_unit
+    low = whole - (high - high_unit) + low_unit
+    return (high.bits() << 32) + (low.bits() - low_unit.bits())
 
 
 def _scan(values: Value, combine: Callable[[Value, Value], Value], carry: Variable) -> Value:
@@ -119,7 +131,7 @@ class _Work:
         limit = total.get() - 1
         places = Array(self.numbers.pointer, I64)
         with code.range(0, points + 1, _WIDTH) as i:
-            places[i] = (self.numbers.load(i, _WIDTH) * scale).to(I64).at_most(limit)
+            places[i] = _rounded_down(self.numbers.load(i, _WIDTH) * scale).at_most(limit)
         places[points] = 2**63 - 1
         particle = code.variable(0, I64)
         passed = code.variable(0, I64)
@@ -136,14 +148,14 @@ class _Work:
     def ancestors(self, out: Array, last: Value, ordered: bool) -> None:
         """Offspring that rounding leaves over go to `last`, the last particle that has any weight."""
         code = self.code
-        with code.range(0, self.count + 2 * _WIDTH, _WIDTH) as i:
+        with code.range(0, self.count, _WIDTH) as i:
             self.marks[i] = code.constant(0, I32, _WIDTH)
         self.ends[self.count] = self.count.splat(4)
         with code.range(0, self.count, 4) as i:
             for k in range(4):
                 self.marks[self.ends[i + k].to(I64, unsigned=True)] = i + (k + 1)
         carry = code.variable(0, I32, _WIDTH)
-        with code.range(0, self.count + _WIDTH, _WIDTH) as i:
+        with code.range(0, self.count, _WIDTH) as i:
             parents = _scan(self.marks.load(i, _WIDTH), Value.at_least, carry).at_most(last.to(I32))
             out[i] = self.order[parents] if ordered else parents
 

@@ -1,0 +1,67 @@
+"""Operations without their care for NaN, infinity and overflow, and a check of whether that care was needed.
+
+Without AVX-512's masks and scaling instruction, the care is a large part of a small model's work. So a sweep first does
+without it, and hands the rest of its block to a careful loop as soon as a vector fails the check.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchsmc.engines.fused.codegen import maths, random
+from torchsmc.engines.fused.codegen.ir import Code, Value
+from torchsmc.engines.fused.graph import BOOL, FLOATS, NUMPY, Scalar
+
+_CHECKED_LANES = 8  # lanes are merged down to one AVX2 register before they are compared
+
+
+def are_safe(nodes: Sequence[Scalar]) -> bool:
+    """Whether the nodes can be computed from wrong numbers before the check: none may index memory or steer a loop."""
+    return not any(node.op in ("lookup", *random.SAMPLERS) for node in nodes)
+
+
+class Shortcuts:
+    """Those taken for one vector of particles."""
+
+    def __init__(self, code: Code) -> None:
+        self._code = code
+        self._sums: dict[str, Value] = {}
+        """For each kind, the sum of all that was taken to be finite. One NaN or infinity spoils it."""
+        self._doubts: list[Value] = []
+
+    def take(self, node: Scalar, args: list[Value]) -> Value | None:
+        """The node's value if nothing is extreme, or None if there is no shortcut to it."""
+        if node.op == "exp":
+            return self._exp(args[0])
+        if node.op == "log":
+            return self._log(args[0])
+        if node.op == "log1p":
+            return maths.log1p(args[0], self._log)
+        if node.op in ("eq", "ne") and args[0].kind in FLOATS:
+            tested, other = node.args
+            if other is tested or other.equals(math.inf) or other.equals(-math.inf):
+                self._assume_finite(args[0])
+                return self._code.constant((other is tested) == (node.op == "eq"), BOOL, args[0].width)
+        return None
+
+    def failed(self) -> Value:
+        """Whether any shortcut may have given a wrong value. It errs on the safe side."""
+        doubts = [*self._doubts, *(~(abs(total) < math.inf) for total in self._sums.values())]
+        return functools.reduce(Value.__or__, doubts, self._code.constant(False, BOOL)).any()
+
+    def _exp(self, x: Value) -> Value:
+        result, exponent = maths.exp_of_moderate(x)
+        squares = (exponent * exponent).reduce(Value.__add__, _CHECKED_LANES)
+        self._doubts.append(~(squares < np.finfo(NUMPY[x.kind]).minexp ** 2))
+        return result
+
+    def _log(self, x: Value) -> Value:
+        self._assume_finite(x)
+        self._doubts.append(x.reduce(Value.at_most, _CHECKED_LANES) < np.finfo(NUMPY[x.kind]).tiny)
+        return maths.log_of_normal(x)
+
+    def _assume_finite(self, x: Value) -> None:
+        total = x.reduce(Value.__add__, _CHECKED_LANES)
+        self._sums[x.kind] = total + self._sums[x.kind] if x.kind in self._sums else total
