@@ -165,6 +165,9 @@ class Job:
     """Start from these particles, and not from `Recipe.start`."""
     first: int = 0
     """The number of steps already taken, which places this job in the random streams."""
+    stride: int = 1
+    """If the weights change slowly and nothing is kept, an engine need look at them only once in so many steps.
+    It then resamples only there, and may place a failure that late."""
     resampler: Resampler = stop_gradient
     """How gradients pass through resampling. Only the tensor engine reads it."""
 

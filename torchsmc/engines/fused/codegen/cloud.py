@@ -54,6 +54,10 @@ class CloudKernel(Kernel):
         """Which of the two sides holds the particles. Resampling copies them to the other."""
         self.weights = self.new_weights()
 
+    def assume(self, node: Scalar, value: Value) -> None:
+        """From here on, take this for the node's value."""
+        self._values[node.index] = value
+
     @contextmanager
     def each_block(self) -> Iterator[tuple[Value, Value]]:
         """This thread's blocks: where each starts, and its padded length."""

@@ -7,7 +7,7 @@ ratio of the new total weight to the old.
 import math
 from collections.abc import Sequence
 
-from torchsmc.engines.fused.codegen import averages, maths, random, weights
+from torchsmc.engines.fused.codegen import averages, maths, random, rows, weights
 from torchsmc.engines.fused.codegen.cloud import CloudKernel
 from torchsmc.engines.fused.codegen.ir import BYTE, POINTER, Array, Value, Variable
 from torchsmc.engines.fused.codegen.resampling import SCRATCH_BYTES
@@ -28,6 +28,9 @@ class Driver(CloudKernel):
         self.partners = job.recipe.partners
         self.unweighted = bool(stages.start) and not stages.look_ahead and stages.move[-1].equals(0)
         """Whether the weights stay equal, so that they need no work."""
+        self.may_stride = not (any(job.keep) or stages.pool or stages.look_ahead or self.single)
+        self.waited = self.code.variable(0, I64)
+        """Steps since the weights were last looked at."""
         self.steps = self.argument("steps")
         self.ancestors = self.shared.take(I32)
         self.tilted = self.new_weights() if stages.look_ahead else self.weights
@@ -40,6 +43,7 @@ class Driver(CloudKernel):
         self.uniforms["row"] = self._of_run("rows", F64)
         self.hoist(self.stages.outputs, Level.RUN)
         self._begin()
+        self.waited.set(0)
         total = code.variable(0, F64)
         position = code.variable(0, I64)
         with code.loop(lambda: (position.get() < self.steps) & (abs(total.get()) < math.inf)):
@@ -74,6 +78,8 @@ class Driver(CloudKernel):
         current = self.weights
         key = self._key(t)
         self.uniforms["row"] = self._of_run("rows", F64) + t * self.argument("row_size")
+        if not self.single:
+            rows.prepare(self, t, self._of_run("rows", F64), self.steps)
         if self.stages.pool:
             self.uniforms["pooled"] = averages.means(self, self.stages.pool, key)
         shift = Variable(current.top.get().to(self.kind))
@@ -83,32 +89,48 @@ class Driver(CloudKernel):
         extra = self._choose_partners(key) if self.partners else {}
         uniform = [node for node in self.stages.report if node.level < Level.PARTICLE]
         self.hoist(uniform, Level.STEP)  # here the move shares them
+        looks = self._looks(t)
         with self.each_block() as (start, count):
             for i, values in self.sweep_block(self.stages.move, start, count, key, **extra):
                 self.store(i, values[:-1])
                 if not self.unweighted:
                     current.logs[i] = self._reweighted(i, values[-1], shift.get())
-            if not self.unweighted:
+            with code.when(looks):
                 self.exponentiate(current, start, count)
             self._keep_history(t + 1, start)
             if self.keep.history:
                 out = self.array("ancestors", I64) + (self.run * self.steps + t) * self.count
                 with code.range(start, start + self.size(start)) as i:
                     out[i] = resampled.where(self.ancestors[i].to(I64), i)
-        gain = self._gain(base.get(), offset.get())
+        gain = self._gain(looks, base.get(), offset.get())
         self._record(t, gain, key)
         return gain
 
-    def _gain(self, base: Value, offset: Value) -> Value:
+    def _looks(self, t: Value) -> Value:
+        """Whether this step brings the weights' totals up to date."""
+        if self.unweighted or not self.may_stride:
+            return self.code.constant(not self.unweighted, BOOL)
+        waited = self.waited.get() + 1
+        looks = (waited >= self.argument("stride")) | (t + 1).eq(self.steps)
+        self.waited.set(looks.where(0, waited))
+        return looks
+
+    def _gain(self, looks: Value, base: Value, offset: Value) -> Value:
         """The log of the new total weight over the old one, `base`. That of +inf is NaN."""
         current = self.weights
-        if self.unweighted:
+        gain = self.code.variable(0, F64)
+        with self.code.when(looks):
+            self.combine(current)
+            found = offset + current.top.get()
+            found = found if self.single else found + maths.log(current.total.get() / base)
+            gain.set(found.eq(math.inf).where(math.nan, found))
+        with self.code.when(~looks):
             self.team.meet()
-            return self.code.constant(0, F64)
-        self.combine(current)
-        gain = offset + current.top.get()
-        gain = gain if self.single else gain + maths.log(current.total.get() / base)
-        return gain.eq(math.inf).where(math.nan, gain)
+            if not self.unweighted:  # the next step is to shift nothing, and to find no reason to resample
+                current.top.set(0)
+                current.total.set(base)
+                current.squares.set(0)
+        return gain.get()
 
     def _select(self, key: Value, shift: Variable, base: Variable, offset: Variable) -> Value:
         """Resample if it is due, and say whether it was."""

@@ -71,6 +71,7 @@ class Program:
     def _inputs(self, job: Job) -> dict[str, Any]:
         arguments = data_arguments(job, self.captured) | self._resampling(job)
         arguments |= {"threshold": float(job.ess_threshold), "runs": job.runs, "yield": yield_address()}
+        arguments["stride"] = job.stride if job.ess_threshold < 1 else 1
         if job.cloud is not None:
             for place, leaf in enumerate(leaves(job.cloud.particles)):
                 arguments[f"given{place}"] = leaf.to(_stored(leaf.dtype)).movedim(1, -1).contiguous()

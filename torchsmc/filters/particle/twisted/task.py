@@ -20,6 +20,9 @@ from torchsmc.filters.task import Task
 from torchsmc.gradients import execution
 from torchsmc.gradients.estimators import Estimator
 
+_UNEVENNESS_A_STRIDE = 0.02  # a thirtieth of what calls for resampling
+_LONGEST_STRIDE = 16
+
 
 def execute(task: Task, estimator: Estimator | None = None, strict: bool = False) -> Outcome:
     """Run a `TwistedTask`. What a job keeps of each step is given the past alone, so such a job is not twisted."""
@@ -62,7 +65,7 @@ class TwistedTask(Task):
         if not self.job.steps or not (found := self._find()).helps.any():
             return blind()
         fitting = backward_job(passes.for_fitting(self.job), found.nodes)
-        twisted = self._twisted(found)
+        twisted = replace(self._twisted(found), stride=_stride(found, self.job.steps))
         fitter = self._prepare(fitting)
         runner = self._prepare(twisted)
         helped = slice(None) if found.helps.all() else found.helps.numpy(force=True)
@@ -125,6 +128,14 @@ class TwistedTask(Task):
                     f"log-likelihood is worthless: further runs {collapse.describe_noise(noise)}. Look for parameters "
                     "that miss the data, or use more particles."
                 )
+
+
+def _stride(found: passes.Found, steps: int) -> int:
+    """The steps in which the weights grow only a little uneven."""
+    if not found.helps.all():
+        return 1
+    rate = max(float(found.unevenness.max()) / steps, _UNEVENNESS_A_STRIDE / _LONGEST_STRIDE)
+    return math.ceil(_UNEVENNESS_A_STRIDE / rate)
 
 
 def _hand_over(backward: Repeater, forward: Repeater, runs: slice | np.ndarray) -> None:
