@@ -1,11 +1,13 @@
 """Particle marginal Metropolis-Hastings."""
 
+import copy
 import math
 from typing import Any
 
 import numpy as np
 
 from pmcmc.chains.chain import Draw, State
+from pmcmc.moves.climb import Climb
 from pmcmc.moves.proposal import COORDINATE, LANGEVIN, Proposal
 from pmcmc.posterior import Posterior
 from pmcmc.results import diagnostics
@@ -20,19 +22,26 @@ _LEAST_SHARE = 0.01
 _PROBE_EVERY = 5  # iterations of warm-up between moves of the keys alone
 _KEYS_ACCEPTANCE = 0.65  # the rate at which those moves should be accepted
 _FIRST_SCALE = 0.1  # of the proposal, as a share of the prior's reach
+_SD_A_NOISE = math.sqrt(math.pi)  # the "noise" is half the mean distance between two estimates
+_MOST_CLIMBING_SD = 2.5  # of the log-likelihood; more would hide the curvature
+_ROUNDS_BEFORE_CLIMBING = 10  # of scouting, which give the climb its first scales
+_CLIMBING_RUNS = 5  # the most runs of the filter that the climb may take, for each iteration of warm-up
+_SHORTEST_CLIMBING_WARMUP = 100
 
 
 class _Kernel:
     """The chain runs on the parameters and the filter's keys together, and the estimate is a function of both.
 
     Checkpoints store a state's entries by name: the "point", the "proposal", the "rejections" in a row, the "share"
-    of the keys that a move refreshes, and the likelihood's "noise".
+    of the keys that a move refreshes, the likelihood's "noise", and while there is one, the "climb" to the mode.
     """
 
     def __init__(self, target: Target, warmup: int) -> None:
         self.target = target
         self.space = target.space
         self.warmup = warmup
+        scouted = min(max(_ROUNDS_BEFORE_CLIMBING * self.space.size, warmup // 10), warmup // 3) - 1
+        self.climb_at = scouted if warmup >= _SHORTEST_CLIMBING_WARMUP else None
 
     def start(self, generator: np.random.Generator) -> State:
         point = self.target.dispersed_start(generator)
@@ -64,6 +73,7 @@ class _Kernel:
                 log_odds /= max(state["noise"], 1.0)
             proposal.learn(iteration, kind, position, candidate.log_density, log_odds, point.position)
             point = self._tend_keys(state, point, iteration, generator)
+            point = self._climb(state, point, iteration, generator)
         state["point"] = point._asdict()
         return {"values": point.values, "log_likelihood": point.log_likelihood, "accepted": accepted}
 
@@ -78,6 +88,31 @@ class _Kernel:
         latest = abs(again.log_likelihood - point.log_likelihood) / 2
         state["noise"] += (latest - state["noise"]) / 3  # a running average of the last few
         return again
+
+    def _climb(self, state: State, point: Point, iteration: int, generator: np.random.Generator) -> Point:
+        """In warm-up, look for the mode a little at a time. Once it is found, a chain that lags behind joins it."""
+        proposal = Proposal(state["proposal"])
+        sd = _SD_A_NOISE * state["noise"]
+        if iteration == self.climb_at and sd < _MOST_CLIMBING_SD:
+            state["climb"] = Climb.start(point.position, proposal.root, sd, _CLIMBING_RUNS * self.warmup).state
+        if "climb" not in state:
+            return point
+
+        climb = Climb(state["climb"])
+        if not climb.finished:
+            without_gradient = copy.copy(self.target)
+            without_gradient.with_gradient = False
+            climb.advance(lambda near: without_gradient.evaluate(near, point.keys).log_density, generator)
+        if not climb.finished and iteration + 1 < self.warmup:
+            return point
+
+        del state["climb"]
+        if not climb.measurements:
+            return point
+        proposal.adopt(climb.position, climb.root, iteration + 1)
+        typical = climb.position + climb.root @ generator.standard_normal(self.space.size)
+        near_mode = self.target.evaluate(typical, point.keys)
+        return near_mode if near_mode.log_density > point.log_density else point
 
     def _tend_keys(self, state: State, point: Point, iteration: int, generator: np.random.Generator) -> Point:
         """In warm-up, move the keys alone: to free a stuck chain, and to learn what share of them to refresh."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pmcmc.targets.streams import generator_for
+from pmcmc.targets.streams import Iterations, generator_for
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.errors import check_memory
 
@@ -87,20 +87,26 @@ def _concatenated(blocks: list[Columns]) -> Columns:
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
+def _kept(value: Any) -> Any:
+    """Safe from a kernel that changes its arrays in place."""
+    return value if isinstance(value, float | int | np.generic) else np.array(value)
+
+
 def advance(kernel: Any, plan: Plan, number: int, head: Chain, seconds: float) -> Chain:
     """Run chain `number` on from `head` for about `seconds`. Where a segment ends has no effect on the draws."""
     deadline = time.monotonic() + seconds
     state = kernel.start(generator_for(plan.seed, number, -1)) if head.state is None else copy.deepcopy(head.state)
+    generators = Iterations(plan.seed, number)
     rows = []
     paths = {}
     for iteration in range(head.done, plan.iterations):
-        draw = kernel.step(state, iteration, generator_for(plan.seed, number, iteration))
+        draw = kernel.step(state, iteration, generators.at(iteration))
         if iteration == head.done:
             size = plan.draws * sum(np.asarray(value).nbytes for value in draw.values())
             size += min(plan.paths, plan.draws) * sum(leaf.nbytes for leaf in kernel.path(state)) if plan.paths else 0
             check_memory(3 * plan.chains * size, "The draws", "Ask for fewer draws or paths.")
         if iteration >= plan.warmup:
-            rows.append({name: np.array(value) for name, value in draw.items()})
+            rows.append({name: _kept(value) for name, value in draw.items()})
             if plan.keeps_path(iteration - plan.warmup):
                 paths[iteration - plan.warmup] = [np.array(leaf) for leaf in kernel.path(state)]
         if time.monotonic() > deadline:

@@ -1,7 +1,7 @@
 """A Metropolis-Hastings proposal that tunes itself during warm-up, and is fixed afterwards.
 
 Warm-up first moves one coordinate at a time to find each scale. It then fits a centre and a
-covariance, again and again, for a random walk and for a Student t independence proposal. The two
+covariance, again and again, for a random walk and for a `Surrogate` independence proposal. The two
 are mixed, so a poor fit costs little. Step sizes balance acceptances against large falls in density
 and not against all rejections, because a noisy likelihood rejects even the smallest steps.
 
@@ -16,7 +16,10 @@ from typing import Any, Self
 
 import numpy as np
 
-_DEGREES = 5  # of the independence proposal, whose tails must be heavier than the posterior's
+from pmcmc.moves import moments, quadratic
+from pmcmc.moves.surrogate import Surrogate
+from pmcmc.targets.streams import generator_of
+
 _WALK_SCALE = 2.38  # over the root of the size, the best step on a normal target (Roberts, Gelman and Gilks 1997)
 _SCOUT_SCALE = 2.4  # the same for one coordinate
 _LANGEVIN_SCALE = 1.65  # over the sixth root of the size, likewise (Roberts and Rosenthal 1998)
@@ -27,6 +30,12 @@ _SCOUTING_ROUNDS = 15  # moves of each coordinate that it takes to find its scal
 _LARGE_FALL = 4.5  # an optimal random walk on a normal target falls this far as often as it is accepted
 _LANGEVIN_FALL = 2.5  # and a good Langevin move this far, with room for a likelihood whose log has an sd of one
 _REFITS = 16  # in a warm-up
+_MODE_ACCEPTANCE = 0.03  # below this rate, the curvature at the mode is no guide to the posterior
+_MODE_REACH = 9  # nor is it if the chain's mean lies further off than this, in squared sds for each parameter
+_FEWEST_TO_JUDGE = 40  # iterations
+_USUAL_ACCEPTANCE = 0.25  # of local moves
+# Pairs of the least ratio of independent to local acceptances, and the share of independent moves that it earns.
+_SHARES = ((2.0, 0.95), (0.5, 0.85), (0.15, 0.5), (0.0, 0.1))
 COORDINATE, WALK, INDEPENDENT, LANGEVIN = range(4)
 
 
@@ -44,7 +53,7 @@ class Proposal:
     shock: np.ndarray
     """Of the last local move."""
     independent_share: float
-    """The chance of proposing from the Student t."""
+    """The chance of proposing from the surrogate."""
     conditional: bool
     warmup: int
     scouting: int
@@ -55,6 +64,10 @@ class Proposal:
     """`[warmup, size]`: the chain's positions."""
     tried: np.ndarray
     """`[warmup, size + 3]`: each proposed position, its log density, its kind and its acceptance probability."""
+    surrogate: dict[str, Any] | None = None
+    """The state of the independence proposal."""
+    mode: dict[str, Any] | None = None
+    """A "position" and a "root" given to `adopt`, and the "iteration" at which they were."""
 
     def __init__(self, state: dict[str, Any]) -> None:
         self.__dict__ = state
@@ -94,7 +107,7 @@ class Proposal:
         if iteration < self.scouting:
             return self._along_axis(position, iteration % len(position), shock[0]), 0.0, COORDINATE
         if generator.random() < self.independent_share:
-            return *self._independent(position, shock, generator), INDEPENDENT
+            return *self._independent(position, generator), INDEPENDENT
 
         self.shock = shock
         if gradient is not None:
@@ -106,14 +119,10 @@ class Proposal:
         self.shock = np.array([self.hints[axis] or shock])
         return position + _SCOUT_SCALE * self.root[:, axis] * self.shock[0]
 
-    def _independent(
-        self, position: np.ndarray, shock: np.ndarray, generator: np.random.Generator
-    ) -> tuple[np.ndarray, float]:
-        """A draw from the fitted Student t, and the log ratio of its densities at the old and the new position."""
-        new = shock * math.sqrt(_DEGREES / generator.chisquare(_DEGREES))
-        old = np.linalg.solve(self.root, position - self.centre)
-        log_ratio = (_DEGREES + len(position)) / 2 * math.log((_DEGREES + new @ new) / (_DEGREES + old @ old))
-        return self.centre + self.root @ new, log_ratio
+    def _independent(self, position: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, float]:
+        if self.surrogate is None:
+            self.surrogate = Surrogate.plain(self.centre, self.root).state
+        return Surrogate(self.surrogate).propose(position, generator)
 
     def langevin_ratio(self, old_gradient: np.ndarray, new_gradient: np.ndarray) -> float:
         """The log of q(old | new) / q(new | old) for the Langevin move just proposed."""
@@ -151,6 +160,16 @@ class Proposal:
             self.visited[iteration] = position
             self.tried[iteration] = (*proposed, log_density, kind, chance)
             self._take_stock(iteration + 1)
+
+    def adopt(self, position: np.ndarray, root: np.ndarray, iteration: int) -> None:
+        """Start afresh from a normal approximation at the mode, whose covariance is `root @ root.T`."""
+        self.mode = {"position": position, "root": root, "iteration": iteration}
+        self.centre = position
+        self.root = moments.cholesky(root @ root.T)
+        self.surrogate = None
+        self.scouting = min(self.scouting, iteration)
+        self.step = 1.0
+        self.independent_share = 0.5
 
     def _resize(self, chance: float, fell: bool) -> None:
         step = self.step * math.exp(_STEP_RATE * (chance - fell))
@@ -197,44 +216,64 @@ class Proposal:
         """Fit the centre and the covariance to the recent iterations, which have forgotten the start."""
         size = len(self.centre)
         first = max(self.scouting // 2, self.scouting - _SCOUTING_ROUNDS * size, done * 2 // 5)
-        tried = self.tried[first:done]
-        self._use_moments(self.visited[first:done])
-        self._use_curvature(positions=tried[:, :size], log_densities=tried[:, size])
-        if 2 * done >= self.warmup:
-            self._share_out(kinds=tried[:, -2], chances=tried[:, -1])
+        if self.mode is not None and not self._refit_near_mode(self.mode, done):
+            self.mode = None
+        if self.mode is None:
+            tried = self.tried[first:done]
+            self._use_moments(self.visited[first:done])
+            self._use_curvature(positions=tried[:, :size], log_densities=tried[:, size])
+        else:
+            first = self.mode["iteration"]
+            tried = self.tried[first:done]
+
+        if self.mode is not None or 2 * done >= self.warmup:
+            recent = tried[len(tried) // 3 :]
+            self._share_out(kinds=recent[:, -2], chances=recent[:, -1])
+            surrogate = Surrogate.plain(self.centre, self.root)
+            surrogate.fit(tried[:, :size], tried[:, size], generator_of("surrogate", done))
+            self.surrogate = surrogate.state
+
+    def _refit_near_mode(self, mode: dict[str, Any], done: int) -> bool:
+        """Blend the moments since the mode was found with its own. Return whether it still deserves that."""
+        size = len(self.centre)
+        tried = self.tried[mode["iteration"] : done]
+        if len(tried) < _FEWEST_TO_JUDGE:
+            return True
+        visited = self.visited[mode["iteration"] : done]
+        drift = np.linalg.solve(mode["root"], visited[len(visited) // 2 :].mean(0) - mode["position"])
+        chances = tried[:, -1]
+        if chances.mean() < _MODE_ACCEPTANCE or drift @ drift > _MODE_REACH * size:
+            return False
+        worth = np.where(tried[:, -2] == INDEPENDENT, chances, chances / size).sum()  # a local move goes less far
+        self.centre, self.root = moments.blended(mode["position"], mode["root"], visited, worth)
+        return True
 
     def _use_moments(self, visited: np.ndarray) -> None:
         """Blend the visited positions' covariance with the old one, by the number of moves behind it."""
         self.centre = visited.mean(0)
-        deviations = visited - self.centre
         moves = np.any(np.diff(visited, axis=0), axis=1).sum()
         inertia = 3 * len(self.centre)  # the moves that the old covariance is worth
         old = self.root @ self.root.T * (1 if moves else 0.25)  # a chain that never moved needs shorter steps
-        covariance = (moves * deviations.T @ deviations / len(visited) + inertia * old) / (moves + inertia)
-        self.root = np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal()))
+        self.root = moments.cholesky((moves * moments.covariance(visited) + inertia * old) / (moves + inertia))
 
     def _share_out(self, kinds: np.ndarray, chances: np.ndarray) -> None:
-        """Propose from the Student t more often, the better it is accepted beside the local moves."""
+        """Propose from the surrogate more often, the better it is accepted beside the local moves."""
         local = chances[np.isin(kinds, (WALK, LANGEVIN))]
         independent = chances[kinds == INDEPENDENT]
-        measured = min(len(local), len(independent)) >= 10
-        ratio = independent.mean() / max(local.mean(), 1e-3) if measured else 0.3
-        if ratio > 0.5:
-            self.independent_share = 0.85
-        elif ratio > 0.15:
-            self.independent_share = 0.5
-        else:
-            self.independent_share = 0.1
+        if len(independent) < 10:
+            self.independent_share = max(self.independent_share, 0.5)
+            return
+        ratio = independent.mean() / (max(local.mean(), 1e-3) if len(local) >= 10 else _USUAL_ACCEPTANCE)
+        self.independent_share = next(share for least, share in _SHARES if ratio >= least)
 
     def _use_curvature(self, positions: np.ndarray, log_densities: np.ndarray) -> None:
         """Blend in a quadratic fitted to the log density, which learns from rejected proposals too."""
         size = len(self.centre)
         near = np.isfinite(log_densities) & (log_densities > log_densities.max() - size - 12)
-        coefficients = (size + 1) * (size + 2) // 2
-        if near.sum() < 4 * coefficients:
+        if near.sum() < 4 * quadratic.coefficients(size):
             return
         standardised = np.linalg.solve(self.root, (positions[near] - self.centre).T).T
-        slope, precision = _fitted_quadratic(standardised, log_densities[near])
+        slope, precision = quadratic.fit(standardised, log_densities[near])
         if np.linalg.eigvalsh(precision)[0] < 0.1:  # too flat to have a mode
             return
         covariance = np.linalg.inv(precision)
@@ -242,14 +281,3 @@ class Proposal:
         if mode @ mode < 4 * size:  # a mode further off would be an extrapolation
             self.centre = self.centre + 0.5 * self.root @ mode
             self.root = self.root @ np.linalg.cholesky(0.7 * covariance + 0.3 * np.eye(size))
-
-
-def _fitted_quadratic(points: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The slope at zero and the negative curvature of the least-squares quadratic."""
-    size = points.shape[1]
-    rows, columns = np.triu_indices(size)
-    design = np.column_stack([np.ones(len(points)), points, points[:, rows] * points[:, columns]])
-    coefficients = np.linalg.lstsq(design, heights - heights.mean(), rcond=None)[0]
-    upper = np.zeros((size, size))
-    upper[rows, columns] = -coefficients[size + 1 :]
-    return coefficients[1 : size + 1], upper + upper.T
