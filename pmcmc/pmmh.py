@@ -24,6 +24,8 @@ _KEYS_ACCEPTANCE = 0.65  # the rate at which those moves should be accepted
 _FIRST_SCALE = 0.1  # of the proposal, as a share of the prior's reach
 _SD_A_NOISE = math.sqrt(math.pi)  # the "noise" is half the mean distance between two estimates
 _MOST_CLIMBING_SD = 2.5  # of the log-likelihood; more would hide the curvature
+_FEW_PARAMETERS = 6  # the chain's own moves find their covariance,
+_MOST_CLIMBING_SD_IF_FEW = 0.75  # so a climb pays only while it is cheap
 _ROUNDS_BEFORE_CLIMBING = 10  # of scouting, which give the climb its first scales
 _CLIMBING_RUNS = 5  # the most runs of the filter that the climb may take, for each iteration of warm-up
 _SHORTEST_CLIMBING_WARMUP = 100
@@ -42,6 +44,7 @@ class _Kernel:
         self.warmup = warmup
         scouted = min(max(_ROUNDS_BEFORE_CLIMBING * self.space.size, warmup // 10), warmup // 3) - 1
         self.climb_at = scouted if warmup >= _SHORTEST_CLIMBING_WARMUP else None
+        self.most_climbing_sd = _MOST_CLIMBING_SD if self.space.size > _FEW_PARAMETERS else _MOST_CLIMBING_SD_IF_FEW
 
     def start(self, generator: np.random.Generator) -> State:
         point = self.target.dispersed_start(generator)
@@ -93,7 +96,7 @@ class _Kernel:
         """In warm-up, look for the mode a little at a time. Once it is found, a chain that lags behind joins it."""
         proposal = Proposal(state["proposal"])
         sd = _SD_A_NOISE * state["noise"]
-        if iteration == self.climb_at and sd < _MOST_CLIMBING_SD:
+        if iteration == self.climb_at and sd < self.most_climbing_sd:
             state["climb"] = Climb.start(point.position, proposal.root, sd, _CLIMBING_RUNS * self.warmup).state
         if "climb" not in state:
             return point

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pmcmc.results import archive, mixing
+from pmcmc.results.evidence import Evidence, estimate
 from pmcmc.results.paths import forecast, sample_paths
 from torchsmc.batching.space import ParameterSpace, entry_labels
 from torchsmc.errors import check_choice
@@ -37,7 +38,7 @@ class Posterior(Mapping[str, Tensor]):
         info: numbers that describe the whole run, such as `log_evidence` from a sampler that gives one.
         paths: the latent paths that the sampler kept, `[chains, kept, *batch, T, *state]`, or None.
         path_draws: `[kept]`, the number of the draw that each of them goes with.
-        filter, y, inputs: what the draws came from, for `sample_paths` and `forecast`.
+        filter, y, inputs: what the draws came from, for `sample_paths`, `forecast` and `evidence`.
     """
 
     def __init__(
@@ -77,7 +78,7 @@ class Posterior(Mapping[str, Tensor]):
 
     @classmethod
     def load(cls, path: storage.PathLike, filter: Filter | None = None) -> Self:
-        """Read what `save` wrote. A file holds no code, so `sample_paths` and `forecast` need the `filter` again."""
+        """Read what `save` wrote. A file holds no code, so whatever runs the model needs the `filter` again."""
         content = storage.load(path, _FORMAT, _VERSION)[1]
         return cls(**{name: archive.decode(item) for name, item in content.items()}, filter=filter)
 
@@ -115,11 +116,19 @@ class Posterior(Mapping[str, Tensor]):
         """
         return forecast(self._filter(), self._draws, self.y, self.inputs, steps, inputs, seed, **options)
 
+    def evidence(self, *, draws: int = 4000, seed: int | None = None, progress: bool = True) -> Evidence:
+        """The log marginal likelihood and its standard error, by importance sampling from the fitted posterior.
+
+        Each of the `draws` costs one run of the filter. The priors must be proper, and a mode that the posterior's
+        draws have missed is missed here too.
+        """
+        return estimate(self._filter(), self._draws, self.y, self.inputs, draws, seed, progress)
+
     def _filter(self) -> Filter:
         if self.filter is None or self.y is None:
             raise ValueError(
-                "Paths and forecasts need the filter and the data. Pass the filter to Posterior.load(path, filter), "
-                "or set posterior.filter and posterior.y."
+                "Paths, forecasts and the evidence need the filter and the data. Pass the filter to "
+                "Posterior.load(path, filter), or set posterior.filter and posterior.y."
             )
         declared = self.filter.model.declared_params()
         if missing := [name for name, param in declared.items() if param.prior is not None and name not in self]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.support.tensors import padded
+from torchsmc.support.trees import Tree, tree_map
 from torchsmc.support.weighted import weighted_sum
 
 _BISECTIONS = 60
@@ -48,3 +49,8 @@ def mixture_quantile(weights: Tensor, knots: Tensor, grid: Sequence[float], leve
         high = torch.where(below, high, middle)
     whole = ((knots == knots.round()).all(-1) | idle).all(0)
     return torch.where(whole, high.round(), high).to(dtype)
+
+
+def stack(trees: Sequence[Tree], dim: int = 0) -> Tree:
+    """The models' trees as one, on the CPU."""
+    return tree_map(lambda *parts: torch.stack([part.cpu() for part in parts], dim), *trees)

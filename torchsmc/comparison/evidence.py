@@ -4,9 +4,8 @@ import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,94 +15,24 @@ from torchsmc.batching.batch import make_batch
 from torchsmc.batching.containers import with_dates_as_index
 from torchsmc.batching.probe import probe
 from torchsmc.batching.reading import as_tensor, read_inputs
-from torchsmc.comparison import averaging
+from torchsmc.comparison import averaging, posteriors
 from torchsmc.comparison.jacobian import transformed
-from torchsmc.errors import check_choice
+from torchsmc.comparison.posteriors import Sampled
+from torchsmc.comparison.result import Comparison
+from torchsmc.errors import check_choice, check_count
 from torchsmc.filters.online.result import LearningResult
-from torchsmc.filters.result import Summary, check_levels
+from torchsmc.filters.result import check_levels
 from torchsmc.model import Model
 from torchsmc.support import parallel, seeds
 from torchsmc.support.progress import progress_bar
-from torchsmc.support.trees import Tree, tree_map
-
-if TYPE_CHECKING:
-    import pandas as pd
+from torchsmc.support.trees import Tree
 
 Function = Callable[[Tree], Tree]
 
 
-@dataclass(kw_only=True)
-class Comparison:
-    """What `compare` returns. Each dictionary is keyed by the candidates' names, and all evidence is that of `y`."""
-
-    log_evidence: dict[str, Tensor]
-    """Float64 `[*batch]`: log p(y | model)."""
-    log_predictive: dict[str, Tensor] = field(repr=False)
-    """Float64 `[*batch, T]`: the evidence's increments."""
-    probabilities: dict[str, Tensor] = field(repr=False)
-    """Float64 `[*batch, T]`: p(model | y_1..t); NaN once every model has zero likelihood."""
-    prior: dict[str, float] = field(repr=False)
-    results: dict[str, Any] = field(repr=False)
-    """Each method's own result, on the scale of the data that it saw."""
-    index: Any = field(repr=False)
-    """The data's own dates, if it came from pandas."""
-    _levels: list[float] = field(repr=False)
-    _knots: dict[str, dict[str | None, Tree]] = field(repr=False)
-
-    def log_bayes_factor(self, name: str, against: str) -> Tensor:
-        """`[*batch, T]`: log p(y_1..t | name) - log p(y_1..t | against)."""
-        first, second = (self.log_predictive[check_choice("model", each, self.results)] for each in (name, against))
-        return first.cumsum(-1) - second.cumsum(-1)
-
-    def averaged(self, function: str | None = None) -> Summary:
-        """The law of the state, or of one of the `functions`, given y_1..t and averaged over the models.
-
-        The moments are those of the mixture. Its quantiles are interpolated from a grid of each model's own.
-        """
-        parts = list(self.results.values())
-        if function is not None:
-            parts = [part.functions[check_choice("function", function, part.functions)] for part in parts]
-        shapes = [tree_map(lambda leaf: str(list(leaf.shape)), part.mean) for part in parts]
-        for name, shape in zip(self.results, shapes, strict=True):
-            if shape != shapes[0]:
-                raise ValueError(
-                    f"The {function or 'state'} of {next(iter(self.results))!r} is {shapes[0]} and that of {name!r} "
-                    f"is {shape}. Give compare a function of each state, as in functions={{'level': {{name: f}}}}."
-                )
-        weights = torch.stack(list(self.probabilities.values()))
-        grid = averaging.grid_around(self._levels)
-        means = _stack([part.mean for part in parts])
-        variances = _stack([part.variance for part in parts])
-        mean = tree_map(partial(averaging.mix, weights), means)
-        variance = tree_map(lambda v, m, all_: averaging.mix(weights, v + (m - all_) ** 2), variances, means, mean)
-        knots = _stack([own.get(function) for own in self._knots.values()])
-        quantiles = {
-            level: tree_map(partial(averaging.mixture_quantile, weights, grid=grid, level=level), knots)
-            for level in self._levels
-        }
-        shape = tuple(next(iter(self.log_predictive.values())).shape[:-1])
-        return Summary(mean=mean, variance=variance, quantiles=quantiles, index=self.index, batch_shape=shape)
-
-    def summary(self) -> "pd.DataFrame":
-        """The final evidence, log Bayes factor against the best model, and probability; a row a model and run."""
-        import pandas as pd
-
-        evidence = torch.stack(list(self.log_evidence.values()), -1)
-        columns = {
-            "log_evidence": evidence,
-            "log_bayes_factor": evidence - evidence.amax(-1, keepdim=True),
-            "probability": (evidence + evidence.new_tensor(list(self.prior.values())).log()).softmax(-1),
-        }
-        sizes = evidence.shape[:-1]
-        names = [*(f"batch_{axis}" for axis in range(len(sizes))), "model"]
-        rows = pd.MultiIndex.from_product([*map(range, sizes), list(self.results)], names=names)
-        values = {name: column.flatten().numpy() for name, column in columns.items()}
-        return pd.DataFrame(values, index=rows if sizes else rows.get_level_values(0))
-
-
 def compare(
     candidates: Mapping[str, Any],
-    y: Any,
+    y: Any = None,
     *,
     inputs: Any = None,
     replicates: int | None = None,
@@ -119,7 +48,9 @@ def compare(
 
     Args:
         candidates: methods by name. An online learner or `SMC2` integrates its model's parameters out;
-            any other filter stands for its model at the present values.
+            any other filter stands for its model at the present values. A `pmcmc.Posterior` gives the evidence of
+            the whole series only, with its standard error.
+        y: by default, the data of the first posterior.
         seed: each candidate's random numbers depend on this and on its name only.
         prior: every candidate's prior weight; equal by default.
         transforms: for each candidate whose model describes `f(y)` and not `y`, the torch function `f`, which
@@ -140,39 +71,45 @@ def compare(
     seed = seeds.resolve(seed)
     transforms = {check_choice("model", name, candidates): f for name, f in (transforms or {}).items()}
     _check_candidates(candidates)
-    y = with_dates_as_index(y)
-    own_inputs = _inputs_for_each(candidates, inputs)
-    views = {
-        name: _view(name, method, y, own_inputs[name], transforms.get(name)) for name, method in candidates.items()
-    }
+    sampled = {name: candidate for name, candidate in candidates.items() if isinstance(candidate, Sampled)}
+    methods = {name: candidate for name, candidate in candidates.items() if name not in sampled}
+    models = {name: posteriors.model_of(name, c) if name in sampled else c.model for name, c in candidates.items()}
+    y = with_dates_as_index(_data_of(sampled, transforms) if y is None else y)
+    own_inputs = _inputs_for_each(methods, inputs, shared=bool(sampled))
+    own_inputs |= {name: posterior.inputs for name, posterior in sampled.items()}
+    views = {name: _view(name, model, y, own_inputs[name], transforms.get(name)) for name, model in models.items()}
     _check_same_reading(views)
-    tasks = {
-        name: partial(
-            _run,
-            method,
-            views[name].data,
-            levels,
-            inputs=own_inputs[name],
-            replicates=replicates,
-            seed=seeds.derive(seed, zlib.crc32(name.encode())),
-            functions=_functions_for(name, functions or {}, candidates),
-        )
-        for name, method in candidates.items()
-    }
-    runs = _run_all(tasks, executor, progress)
-    increments = {name: run.result.log_predictive.cpu() + views[name].log_jacobian for name, run in runs.items()}
-    scores = torch.stack([increments[name].cumsum(-1) for name in runs], -1)
-    probabilities = (scores + scores.new_tensor(list(weights.values())).log()).softmax(-1)
+    _check_posteriors(sampled, views, replicates, averages=bool(functions or levels))
+
+    def task(name: str) -> Callable[[], Any]:
+        own_seed = seeds.derive(seed, zlib.crc32(name.encode()))
+        if name in sampled:
+            return partial(posteriors.weigh, sampled[name], replicates, own_seed)
+        options = {"inputs": own_inputs[name], "replicates": replicates, "seed": own_seed}
+        own_functions = _functions_for(name, functions or {}, candidates)
+        return partial(_run, methods[name], views[name].data, levels, functions=own_functions, **options)
+
+    runs = _run_all({name: task(name) for name in candidates}, executor, progress)
+    increments = {name: runs[name].result.log_predictive.cpu() + views[name].log_jacobian for name in methods}
+    totals = {name: terms.sum(-1) for name, terms in increments.items()}
+    totals |= {name: runs[name].log_evidence + torch.as_tensor(views[name].log_jacobian).sum() for name in sampled}
     return Comparison(
-        log_evidence={name: terms.sum(-1) for name, terms in increments.items()},
+        log_evidence={name: totals[name] for name in candidates},
+        standard_error={name: runs[name].standard_error for name in sampled},
         log_predictive=increments,
-        probabilities=dict(zip(runs, probabilities.unbind(-1), strict=True)),
+        probabilities={} if sampled else _probabilities(increments, weights),
         prior=weights,
         results={name: run.result for name, run in runs.items()},
-        index=next(iter(runs.values())).result.index,
+        index=next((runs[name].result.index for name in methods), None),
         _levels=levels,
-        _knots={name: run.knots for name, run in runs.items()},
+        _knots={name: runs[name].knots for name in methods},
     )
+
+
+def _probabilities(increments: Mapping[str, Tensor], weights: Mapping[str, float]) -> dict[str, Tensor]:
+    scores = torch.stack([terms.cumsum(-1) for terms in increments.values()], -1)
+    probabilities = (scores + scores.new_tensor(list(weights.values())).log()).softmax(-1)
+    return dict(zip(increments, probabilities.unbind(-1), strict=True))
 
 
 class _View(NamedTuple):
@@ -181,6 +118,7 @@ class _View(NamedTuple):
     data: Any
     observation: torch.Size
     log_jacobian: Tensor | float
+    batch_shape: tuple[int, ...]
 
 
 class _Run(NamedTuple):
@@ -191,15 +129,42 @@ class _Run(NamedTuple):
 
 def _check_candidates(candidates: Mapping[str, Any]) -> None:
     for name, method in candidates.items():
-        if not (isinstance(getattr(method, "model", None), Model) and callable(method)):
+        is_method = isinstance(getattr(method, "model", None), Model) and callable(method)
+        if not (is_method or isinstance(method, Sampled)):
             raise TypeError(
                 f"candidates[{name!r}] must be a filter, an online learner or SMC2, such as LiuWestFilter(model), "
-                f"not a {type(method).__name__}."
+                f"or a posterior, not a {type(method).__name__}."
             )
 
 
-def _inputs_for_each(candidates: Mapping[str, Any], inputs: Any) -> dict[str, Any]:
-    """A model without the regressors is a fair rival, so it is not shown them, unless no model reads them."""
+def _data_of(sampled: Mapping[str, Sampled], transforms: Mapping[str, Any]) -> Any:
+    for name, posterior in sampled.items():
+        if name not in transforms:
+            return posterior.y
+    raise TypeError("compare needs the data, y, unless a candidate is a posterior of those data as they are.")
+
+
+def _check_posteriors(
+    sampled: Mapping[str, Sampled], views: Mapping[str, _View], replicates: int | None, averages: bool
+) -> None:
+    for name, posterior in sampled.items():
+        posteriors.check_data(name, posterior, views[name].data)
+        if replicates is not None:
+            check_count("replicates", replicates)
+        if averages:
+            raise ValueError(f"The posterior {name!r} has no filtered states. Leave out functions= and quantiles=.")
+        if any(view.batch_shape for other, view in views.items() if other not in sampled):
+            raise ValueError(
+                f"The posterior {name!r} has one evidence for a whole batch of series, and a filter has one for each. "
+                "Compare posteriors alone, or one series at a time."
+            )
+
+
+def _inputs_for_each(candidates: Mapping[str, Any], inputs: Any, shared: bool) -> dict[str, Any]:
+    """A model without the regressors is a fair rival, so it is not shown them, unless no model reads them.
+
+    With `shared`, there are other candidates that may.
+    """
 
     def reads(model: Model) -> bool:
         row = read_inputs(model, with_dates_as_index(inputs), model.dtype)[2]
@@ -208,10 +173,10 @@ def _inputs_for_each(candidates: Mapping[str, Any], inputs: Any) -> dict[str, An
     if inputs is None:
         return dict.fromkeys(candidates)
     readers = [name for name, method in candidates.items() if _naming(name, partial(reads, method.model))]
-    return {name: inputs if name in readers or not readers else None for name in candidates}
+    return {name: inputs if name in readers or not (readers or shared) else None for name in candidates}
 
 
-def _view(name: str, method: Any, y: Any, inputs: Any, transform: Callable[[Tensor], Tensor] | None) -> _View:
+def _view(name: str, model: Model, y: Any, inputs: Any, transform: Callable[[Tensor], Tensor] | None) -> _View:
     is_table = hasattr(y, "columns")
     terms = None
     if transform is not None:
@@ -223,12 +188,13 @@ def _view(name: str, method: Any, y: Any, inputs: Any, transform: Callable[[Tens
         else:
             y = values
     with torch.no_grad():  # also refuses bad data before any candidate has run
-        event = _naming(name, lambda: make_batch(method.model, y, inputs=inputs)).layout.observation
+        batch = _naming(name, lambda: make_batch(model, y, inputs=inputs))
+    event = batch.layout.observation
     if terms is None:
-        return _View(y, event, 0.0)
+        return _View(y, event, 0.0, batch.shape)
     if event:
-        return _View(y, event, terms.flatten(-len(event)).sum(-1))
-    return _View(y, event, terms.T.squeeze(0) if is_table else terms)
+        return _View(y, event, terms.flatten(-len(event)).sum(-1), batch.shape)
+    return _View(y, event, terms.T.squeeze(0) if is_table else terms, batch.shape)
 
 
 def _check_same_reading(views: Mapping[str, _View]) -> None:
@@ -272,17 +238,17 @@ def _run(method: Any, y: Any, levels: list[float], **options: Any) -> _Run:
     knots = {}
     for key, part in {None: result, **result.functions}.items():
         if levels:
-            knots[key] = _stack([part.quantiles[level] for level in grid], -1)
+            knots[key] = averaging.stack([part.quantiles[level] for level in grid], -1)
         part.quantiles = {level: part.quantiles[level] for level in levels}
     if isinstance(result, LearningResult):
         result.param_quantiles = {level: result.param_quantiles[level] for level in levels}
     return _Run(result, knots)
 
 
-def _run_all(tasks: Mapping[str, Callable[[], _Run]], executor: Executor | None, progress: bool) -> dict[str, _Run]:
+def _run_all(tasks: Mapping[str, Callable[[], Any]], executor: Executor | None, progress: bool) -> dict[str, Any]:
     futures = {} if executor is None else {name: parallel.submit(executor, task) for name, task in tasks.items()}
 
-    def run(name: str) -> _Run:
+    def run(name: str) -> Any:
         return futures[name].result().open() if futures else tasks[name]()
 
     try:
@@ -299,7 +265,3 @@ def _naming(name: str, work: Callable[[], Any]) -> Any:
     except Exception as error:
         error.add_note(f"This happened for the candidate {name!r}.")
         raise
-
-
-def _stack(trees: Sequence[Tree], dim: int = 0) -> Tree:
-    return tree_map(lambda *parts: torch.stack([part.cpu() for part in parts], dim), *trees)
