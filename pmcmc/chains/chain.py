@@ -16,6 +16,7 @@ State = dict[str, Any]
 Draw = dict[str, Any]
 """`values`, on the natural scale as `ParameterSpace.flatten` lays them out, and any statistics."""
 Columns = dict[str, np.ndarray]
+_IMMUTABLE = (float, int, np.generic)
 
 
 class Kernel(Protocol):
@@ -89,7 +90,7 @@ def _concatenated(blocks: list[Columns]) -> Columns:
 
 def _kept(value: Any) -> Any:
     """Safe from a kernel that changes its arrays in place."""
-    return value if isinstance(value, float | int | np.generic) else np.array(value)
+    return value if isinstance(value, _IMMUTABLE) else np.array(value)
 
 
 def advance(kernel: Any, plan: Plan, number: int, head: Chain, seconds: float) -> Chain:

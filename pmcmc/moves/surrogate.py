@@ -14,11 +14,14 @@ import numpy as np
 from pmcmc.moves import moments
 from pmcmc.targets import student
 
-_CANDIDATES = 16  # and two more for each parameter
+_CANDIDATES = 24
+_CANDIDATES_A_PARAMETER = 2
+_STOCK = 64  # proposals made at once
 _LEAST_WEIGHT = 0.1  # added to weights that average one, so that no region is left to the polynomial's word alone
 _DOUBT = 0.5  # times the fit's squared error is added too, since noise makes a neglected region hold a chain for long
 _MOST_LOG_WEIGHT = 4.5  # so that no region can take over
 _BEND = 3.0  # standard deviations beyond which a square grows only linearly
+_FEWEST_POINTS = 20
 _POINTS_A_TERM = 3
 _SIGNIFICANT = 2.5  # standard errors, for a term to enter
 _SELECTION_ROUNDS = 12
@@ -41,6 +44,14 @@ class Surrogate:
     """With the two above, the bounds of the points that were fitted. The weights are level beyond them."""
     log_mean_weight: float
     least_weight: float
+    stock: np.ndarray
+    """Proposals made ahead, `[count, size]`. The first `left` of them are still to be offered."""
+    stock_scores: np.ndarray
+    """`[count, 3]`: the weight of each, its Student t log shape, and the total weight of the candidates it beat."""
+    left: int
+    known: np.ndarray
+    known_scores: list[float]
+    """The weight and the log shape at the position `known`."""
 
     def __init__(self, state: dict[str, Any]) -> None:
         self.__dict__ = state
@@ -54,13 +65,22 @@ class Surrogate:
     def plain(cls, centre: np.ndarray, root: np.ndarray) -> Self:
         """The Student t alone, with the scale matrix `root @ root.T`."""
         root, inverse_root = moments.aligned(root)
-        return cls({"centre": centre.copy(), "root": root, "inverse_root": inverse_root, "form": None})
+        state = {
+            "centre": centre.copy(),
+            "root": root,
+            "inverse_root": inverse_root,
+            "form": None,
+            "stock": np.zeros((0, len(centre))),
+            "left": 0,
+            "known": np.zeros(0),
+        }
+        return cls(state)
 
     def fit(self, positions: np.ndarray, log_densities: np.ndarray, generator: np.random.Generator) -> None:
-        """Fit the polynomial, if there are enough points. Their log densities may be noisy."""
+        """Before any proposal, fit the polynomial, if there are enough points. Their log densities may be noisy."""
         size = len(self.centre)
         possible = np.isfinite(log_densities)
-        if possible.sum() < 20 + _POINTS_A_TERM * size:
+        if possible.sum() < _FEWEST_POINTS + _POINTS_A_TERM * size:
             return
         points = (positions - self.centre) @ self.inverse_root.T
 
@@ -86,24 +106,44 @@ class Surrogate:
 
     def propose(self, position: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, float]:
         """A new position, and what stands for the log of q(old | new) / q(new | old) in the acceptance odds."""
-        size = len(position)
-        points = student.draw(generator, 2 if self.form is None else _CANDIDATES + 2 * size, size)
-        points[-1] = self.inverse_root @ (position - self.centre)
-        chosen, log_ratio = (0, 0.0) if self.form is None else self._choose(points, generator)
-        new = points[chosen]
-        old = points[-1]
-        log_ratio += student.log_shape(old @ old, size) - student.log_shape(new @ new, size)
-        return self.centre + self.root @ new, float(log_ratio)
+        weight, log_shape = self._scores_at(position)
+        if not self.left:
+            self._restock(generator)
+        self.left -= 1
+        new_weight, new_log_shape, others = self.stock_scores[self.left].tolist()
+        forth = new_weight / (new_weight + others)
+        back = weight / (weight + others)
+        return self.stock[self.left].copy(), math.log(back / forth) + log_shape - new_log_shape
 
-    def _choose(self, points: np.ndarray, generator: np.random.Generator) -> tuple[int, float]:
-        """One of the points but the last, which is the chain's own, and the log odds of the reverse choice."""
+    def _scores_at(self, position: np.ndarray) -> tuple[float, float]:
+        """Its weight and its Student t log shape. They are mostly known: the chain took the last offer, or stayed."""
+        name = position.tobytes()
+        if self.stock.size and name == self.stock[self.left].tobytes():
+            self.known_scores = self.stock_scores[self.left, :2].tolist()
+        elif name != self.known.tobytes():
+            point = (self.inverse_root @ (position - self.centre))[None]
+            self.known_scores = [self._weights(point).item(), _log_shapes(point).item()]
+        self.known = position
+        return self.known_scores[0], self.known_scores[1]
+
+    def _restock(self, generator: np.random.Generator) -> None:
+        """No proposal depends on where the chain is, so many are made at once, for little more than the cost of one."""
+        size = len(self.centre)
+        candidates = 1 if self.form is None else _CANDIDATES + _CANDIDATES_A_PARAMETER * size
+        points = student.draw(generator, _STOCK * candidates, size)
+        weights = self._weights(points).reshape(_STOCK, candidates)
+        totals = weights.cumsum(1)
+        chosen = (totals < generator.random((_STOCK, 1)) * totals[:, -1:]).sum(1) + candidates * np.arange(_STOCK)
+        own = weights.ravel()[chosen]
+        self.stock = self.centre + points[chosen] @ self.root.T
+        self.stock_scores = np.column_stack([own, _log_shapes(points[chosen]), totals[:, -1] - own])
+        self.left = _STOCK
+
+    def _weights(self, points: np.ndarray) -> np.ndarray:
+        if self.form is None:
+            return np.ones(len(points))
         log_weights = self._log_weights(points) - self.log_mean_weight
-        weights = np.exp(np.minimum(log_weights, _MOST_LOG_WEIGHT)) + self.least_weight
-        totals = weights.cumsum()
-        chosen = int(totals.searchsorted(generator.random() * totals[-2]))
-        forth = weights[chosen] / totals[-2]
-        back = weights[-1] / (totals[-1] - weights[chosen])
-        return chosen, math.log(back / forth)
+        return np.exp(np.minimum(log_weights, _MOST_LOG_WEIGHT)) + self.least_weight
 
     def _log_weights(self, points: np.ndarray) -> np.ndarray:
         points = self._confined(points)
@@ -121,6 +161,10 @@ def _squared_lengths(points: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", points, points)
 
 
+def _log_shapes(points: np.ndarray) -> np.ndarray:
+    return student.log_shape(_squared_lengths(points), points.shape[1])
+
+
 def _basis(points: np.ndarray) -> np.ndarray:
     """One, each coordinate, and its square, centred and tempered. Their products make up the polynomial."""
     squares = points * points
@@ -130,7 +174,7 @@ def _basis(points: np.ndarray) -> np.ndarray:
 def _sparse_form(basis: np.ndarray, heights: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, float]:
     """The quadratic form in `basis` that fits `heights` by weighted least squares, and its residuals' sd.
 
-    There can be more products than points. Each round admits those that best explain what is still left over.
+    There can be more products than points, so each round admits those that best explain what is still left over.
     """
     rows, columns = np.triu_indices(basis.shape[1])
     weighted = basis * trust[:, None]

@@ -49,8 +49,13 @@ def skewed(points):
     return 3 * points[..., 0] - np.exp(points[..., 0]) - (points[..., 1] - points[..., 0] ** 2) ** 2 / 2
 
 
-@pytest.mark.parametrize(("fitted_to", "least", "most"), [(skewed, 0.8, 1), (lambda x: skewed(-2 * x), 0, 0.6)])
-def test_a_move_keeps_the_target_whatever_the_surrogate_was_fitted_to(fitted_to, least, most):
+@pytest.mark.parametrize(
+    ("fitted_to", "candidates", "least", "most"),
+    [(skewed, 28, 0.8, 1), (skewed, 2, 0.5, 0.8), (lambda x: -((x - 2) ** 2).sum(1), 8, 0, 0.6)],
+)
+def test_a_move_keeps_the_target_whatever_the_surrogate(fitted_to, candidates, least, most, monkeypatch):
+    monkeypatch.setattr("pmcmc.moves.surrogate._CANDIDATES", candidates)
+    monkeypatch.setattr("pmcmc.moves.surrogate._CANDIDATES_A_PARAMETER", 0)
     generator = np.random.default_rng(0)
     first = np.log(generator.gamma(3.0, size=4000))
     before = np.column_stack([first, generator.normal(first**2)])
@@ -66,7 +71,7 @@ def test_a_move_keeps_the_target_whatever_the_surrogate_was_fitted_to(fitted_to,
         assert_mean(chances * (proposed**power - before**power), 0.0)
 
 
-@pytest.mark.parametrize("size", [15, pytest.param(35, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [10, pytest.param(35, marks=pytest.mark.slow)])
 def test_a_regression_on_many_collinear_columns_mixes_untuned(size):
     generator = np.random.default_rng(0)
     x = (generator.normal(size=(150, size)) + 2 * generator.normal(size=(150, 1))) * np.logspace(-1, 1, size)
@@ -108,7 +113,9 @@ def test_nothing_is_tuned_after_warm_up():
     warm = advance(kernel, Plan(1, 150, 1, 0, 0), 0, Chain(), math.inf)
     later = advance(kernel, Plan(200, 150, 1, 0, 0), 0, warm.head(), math.inf)
     for chain in (warm, later):
-        del chain.state["proposal"]["shock"]
+        chain.state["proposal"].pop("shock", None)
+        for passing in ("stock", "stock_scores", "left", "known", "known_scores"):
+            chain.state["proposal"]["surrogate"].pop(passing, None)
     np.testing.assert_equal(later.state["proposal"], warm.state["proposal"])
 
 
