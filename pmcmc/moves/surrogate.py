@@ -34,7 +34,7 @@ class Surrogate:
 
     centre: np.ndarray
     root: np.ndarray
-    """A position is `centre + root @ point`, and the candidate points have the standard Student t law."""
+    """A position is `centre + root @ point`, and the candidate points have the law of `student`."""
     inverse_root: np.ndarray
     form: np.ndarray | None
     """The log density at a point, less the standard normal one, as a quadratic form in its `_basis`."""
@@ -47,11 +47,11 @@ class Surrogate:
     stock: np.ndarray
     """Proposals made ahead, `[count, size]`. The first `left` of them are still to be offered."""
     stock_scores: np.ndarray
-    """`[count, 3]`: the weight of each, its Student t log shape, and the total weight of the candidates it beat."""
+    """`[count, 3]`: the weight of each, its log density as a candidate, and its rivals' total weight."""
     left: int
     known: np.ndarray
     known_scores: list[float]
-    """The weight and the log shape at the position `known`."""
+    """The weight and that log density at the position `known`."""
 
     def __init__(self, state: dict[str, Any]) -> None:
         self.__dict__ = state
@@ -106,23 +106,23 @@ class Surrogate:
 
     def propose(self, position: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, float]:
         """A new position, and what stands for the log of q(old | new) / q(new | old) in the acceptance odds."""
-        weight, log_shape = self._scores_at(position)
+        weight, log_base = self._scores_at(position)
         if not self.left:
             self._restock(generator)
         self.left -= 1
-        new_weight, new_log_shape, others = self.stock_scores[self.left].tolist()
+        new_weight, new_log_base, others = self.stock_scores[self.left].tolist()
         forth = new_weight / (new_weight + others)
         back = weight / (weight + others)
-        return self.stock[self.left].copy(), math.log(back / forth) + log_shape - new_log_shape
+        return self.stock[self.left].copy(), math.log(back / forth) + log_base - new_log_base
 
     def _scores_at(self, position: np.ndarray) -> tuple[float, float]:
-        """Its weight and its Student t log shape. They are mostly known: the chain took the last offer, or stayed."""
+        """Its weight and log density as a candidate. Mostly they are known: the chain took the last offer, or not."""
         name = position.tobytes()
         if self.stock.size and name == self.stock[self.left].tobytes():
             self.known_scores = self.stock_scores[self.left, :2].tolist()
         elif name != self.known.tobytes():
             point = (self.inverse_root @ (position - self.centre))[None]
-            self.known_scores = [self._weights(point).item(), _log_shapes(point).item()]
+            self.known_scores = [self._weights(point).item(), student.log_density(point).item()]
         self.known = position
         return self.known_scores[0], self.known_scores[1]
 
@@ -136,7 +136,7 @@ class Surrogate:
         chosen = (totals < generator.random((_STOCK, 1)) * totals[:, -1:]).sum(1) + candidates * np.arange(_STOCK)
         own = weights.ravel()[chosen]
         self.stock = self.centre + points[chosen] @ self.root.T
-        self.stock_scores = np.column_stack([own, _log_shapes(points[chosen]), totals[:, -1] - own])
+        self.stock_scores = np.column_stack([own, student.log_density(points[chosen]), totals[:, -1] - own])
         self.left = _STOCK
 
     def _weights(self, points: np.ndarray) -> np.ndarray:
@@ -147,10 +147,9 @@ class Surrogate:
 
     def _log_weights(self, points: np.ndarray) -> np.ndarray:
         points = self._confined(points)
-        squares = _squared_lengths(points)
         basis = _basis(points)
         correction = np.einsum("ij,ij->i", basis @ self.form, basis)
-        return correction - squares / 2 - student.log_shape(squares, len(self.centre))
+        return correction - _squared_lengths(points) / 2 - student.log_density(points)
 
     def _confined(self, points: np.ndarray) -> np.ndarray:
         points = np.minimum(np.maximum(points, self.lowest), self.highest)
@@ -159,10 +158,6 @@ class Surrogate:
 
 def _squared_lengths(points: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", points, points)
-
-
-def _log_shapes(points: np.ndarray) -> np.ndarray:
-    return student.log_shape(_squared_lengths(points), points.shape[1])
 
 
 def _basis(points: np.ndarray) -> np.ndarray:

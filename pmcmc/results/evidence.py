@@ -89,7 +89,7 @@ def _positions(space: ParameterSpace, posterior: Mapping[str, Tensor]) -> np.nda
 
 
 def _proposals(fitted: np.ndarray, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Draws from a Student t with the mean of `fitted`, and its covariance as the scale, and their log densities."""
+    """Heavy-tailed draws with the mean of `fitted`, and its covariance as the scale, and their log densities."""
     size = fitted.shape[1]
     distinct = min(len(np.unique(column)) for column in fitted.T)
     if distinct < _DISTINCT_A_PARAMETER * (size + 1):
@@ -99,7 +99,7 @@ def _proposals(fitted: np.ndarray, count: int, generator: np.random.Generator) -
         )
     root = np.linalg.cholesky(np.atleast_2d(np.cov(fitted, rowvar=False)))
     points = student.draw(generator, count, size)
-    log_densities = student.log_peak(size) + student.log_shape((points**2).sum(1), size) - np.log(root.diagonal()).sum()
+    log_densities = student.log_density(points) - np.log(root.diagonal()).sum()
     return fitted.mean(0) + points @ root.T, log_densities
 
 
