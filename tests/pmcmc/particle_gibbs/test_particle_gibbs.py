@@ -80,8 +80,8 @@ def test_the_complete_density_of_a_batch_under_leverage(engine):
 
 @pytest.mark.parametrize("y", [[], [np.nan], [0.3, 50.0]])
 def test_short_and_hard_series(y, engine):
-    posterior = briefly(ParticleGibbs(GuidedFilter(cases.ar1("mixed").model, 4, engine=engine)), y, draws=5, warmup=2)
-    assert posterior.paths.shape == (1, 5, len(y))
+    posterior = briefly(ParticleGibbs(GuidedFilter(cases.ar1("mixed").model, 4, engine=engine)), y, draws=20, warmup=2)
+    assert posterior.paths.shape == (1, 20, len(y))
     assert posterior.paths.isfinite().all()
     assert all(draws.isfinite().all() and len(draws.unique()) > 1 for draws in posterior.values())
 
