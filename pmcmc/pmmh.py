@@ -1,6 +1,7 @@
 """Particle marginal Metropolis-Hastings."""
 
 import copy
+import functools
 import math
 from typing import Any
 
@@ -14,6 +15,7 @@ from pmcmc.results import diagnostics
 from pmcmc.sampler import Sampler
 from pmcmc.targets.streams import new_keys
 from pmcmc.targets.target import Point, Target
+from torchsmc.errors import ModelError
 from torchsmc.filters.base import Filter, check_filter
 
 _PATIENCE = 25  # in warm-up only, a lucky estimate that has held the chain this long is drawn again
@@ -103,9 +105,7 @@ class _Kernel:
 
         climb = Climb(state["climb"])
         if not climb.finished:
-            without_gradient = copy.copy(self.target)
-            without_gradient.with_gradient = False
-            climb.advance(lambda near: without_gradient.evaluate(near, point.keys).log_density, generator)
+            climb.advance(functools.partial(self._height, point.keys), generator)
         if not climb.finished and iteration + 1 < self.warmup:
             return point
 
@@ -116,6 +116,15 @@ class _Kernel:
         typical = climb.position + climb.root @ generator.standard_normal(self.space.size)
         near_mode = self.target.evaluate(typical, point.keys)
         return near_mode if near_mode.log_density > point.log_density else point
+
+    def _height(self, keys: np.ndarray, position: np.ndarray) -> float:
+        """The log density, for the climb. Its trial steps go further than a chain would, so overflow is no error."""
+        without_gradient = copy.copy(self.target)
+        without_gradient.with_gradient = False
+        try:
+            return without_gradient.evaluate(position, keys).log_density
+        except ModelError:
+            return -math.inf
 
     def _tend_keys(self, state: State, point: Point, iteration: int, generator: np.random.Generator) -> Point:
         """In warm-up, move the keys alone: to free a stuck chain, and to learn what share of them to refresh."""
