@@ -3,11 +3,13 @@
 import copy
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from pmcmc.chains.chain import Draw, State
+from pmcmc import choice
+from pmcmc.chains.chain import Draw, Plan, State
 from pmcmc.moves.climb import Climb
 from pmcmc.moves.proposal import COORDINATE, LANGEVIN, Proposal
 from pmcmc.posterior import Posterior
@@ -15,8 +17,10 @@ from pmcmc.results import diagnostics
 from pmcmc.sampler import Sampler
 from pmcmc.targets.streams import new_keys
 from pmcmc.targets.target import Point, Target
-from torchsmc.errors import ModelError
+from torchsmc.errors import ModelError, warn
 from torchsmc.filters.base import Filter, check_filter
+from torchsmc.filters.choice import falls_back
+from torchsmc.model import Model
 
 _PATIENCE = 25  # in warm-up only, a lucky estimate that has held the chain this long is drawn again
 _FIRST_SHARE = 0.1  # of the keys that a correlated move refreshes
@@ -31,6 +35,8 @@ _MOST_CLIMBING_SD_IF_FEW = 0.75  # so a climb pays only while it is cheap
 _ROUNDS_BEFORE_CLIMBING = 10  # of scouting, which give the climb its first scales
 _CLIMBING_RUNS = 5  # the most runs of the filter that the climb may take, for each iteration of warm-up
 _SHORTEST_CLIMBING_WARMUP = 100
+_ANCHORINGS = (32, 4, 2, 1)  # the anchor moves after a 32nd of the warm-up, a quarter and so on
+_ANCHORS_HELD = 32  # one for each chain; more chains would have to fit theirs again at every turn
 
 
 class _Kernel:
@@ -159,6 +165,34 @@ def _refreshed(keys: np.ndarray, share: float, generator: np.random.Generator) -
     return keys
 
 
+class _AnchoredKernel:
+    """For a filter that looks ahead, which is steady only near the position that it has fitted itself to.
+
+    That is the state's "anchor". It follows the chain in warm-up and then stays, so that the kernel is a fixed one.
+    """
+
+    def __init__(self, target: Target, warmup: int) -> None:
+        self.target = target
+        self.space = target.space
+        self.warmup = warmup
+        self.first = _Kernel(target, warmup)
+        self.moves = {warmup // part - 1 for part in _ANCHORINGS} | {self.first.climb_at}
+        self._near = functools.lru_cache(_ANCHORS_HELD)(self._kernel_near)
+
+    def start(self, generator: np.random.Generator) -> State:
+        return self.first.start(generator)
+
+    def step(self, state: State, iteration: int, generator: np.random.Generator) -> Draw:
+        proposal = Proposal(state["proposal"])
+        if iteration in self.moves:
+            state["anchor"] = proposal.centre if iteration > 2 * proposal.scouting else state["point"]["position"]
+        kernel = self._near(state["anchor"].tobytes()) if "anchor" in state else self.first
+        return kernel.step(state, iteration, generator)
+
+    def _kernel_near(self, anchor: bytes) -> _Kernel:
+        return _Kernel(self.target.near(np.frombuffer(anchor)), self.warmup)
+
+
 class PMMH(Sampler):
     """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
 
@@ -167,6 +201,8 @@ class PMMH(Sampler):
     unchanged.
 
     Args:
+        filter: or a model. Each run then takes an exact filter, else a twisted one, else a bootstrap filter, with as
+            many particles as the data need, and says which. It is the posterior's `filter`.
         correlated: keep the filter's random numbers from one iteration to the next, except in one block of steps
             (Tran et al. 2016), and sort and resample the particles at every step (Deligiannidis, Doucet and Pitt
             2018). Most of the noise then cancels, so fewer particles do. It suits a scalar state best.
@@ -174,21 +210,36 @@ class PMMH(Sampler):
             pays with many parameters. A particle filter's transition must have a density.
     """
 
-    def __init__(self, filter: Filter, *, correlated: bool = False, langevin: bool = False) -> None:
-        check_filter("PMMH", filter)
-        if correlated and filter.is_exact:
-            raise ValueError(f"A {type(filter).__name__} has no random numbers to correlate. Drop correlated=True.")
+    def __init__(self, filter: Filter | Model, *, correlated: bool = False, langevin: bool = False) -> None:
+        if not isinstance(filter, Model):
+            check_filter("PMMH", filter)
         super().__init__(filter)
+        if correlated and self.filter.is_exact:
+            raise ValueError(f"A {type(filter).__name__} has no random numbers to correlate. Drop correlated=True.")
+        self.chooses = isinstance(filter, Model)
         self.correlated = bool(correlated)
         self.langevin = bool(langevin)
+
+    def with_chosen_filter(self, y: Any, inputs: Any, plan: Plan, earlier: Mapping[str, Any] | None) -> "PMMH":
+        """The same sampler on the filter that suits these data, or on that of the `earlier` settings of a run."""
+
+        def pilot(filter: Filter, short: Plan) -> Posterior:
+            sizes = {"draws": short.draws, "warmup": short.warmup, "chains": short.chains}
+            return PMMH(filter).sample(y, inputs=inputs, **sizes, seed=short.seed, progress=False)
+
+        options = {"correlated": self.correlated, "may_look_ahead": not (self.correlated or self.langevin)}
+        filter = None if earlier is None else choice.as_before(self.model, earlier)
+        filter = filter or choice.Chooser(self.model, y, inputs, plan, pilot, **options).choose()
+        return PMMH(filter, correlated=self.correlated, langevin=self.langevin)
 
     def settings(self) -> dict[str, Any]:
         """Every option that affects the draws."""
         return super().settings() | {"correlated": self.correlated, "langevin": self.langevin}
 
-    def kernel(self, y: Any, inputs: Any, warmup: int) -> _Kernel:
+    def kernel(self, y: Any, inputs: Any, warmup: int) -> _Kernel | _AnchoredKernel:
         """The Markov transition for these data."""
-        return _Kernel(Target(self.filter, y, inputs, gradient=self.langevin, correlated=self.correlated), warmup)
+        target = Target(self.filter, y, inputs, gradient=self.langevin, correlated=self.correlated)
+        return (_AnchoredKernel if target.looks_ahead else _Kernel)(target, warmup)
 
     def advice_if_stuck(self) -> str:
         """A lucky estimate of the likelihood is what usually holds a chain, if there is any noise."""
@@ -197,8 +248,18 @@ class PMMH(Sampler):
         return "Use more particles (see pmcmc.suggest_particles) or a longer warm-up."
 
     def check(self, posterior: Posterior, kernel: _Kernel, generator: np.random.Generator) -> None:
-        """Warn if the likelihood is too noisy."""
-        if not kernel.target.exact:
-            sd = kernel.target.noise(kernel.space.unconstrain(posterior.mean()).numpy(), generator)
-            ideal = diagnostics.CORRELATED_NOISE if self.correlated else diagnostics.IDEAL_NOISE
-            diagnostics.check_noise(sd, self.filter.particles, ideal)
+        """Warn if the likelihood is too noisy, or if looking ahead has been in vain."""
+        if kernel.target.exact:
+            return
+        position = kernel.space.unconstrain(posterior.mean()).numpy()
+        sd = kernel.target.near(position).noise(position, generator)
+        particles = self.filter.particles
+        if self.filter.looks_ahead and falls_back(self.filter, posterior.y, posterior.inputs, posterior.mean()):
+            particles = self.filter.blind_particles
+            warn(
+                f"Looking ahead does not help {type(self.model).__name__} at the posterior mean, so a bootstrap filter "
+                f"with {particles:,} particles ran instead. The draws are valid. PMMH(model) would choose their number."
+            )
+        diagnostics.check_noise(
+            sd, particles, diagnostics.CORRELATED_NOISE if self.correlated else diagnostics.IDEAL_NOISE
+        )

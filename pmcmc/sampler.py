@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -12,16 +12,19 @@ import torch
 from pmcmc.chains import digests
 from pmcmc.chains.chain import Chain, Kernel, Plan
 from pmcmc.chains.checkpoint import Checkpoint
+from pmcmc.chains.checkpoint import read as read_checkpoint
 from pmcmc.chains.runner import run_chains
 from pmcmc.posterior import Posterior
 from pmcmc.results import diagnostics, rescue
 from pmcmc.targets.streams import generator_for
 from torchsmc.batching.batch import Batch
 from torchsmc.errors import SMCWarning, check_count, warn
+from torchsmc.filters import choice
 from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.particle.bootstrap import BootstrapFilter
 from torchsmc.model import Model
 from torchsmc.support import parallel, seeds, storage
+from torchsmc.support.progress import announce
 from torchsmc.support.trees import rebuild
 
 _IDLE = ("training", "gradient")  # attributes of a filter that no sampler reads
@@ -37,6 +40,9 @@ class Sampler:
         paths: the most latent paths to keep from each chain, if the kernel has them.
     """
 
+    chooses = False
+    """Whether each run is to choose a filter of its own, by `with_chosen_filter`."""
+
     def __init__(self, filter: Filter | Model, *, paths: int = 0) -> None:
         self.filter = filter if isinstance(filter, Filter) else BootstrapFilter(filter)
         check_filter(type(self).__name__, self.filter)
@@ -45,6 +51,10 @@ class Sampler:
 
     def kernel(self, y: Any, inputs: Any, warmup: int) -> Kernel:
         """The Markov transition for these data. Each worker process builds its own."""
+        raise NotImplementedError
+
+    def with_chosen_filter(self, y: Any, inputs: Any, plan: Plan, earlier: Mapping[str, Any] | None) -> "Sampler":
+        """For a sampler that `chooses`: one that does not. `earlier` are the settings of a run to resume."""
         raise NotImplementedError
 
     def settings(self) -> dict[str, Any]:
@@ -95,6 +105,15 @@ class Sampler:
         chains = check_count("chains", chains)
         warmup = check_count("warmup", warmup, minimum=0)
         parallel.check_executor(executor)
+        if self.chooses:
+            stored = None if checkpoint is None else read_checkpoint(checkpoint)
+            seed = seeds.resolve(stored["seed"] if stored and seed is None else seed)
+            plan = Plan(draws, warmup, chains, seed, self.paths)
+            sampler = self.with_chosen_filter(y, inputs, plan, stored["settings"] if stored else None)
+            announce(f"{type(self).__name__} runs on {choice.describe(sampler.filter)}.", shown=progress)
+            where = {"progress": progress, "checkpoint": checkpoint, "executor": executor}
+            return sampler.sample(y, draws=draws, warmup=warmup, chains=chains, inputs=inputs, seed=seed, **where)
+
         with torch.no_grad():
             batch = self.filter.bind(y, inputs=inputs).batch
         file = None if checkpoint is None else self._checkpoint(checkpoint, batch, warmup, chains)

@@ -15,6 +15,8 @@ from torchsmc.support import seeds
 _FEWEST = 16
 _MOST = 2**20
 _REPLICATES = 100
+_FEWEST_REPLICATES = 12  # of filters so large that a hundred would take minutes
+_PARTICLES_IN_ALL = 2**21
 
 
 class TooNoisyError(ValueError):
@@ -45,11 +47,12 @@ def suggest_particles(
     seed = seeds.resolve(seed)
     particles = 128
     while particles <= _MOST:
+        replicates = min(max(_PARTICLES_IN_ALL // particles, _FEWEST_REPLICATES), _REPLICATES)
         with warnings.catch_warnings(), torch.no_grad():
             warnings.filterwarnings("ignore", "The likelihood is zero", SMCWarning)
-            task = filter.bind(y, params, inputs, _REPLICATES, seeds.stream(seed, "particle count", particles))
+            task = filter.bind(y, params, inputs, replicates, seeds.stream(seed, "particle count", particles))
             estimates = task.with_job(particles=particles).run().log_likelihood
-        ratio = float(estimates.reshape(_REPLICATES, -1).sum(1).var().nan_to_num(torch.inf)) / target_sd**2
+        ratio = float(estimates.reshape(replicates, -1).sum(1).var().nan_to_num(torch.inf)) / target_sd**2
         if ratio <= 2:  # the variance falls as 1/N only once it is small
             return round_up(max(particles * ratio, _FEWEST))
         particles = int(particles * min(ratio, 8))

@@ -31,7 +31,7 @@ def parser() -> argparse.ArgumentParser:
     sampling.add_argument("--warmup", type=int, default=1500, help="discarded from each chain (default: %(default)s)")
     sampling.add_argument("--chains", type=int, default=2, help="default: %(default)s")
     sampling.add_argument(
-        "--particles", type=int, help="default: an exact filter, or enough for the likelihood's noise"
+        "--particles", type=int, help="run a bootstrap filter with so many (default: choose a filter and its size)"
     )
     sampling.add_argument("--seed", type=int, help="default: a new one, which is printed")
     sampling.add_argument(

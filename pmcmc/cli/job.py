@@ -5,8 +5,10 @@ import contextlib
 import secrets
 import time
 from pathlib import Path
+from typing import Any
 
 from pmcmc.chains import checkpoint
+from pmcmc.chains.chain import Plan
 from pmcmc.cli import models, output, samplers, series
 from pmcmc.posterior import Posterior
 from torchsmc.errors import check_count
@@ -22,9 +24,10 @@ def run(options: argparse.Namespace) -> None:
     y = series.load(options, model)
     output.prepare(folder, options.overwrite)
     started = time.perf_counter()
-    seed, particles = _earlier_choices(options.checkpoint)
+    seed, earlier = _earlier_choices(options.checkpoint)
     seed = seed if options.seed is None else options.seed
-    sampler = samplers.build(options.sampler, model, y, options.particles, seed, particles)
+    plan = Plan(options.draws, options.warmup, options.chains, seed, paths=0)
+    sampler = samplers.build(options.sampler, model, y, options.particles, plan, earlier)
     print(f"Model: {type(model).__name__}, on {len(y.dropna(how='all')):,} observations")
     print(f"Sampler: {samplers.describe(options.sampler, sampler)}; seed {seed}", flush=True)
 
@@ -62,9 +65,9 @@ def _is_in_checkpoint(posterior: Posterior, options: argparse.Namespace) -> bool
     return stored is not None and all(chain["done"] >= options.warmup + _draws(posterior) for chain in stored["chains"])
 
 
-def _earlier_choices(path: str | None) -> tuple[int, int | None]:
-    """The seed and the particle count of the run to resume, or else a new seed."""
+def _earlier_choices(path: str | None) -> tuple[int, dict[str, Any] | None]:
+    """The seed and the settings of the run to resume, or else a new seed."""
     if path is None or (stored := checkpoint.read(path)) is None:
         return secrets.randbelow(10**9), None
     print(f"Checkpoint: {path} holds {sum(chain['done'] for chain in stored['chains']):,} iterations")
-    return stored["seed"], stored["settings"].get("particles")
+    return stored["seed"], stored["settings"]

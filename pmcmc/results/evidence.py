@@ -61,8 +61,9 @@ def estimate(
     log_mass, mass_variance = log_prior_mass(space, seeds.stream(seed, "prior mass"))
 
     generator = generator_of("evidence", seed)
-    positions, log_proposal = _proposals(_positions(space, posterior), draws, generator)
-    target = Target(filter, y, inputs)
+    fitted = _positions(space, posterior)
+    positions, log_proposal = _proposals(fitted, draws, generator)
+    target = Target(filter, y, inputs).near(fitted.mean(0))
     bar = progress_bar(positions, unit="draw", delay=2, shown=progress)
     log_densities = [target.evaluate(position, new_keys(generator)).log_density for position in bar]
     log_weights = np.array(log_densities) - log_proposal - log_mass

@@ -1,5 +1,6 @@
 """The posterior density on the unconstrained scale, as NumPy functions."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -50,6 +51,7 @@ class Target:
     ) -> None:
         self.space = ParameterSpace(filter.model)
         self.exact = filter.is_exact
+        self.looks_ahead = filter.looks_ahead
         self.with_gradient = gradient
         if correlated:  # under any other threshold, a small change would shift all later times of resampling
             settings |= {"sort": True, "ess_threshold": 1.0}
@@ -61,6 +63,14 @@ class Target:
                 raise ModelError(f"Langevin moves need the score, so leave them out here. ({error})") from None
         self.key_count = max(self.likelihood.job.steps, 1) if correlated else 1
         self.prior = Prior(self.space)
+
+    def near(self, position: np.ndarray) -> "Target":
+        """The same target, at its steadiest around this position. Only a filter that looks ahead minds where it is."""
+        if not self.looks_ahead:
+            return self
+        twin = copy.copy(self)
+        twin.likelihood = self.likelihood.near(self.prior(position)[1])
+        return twin
 
     def evaluate(self, position: np.ndarray, keys: np.ndarray) -> Point:
         """One run of the filter, unless the prior already rules the position out."""
