@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pmcmc import choice
-from pmcmc.chains.chain import Draw, Plan, State
+from pmcmc.chains.chain import Draw, Kernel, Plan, State
 from pmcmc.moves.climb import Climb
 from pmcmc.moves.proposal import COORDINATE, LANGEVIN, Proposal
 from pmcmc.posterior import Posterior
@@ -20,6 +20,7 @@ from pmcmc.targets.target import Point, Target
 from torchsmc.errors import ModelError, warn
 from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.choice import falls_back
+from torchsmc.filters.particle.twisted.filter import TwistedFilter
 from torchsmc.model import Model
 
 _PATIENCE = 25  # in warm-up only, a lucky estimate that has held the chain this long is drawn again
@@ -35,7 +36,7 @@ _MOST_CLIMBING_SD_IF_FEW = 0.75  # so a climb pays only while it is cheap
 _ROUNDS_BEFORE_CLIMBING = 10  # of scouting, which give the climb its first scales
 _CLIMBING_RUNS = 5  # the most runs of the filter that the climb may take, for each iteration of warm-up
 _SHORTEST_CLIMBING_WARMUP = 100
-_ANCHORINGS = (32, 4, 2, 1)  # the anchor moves after a 32nd of the warm-up, a quarter and so on
+_ANCHORINGS = (32, 5, 2, 1)  # the anchor moves after a 32nd of the warm-up, a fifth and so on
 _ANCHORS_HELD = 32  # one for each chain; more chains would have to fit theirs again at every turn
 
 
@@ -168,7 +169,8 @@ def _refreshed(keys: np.ndarray, share: float, generator: np.random.Generator) -
 class _AnchoredKernel:
     """For a filter that looks ahead, which is steady only near the position that it has fitted itself to.
 
-    That is the state's "anchor". It follows the chain in warm-up and then stays, so that the kernel is a fixed one.
+    That is the state's "anchor", which in the later warm-up has the rows of the proposal's root below it. It follows
+    the chain in warm-up and then stays, so that the kernel is a fixed one.
     """
 
     def __init__(self, target: Target, warmup: int) -> None:
@@ -185,12 +187,18 @@ class _AnchoredKernel:
     def step(self, state: State, iteration: int, generator: np.random.Generator) -> Draw:
         proposal = Proposal(state["proposal"])
         if iteration in self.moves:
-            state["anchor"] = proposal.centre if iteration > 2 * proposal.scouting else state["point"]["position"]
+            fitted = iteration > max(proposal.scouting, self.warmup // 3)
+            state["anchor"] = np.vstack([proposal.centre, proposal.root]) if fitted else state["point"]["position"]
         kernel = self._near(state["anchor"].tobytes()) if "anchor" in state else self.first
         return kernel.step(state, iteration, generator)
 
     def _kernel_near(self, anchor: bytes) -> _Kernel:
-        return _Kernel(self.target.near(np.frombuffer(anchor)), self.warmup)
+        position, *root = np.frombuffer(anchor).reshape(-1, self.space.size)
+        return _Kernel(self.target.near(position, np.array(root) if root else None), self.warmup)
+
+
+def _kernel_on(target: Target, warmup: int) -> Kernel:
+    return _AnchoredKernel(target, warmup) if target.looks_ahead else _Kernel(target, warmup)
 
 
 class PMMH(Sampler):
@@ -222,24 +230,18 @@ class PMMH(Sampler):
 
     def with_chosen_filter(self, y: Any, inputs: Any, plan: Plan, earlier: Mapping[str, Any] | None) -> "PMMH":
         """The same sampler on the filter that suits these data, or on that of the `earlier` settings of a run."""
-
-        def pilot(filter: Filter, short: Plan) -> Posterior:
-            sizes = {"draws": short.draws, "warmup": short.warmup, "chains": short.chains}
-            return PMMH(filter).sample(y, inputs=inputs, **sizes, seed=short.seed, progress=False)
-
         options = {"correlated": self.correlated, "may_look_ahead": not (self.correlated or self.langevin)}
         filter = None if earlier is None else choice.as_before(self.model, earlier)
-        filter = filter or choice.Chooser(self.model, y, inputs, plan, pilot, **options).choose()
+        filter = filter or choice.Chooser(self.model, y, inputs, plan, _kernel_on, **options).choose()
         return PMMH(filter, correlated=self.correlated, langevin=self.langevin)
 
     def settings(self) -> dict[str, Any]:
         """Every option that affects the draws."""
         return super().settings() | {"correlated": self.correlated, "langevin": self.langevin}
 
-    def kernel(self, y: Any, inputs: Any, warmup: int) -> _Kernel | _AnchoredKernel:
+    def kernel(self, y: Any, inputs: Any, warmup: int) -> Kernel:
         """The Markov transition for these data."""
-        target = Target(self.filter, y, inputs, gradient=self.langevin, correlated=self.correlated)
-        return (_AnchoredKernel if target.looks_ahead else _Kernel)(target, warmup)
+        return _kernel_on(Target(self.filter, y, inputs, gradient=self.langevin, correlated=self.correlated), warmup)
 
     def advice_if_stuck(self) -> str:
         """A lucky estimate of the likelihood is what usually holds a chain, if there is any noise."""
@@ -254,12 +256,13 @@ class PMMH(Sampler):
         position = kernel.space.unconstrain(posterior.mean()).numpy()
         sd = kernel.target.near(position).noise(position, generator)
         particles = self.filter.particles
-        if self.filter.looks_ahead and falls_back(self.filter, posterior.y, posterior.inputs, posterior.mean()):
+        if isinstance(self.filter, TwistedFilter) and falls_back(
+            self.filter, posterior.y, posterior.inputs, posterior.mean()
+        ):
             particles = self.filter.blind_particles
             warn(
                 f"Looking ahead does not help {type(self.model).__name__} at the posterior mean, so a bootstrap filter "
                 f"with {particles:,} particles ran instead. The draws are valid. PMMH(model) would choose their number."
             )
-        diagnostics.check_noise(
-            sd, particles, diagnostics.CORRELATED_NOISE if self.correlated else diagnostics.IDEAL_NOISE
-        )
+        ideal = diagnostics.CORRELATED_NOISE if self.correlated else diagnostics.IDEAL_NOISE
+        diagnostics.check_noise(sd, particles, ideal)

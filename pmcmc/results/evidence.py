@@ -63,7 +63,7 @@ def estimate(
     generator = generator_of("evidence", seed)
     fitted = _positions(space, posterior)
     positions, log_proposal = _proposals(fitted, draws, generator)
-    target = Target(filter, y, inputs).near(fitted.mean(0))
+    target = Target(filter, y, inputs).around(fitted)
     bar = progress_bar(positions, unit="draw", delay=2, shown=progress)
     log_densities = [target.evaluate(position, new_keys(generator)).log_density for position in bar]
     log_weights = np.array(log_densities) - log_proposal - log_mass

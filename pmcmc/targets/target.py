@@ -17,6 +17,7 @@ from torchsmc.gradients.score import Scorer
 _START_SPREAD = 0.3  # as a share of the prior's reach
 _START_FALL = 10.0  # nats a parameter by which a start may lie below the model's own values
 _START_ATTEMPTS = 100
+_AXIS_LENGTH = 1.5  # standard deviations to either side
 
 
 class Point(NamedTuple):
@@ -64,13 +65,27 @@ class Target:
         self.key_count = max(self.likelihood.job.steps, 1) if correlated else 1
         self.prior = Prior(self.space)
 
-    def near(self, position: np.ndarray) -> "Target":
-        """The same target, at its steadiest around this position. Only a filter that looks ahead minds where it is."""
+    def near(self, position: np.ndarray, root: np.ndarray | None = None) -> "Target":
+        """The same target, at its steadiest about this position, over the covariance `root @ root.T` if that is given.
+
+        Only a filter that looks ahead minds where it is.
+        """
         if not self.looks_ahead:
             return self
+        offsets = () if root is None else _AXIS_LENGTH * root.T
+        axes = [(self.prior(position + offset)[1], self.prior(position - offset)[1]) for offset in offsets]
         twin = copy.copy(self)
-        twin.likelihood = self.likelihood.near(self.prior(position)[1])
+        twin.likelihood = self.likelihood.near(
+            self.prior(position)[1], [ends for ends in axes if np.isfinite(ends).all()]
+        )
         return twin
+
+    def around(self, positions: np.ndarray) -> "Target":
+        """`near` the mean of these draws `[count, size]`, and over their covariance."""
+        if not self.looks_ahead:
+            return self
+        variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(positions, rowvar=False, bias=True)))
+        return self.near(positions.mean(0), directions * np.sqrt(variances.clip(min=0)))
 
     def evaluate(self, position: np.ndarray, keys: np.ndarray) -> Point:
         """One run of the filter, unless the prior already rules the position out."""

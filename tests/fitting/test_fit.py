@@ -176,7 +176,7 @@ def test_running_out_of_iterations_warns(capsys):
 
 def test_what_cannot_be_fitted():
     with pytest.raises(TypeError, match="takes a filter"):
-        fit(Counts(), [1.0])
+        fit(Counts, [1.0])
     with pytest.raises(ModelError, match="no parameter"):
         fit(BootstrapFilter(model_of()), [1.0])
     with pytest.raises(ValueError, match="no observations"):

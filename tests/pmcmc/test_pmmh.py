@@ -201,7 +201,7 @@ def test_a_rejection_keeps_the_estimate():
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda: pmcmc.PMMH(Arrivals()), TypeError, "takes a filter"),
+        (lambda: pmcmc.PMMH(Arrivals), TypeError, "takes a filter"),
         (lambda: pmcmc.PMMH(torchsmc.LiuWestFilter(Arrivals())), TypeError, "learns the parameters itself"),
         (lambda: pmcmc.PMMH(torchsmc.KalmanFilter(torchsmc.models.AR1Noise()), correlated=True), ValueError, "Drop"),
         (lambda: short(sampler(model_of())), torchsmc.ModelError, "no parameter to learn"),

@@ -44,18 +44,22 @@ class Likelihood:
             self.task = filter.bind(y, inputs=inputs).with_job(**settings)
         self.job = self.task.job
         self.space = space
-        self._evaluate = self.task.evaluator()
+        self.evaluate = self.task.evaluator()
         self._flat = FlatParams(self.job.params, space.params)
 
     def __call__(self, values: np.ndarray, keys: np.ndarray) -> float:
         """At natural-scale `values`, laid out as by `space.flatten`, with uint64 `keys` `[1]` or `[T]`."""
-        totals, stopped = self._evaluate(self._flat.with_values(values), self._run_keys(keys))
+        totals, stopped = self.evaluate(self._flat.with_values(values), self._run_keys(keys))
         return self._total(totals, stopped, values, keys)
 
-    def near(self, values: np.ndarray) -> "Likelihood":
-        """The same function, from a filter that has fitted itself to these values and not to the model's own."""
+    def near(self, values: np.ndarray, axes: Iterable[tuple[np.ndarray, np.ndarray]]) -> "Likelihood":
+        """For a filter that looks ahead: the same function, steadiest at `values` and between the `axes`' ends."""
+        keys = self.job.keys[0]
+        task: Any = self._at(values, keys)
         twin = copy.copy(self)
-        twin._evaluate = self._at(values, self.job.keys[0]).evaluator()  # noqa: SLF001
+        twin.evaluate = task.evaluator(
+            [(self._at(ahead, keys).job, self._at(behind, keys).job) for ahead, behind in axes]
+        )
         return twin
 
     def _at(self, values: np.ndarray, keys: np.ndarray) -> Task:

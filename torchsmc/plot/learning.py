@@ -98,7 +98,8 @@ def bayes_factors(
 
 def model_probabilities(comparison: Comparison, *, pick: Pick = None, ax: "Axes | None" = None) -> "Axes":
     """The posterior probabilities of the models at each time, stacked. `pick` selects one run from a batch."""
-    shares = {plain(name): one_series(values, pick) for name, values in _checked(comparison).probabilities.items()}
+    _checked(comparison).check_sequential()
+    shares = {plain(name): one_series(values, pick) for name, values in comparison.probabilities.items()}
     ax = axes_for(ax)
     times = time_axis(comparison.index, _steps(comparison))
     ax.stackplot(times, *shares.values(), labels=shares, colors=_colours(len(shares)), edgecolor="w", linewidth=0.2)

@@ -11,8 +11,10 @@ import pandas as pd
 import pytest
 import torch
 
+import torchsmc
 from pmcmc import Posterior
 from pmcmc.chains import checkpoint
+from pmcmc.choice import Chooser
 from pmcmc.cli import main, output, samplers
 from tests.pmcmc.chains.test_checkpoint import interrupt_at, progress_in
 from tests.pmcmc.support import Y, assert_same
@@ -47,7 +49,7 @@ def test_the_results_are_printed_and_written(folder, capsys):
     assert command() == 0
     printed = capsys.readouterr().out
     assert "Mine, on 7 observations" in printed
-    assert "BootstrapFilter (100 particles)" in printed
+    assert "TwistedFilter (16 particles)" in printed
     assert "r_hat" in printed
     assert {path.name for path in (folder / "pmcmc-results").iterdir()} == set(output.FILES)
     draws = pd.read_csv("pmcmc-results/draws.csv")
@@ -58,12 +60,12 @@ def test_the_results_are_printed_and_written(folder, capsys):
 
 @pytest.mark.usefixtures("no_figure")
 def test_a_run_resumes_with_its_own_seed_and_particle_count(folder, monkeypatch, capsys):
-    monkeypatch.setattr(samplers, "_enough_particles", lambda *_: 123)
+    monkeypatch.setattr(Chooser, "choose", lambda self: torchsmc.BootstrapFilter(self.model, 123))
     interrupt_at(monkeypatch, 60)
     assert command("mine.py:Mine", "--checkpoint", "run") == 130
     assert not list((folder / "pmcmc-results").iterdir())
     seed = capsys.readouterr().out.split("seed ")[1].split()[0]
-    monkeypatch.delattr(samplers, "_enough_particles")
+    monkeypatch.delattr(Chooser, "choose")
     assert command("mine.py:Mine", "--checkpoint", "run") == 0
     assert command("mine.py:Mine", "--seed", seed, "--particles", "123", "--output", "whole") == 0
     assert_same(saved(), saved("whole"))

@@ -1,5 +1,6 @@
 """Compiles a small deterministic torch function, for the places where eager torch's overhead would show."""
 
+import threading
 from collections.abc import Callable
 
 import numpy as np
@@ -32,12 +33,17 @@ def compile_function(function: Callable[[Tensor], Tensor], example: Tensor) -> C
     call = jit.function(kernel.code)
     slots = list(kernel.slots)
     captured = [tensor.to(torch.float64, copy=True).numpy() for tensor in tracer.captured]
+    size = example.numel()
+    local = threading.local()
 
     def compiled(flat: np.ndarray) -> np.ndarray:
-        fixed = np.concatenate([np.reshape(flat, example.numel()), *captured], dtype=np.float64)
-        out = np.empty(len(outputs))
-        frame = make_frame(slots, {FIXED: fixed, "out": out})
-        call(frame.ctypes.data, 0)
-        return out
+        if not hasattr(local, "frame"):
+            local.fixed = np.concatenate([np.zeros(size), *captured])
+            local.out = np.empty(len(outputs))
+            local.frame = make_frame(slots, {FIXED: local.fixed, "out": local.out})
+            local.address = local.frame.ctypes.data
+        local.fixed[:size] = np.reshape(flat, size)
+        call(local.address, 0)
+        return local.out.copy()
 
     return compiled

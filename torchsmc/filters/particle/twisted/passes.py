@@ -79,6 +79,13 @@ def find(job: Job, run: Run) -> Found:
     return _of_runs(in_groups(_borrowing, everyone[distinct]), everyone[places.ravel()])
 
 
+@torch.no_grad()
+def one_turn(job: Job, run: Run, nodes: Nodes) -> Nodes:
+    """Where one backward and one forward pass take nodes that were found at other values of the parameters."""
+    job = for_fitting(job)
+    return _moved(job, run, nodes, *_fit(job, run, nodes))
+
+
 def for_fitting(job: Job) -> Job:
     """The job on the passes' own random numbers, with one run for all those that differ in nothing else."""
     rows, params, cloud = tree_map(Tensor.detach, (job.rows, dict(job.params), job.cloud))
@@ -108,7 +115,7 @@ def _from_pilot(job: Job, run: Run, centred: bool) -> Found:
             break
         part = job.select(moving)
         old = latest
-        latest = _attempt(part, run, _moved(part, run, latest))
+        latest = _attempt(part, run, _moved(part, run, old.nodes, old.twists, old.usable))
         held = _of_runs(best, moving)
         best = _updated(best, moving, _either(_merit(latest) < _merit(held) - _MERIT_NOISE, held, latest))
         moving, latest = _of_runs((moving, latest), _is_far(old.nodes, latest.nodes) | _has_gained(old, latest))
@@ -156,25 +163,29 @@ def _either(first: Tensor, one: Any, other: Any) -> Any:
 
 
 def _attempt(job: Job, run: Run, nodes: Nodes) -> _Attempt:
-    """Fit the twists on these nodes, and try them."""
+    twists, usable = _fit(job, run, nodes)
+    return _Attempt(nodes, twists, usable, pilot.try_twists(job, run, twists))
+
+
+def _fit(job: Job, run: Run, nodes: Nodes) -> tuple[Twist, Tensor]:
     outcome = run(backward_job(job, nodes))
     failed = outcome.stopped >= 0
     fitted: Fitted = tree_map(lambda leaf: leaf.masked_fill(aligned(failed, leaf), 0.0).flip(1), outcome.mean)
     twists = Twist(nodes.centre.expand_as(fitted.slope), fitted.slope.to(job.dtype), fitted.root.to(job.dtype))
-    return _Attempt(nodes, twists, fitted.usable > 0.5, pilot.try_twists(job, run, twists))
+    return twists, fitted.usable > 0.5
 
 
 def _merit(attempt: _Attempt) -> Tensor:
     return (attempt.trial.log_likelihood - attempt.trial.unevenness).nan_to_num(-math.inf)
 
 
-def _moved(job: Job, run: Run, old: _Attempt) -> Nodes:
+def _moved(job: Job, run: Run, old: Nodes, twists: Twist, usable: Tensor) -> Nodes:
     """The nodes to which the twists lead. Those at which the model broke down stay, and draw together."""
-    outcome = run(forward_job(job, twisted_rows(job.rows, old.twists), old.nodes))
+    outcome = run(forward_job(job, twisted_rows(job.rows, twists), old))
     new = tree_map(lambda leaf: leaf.to(job.dtype), outcome.mean)
-    usable = old.usable & (outcome.stopped < 0)[:, None] & (new.spread + new.whitener).sum((-2, -1)).isfinite()
-    centre, spread, whitener = old.nodes
-    return new if usable.all() else _either(usable, new, Nodes(centre, spread * _RETREAT, whitener / _RETREAT))
+    usable = usable & (outcome.stopped < 0)[:, None] & (new.spread + new.whitener).sum((-2, -1)).isfinite()
+    retreated = Nodes(old.centre, old.spread * _RETREAT, old.whitener / _RETREAT)
+    return new if usable.all() else _either(usable, new, retreated)
 
 
 def _has_gained(old: _Attempt, new: _Attempt) -> Tensor:

@@ -1,27 +1,24 @@
 """A twisted filter bound to its data: a bootstrap filter's job, which is twisted when it runs."""
 
 import functools
-import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 
 from torchsmc import engines
-from torchsmc.engines import Evaluator, Job, Outcome, Repeater
+from torchsmc.engines import Evaluator, Job, Outcome
 from torchsmc.errors import warn
 from torchsmc.filters import collapse
 from torchsmc.filters.particle.bootstrap import Bootstrap
 from torchsmc.filters.particle.twisted import passes
 from torchsmc.filters.particle.twisted.backward import backward_job
+from torchsmc.filters.particle.twisted.evaluator import Drift, TwoPasses, stride
 from torchsmc.filters.particle.twisted.recipe import twisted_job, twisted_rows, untwisted
 from torchsmc.filters.task import Task
 from torchsmc.gradients import execution
 from torchsmc.gradients.estimators import Estimator
-
-_UNEVENNESS_A_STRIDE = 0.02  # a thirtieth of what calls for resampling
-_LONGEST_STRIDE = 16
 
 
 def execute(task: Task, estimator: Estimator | None = None, strict: bool = False) -> Outcome:
@@ -55,36 +52,21 @@ class TwistedTask(Task):
         """The task with enough particles to do without twists."""
         return replace(self, job=replace(self.job, particles=max(self.job.particles, self.blind_particles)))
 
-    def evaluator(self) -> Evaluator:
-        """The nodes stay where the task's own parameters put them, and each call fits its twists on those.
+    def evaluator(self, axes: Sequence[tuple[Job, Job]] = ()) -> Evaluator:
+        """Each call fits its twists on the nodes of the task's own parameters.
 
-        Far away, a twist may throw particles where the model breaks down. A blind run then answers, and so decides
-        whether the model is at fault.
+        The nodes follow the parameters along the `axes`, each of which is the job at two values on opposite sides.
         """
         blind = functools.cache(Task(self.batch, self.blind().job, self.engine).evaluator)
         if not self.job.steps or not (found := self._find()).helps.any():
             return blind()
-        fitting = backward_job(passes.for_fitting(self.job), found.nodes)
-        twisted = replace(self._twisted(found), stride=_stride(found, self.job.steps))
-        fitter = self._prepare(fitting)
-        runner = self._prepare(twisted)
-        helped = slice(None) if found.helps.all() else found.helps.numpy(force=True)
-
-        def make() -> Evaluator:
-            backward = fitter.repeater(fitting)
-            forward = runner.repeater(twisted)
-
-            def evaluate(flat: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-                if backward(flat, fitting.keys)[1].max() < 0:
-                    _hand_over(backward, forward, helped)
-                    totals, stopped = forward(flat, keys)
-                    if not math.isnan(totals.sum()):
-                        return totals, stopped
-                return blind()(flat, keys)
-
-            return evaluate
-
-        return engines.for_any_thread(make)
+        drift = Drift(self.job, self._run, found.nodes, axes) if axes else None
+        backward = backward_job(passes.for_fitting(self.job), found.nodes)
+        forward = replace(self._twisted(found), stride=stride(found, self.job.steps))
+        makers = [functools.partial(self._prepare(job).repeater, job) for job in (backward, forward)]
+        return engines.for_any_thread(
+            lambda: TwoPasses(makers[0](), makers[1](), lambda flat, keys: blind()(flat, keys), found, drift)
+        )
 
     def _find(self) -> passes.Found:
         return passes.find(self.job, self._run)
@@ -128,21 +110,3 @@ class TwistedTask(Task):
                     f"log-likelihood is worthless: further runs {collapse.describe_noise(noise)}. Look for parameters "
                     "that miss the data, or use more particles."
                 )
-
-
-def _stride(found: passes.Found, steps: int) -> int:
-    """The steps in which the weights grow only a little uneven."""
-    if not found.helps.all():
-        return 1
-    rate = max(float(found.unevenness.max()) / steps, _UNEVENNESS_A_STRIDE / _LONGEST_STRIDE)
-    return math.ceil(_UNEVENNESS_A_STRIDE / rate)
-
-
-def _hand_over(backward: Repeater, forward: Repeater, runs: slice | np.ndarray) -> None:
-    """Write the twists of these runs, which were fitted from x_T down to x_0, into the filter's rows."""
-    fitted = backward.mean
-    rows = forward.rows
-    rows.twist.slope[runs] = fitted.slope[runs, -2::-1]
-    rows.twist.root[runs] = fitted.root[runs, -2::-1]
-    rows.before.slope[runs, 0] = fitted.slope[runs, -1]
-    rows.before.root[runs, 0] = fitted.root[runs, -1]
