@@ -18,7 +18,7 @@ with (ROOT / "torchsmc/data/sp500_daily_1990_2022.csv").open() as file:
 RETURNS = 100 * np.diff(np.log(_closes))
 
 LIKELIHOODS = {"likelihood": (2000, 0.5), "always": (2000, 1.0), "small": (200, 0.5)}  # particles, ESS threshold
-PMMH_PARTICLES, PMMH_WARMUP, PMMH_DRAWS = 500, 1000, 5000
+PMMH_PARTICLES = 500
 GIBBS_PARTICLES, SMOOTHING_PARTICLES, SMOOTHING_PATHS = 100, 1000, 1000
 SMC2_PARTICLES, SMC2_STATE_PARTICLES, ONLINE_PARTICLES = 200, 100, 10_000
 
@@ -43,6 +43,22 @@ def timed(run, repeats, warm_up=True):
         values.append(float(run(seed)))
         seconds.append(time.perf_counter() - start)
     return {"seconds": float(np.median(seconds[warm_up:])), "values": values}
+
+
+def chain(start, draws):
+    """A sampler's draws by name, and the CPU time since `start`."""
+    seconds = time.process_time() - start
+    return {"seconds": seconds, "draws": {name: values.tolist() for name, values in draws.items()}}
+
+
+def figure(number):
+    """To three digits."""
+    return np.format_float_positional(number, 3, unique=False, fractional=False, trim="-")
+
+
+def against_target(ratio, target):
+    """The last two cells of a row."""
+    return f"{figure(ratio)} | " + ("" if target is None else f"{target:.3g}" + " (short)" * bool(ratio < target))
 
 
 def peak_megabytes():

@@ -3,7 +3,17 @@
 from typing import NamedTuple
 
 import torch
-from torch.distributions import Categorical, Normal, Poisson, StudentT, constraints
+from torch.distributions import (
+    AffineTransform,
+    Beta,
+    Categorical,
+    HalfNormal,
+    Normal,
+    Poisson,
+    StudentT,
+    TransformedDistribution,
+    constraints,
+)
 
 import torchsmc
 from benchmarks.job import START
@@ -28,6 +38,27 @@ class Leverage(torchsmc.Model):
 
     def observation(self, x, step):
         return Normal(self.mu, torch.exp(self.beta0 + self.beta1 * x))
+
+
+class Plain(torchsmc.Model):
+    """Stochastic volatility with a mean, under the default priors of stochvol. The state is the log variance."""
+
+    def __init__(self):
+        super().__init__()
+        persistence = TransformedDistribution(Beta(5.0, 1.5), AffineTransform(-1.0, 2.0))
+        self.mean = Param(0.0, Normal(0.0, 10_000.0))
+        self.level = Param(0.0, Normal(0.0, 100.0))
+        self.phi = Param(0.95, persistence, constraints.interval(-1.0, 1.0))
+        self.sigma = Param(0.2, HalfNormal(1.0))
+
+    def initial(self):
+        return Normal(self.level, self.sigma * (1 - self.phi**2).rsqrt())
+
+    def transition(self, x, step):
+        return Normal(self.level + self.phi * (x - self.level), self.sigma)
+
+    def observation(self, x, step):
+        return Normal(self.mean, torch.exp(x / 2))
 
 
 class HeavyTails(Leverage):

@@ -55,9 +55,10 @@ def plot(costs, path):
 
 
 def main():
+    print(f"Processor: {peers.processor()}\n")
     first_results()
     native = peers.run("variants", ["models", "sizes", "tensor_sizes", "lengths"])
-    narrow = peers.run("variants", ["models", "sizes"], environment={"TORCHSMC_CPU": "x86-64-v3"})
+    narrow = peers.run("variants", ["models", "sizes"], avx2_only=True)
     print("\n| Model, N=2000 | Native (ns) | AVX2 only (ns) |\n|---|--:|--:|")
     for name, cost in native["models"].items():
         print(f"| {name} | {cost:.1f} | {narrow['models'][name]:.1f} |")

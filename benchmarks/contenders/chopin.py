@@ -1,9 +1,6 @@
 """The `particles` package of Chopin and Papaspiliopoulos, in float64."""
 
 import functools
-import json
-import sys
-import time
 from collections import OrderedDict
 
 import numpy as np
@@ -38,7 +35,6 @@ class AR1Noise(state_space_models.StateSpaceModel):
         return distributions.Normal(x, np.sqrt(self.sigma2))
 
 
-LONGER = 5  # its PMMH adapts slowly, and a short chain would be unfair to it
 BOUNDS = {"beta1": (0, 50), "phi": (-1, 1), "rho": (-1, 1)}
 PRIOR = distributions.StructDist(
     {
@@ -104,38 +100,6 @@ def smc2():
     return job.timed(run, 1, warm_up=False)
 
 
-def pmmh():
-    """The package's adaptive PMMH would need hours, so its cost and its mixing are measured apart.
-
-    The cost is that of its filter, times the number of filter runs. For the mixing, the same sampler runs at full
-    length and reads each estimate from standard input, where the caller answers with a filter of the same size.
-    """
-
-    class Borrowing(mcmc.PMMH):
-        def compute_post(self):
-            self.prop.lpost[0] = self.prior.logpdf(self.prop.theta)[0]
-            if np.isfinite(self.prop.lpost[0]):
-                print(json.dumps({"ask": {name: self.prop.theta[name][0] for name in job.START}}), flush=True)
-                self.prop.lpost[0] += float(sys.stdin.readline())
-
-    options = {"ssm_cls": LeverageSV, "prior": PRIOR, "data": job.RETURNS, "Nx": job.PMMH_PARTICLES}
-    options["rw_cov"] = np.diag(np.square([0.104, 0.010, 0.017, 0.004, 0.067]))  # the paper's steps, in name order
-    np.random.seed(0)
-    sampler = Borrowing(niter=LONGER * (job.PMMH_WARMUP + job.PMMH_DRAWS), theta0=record(job.START), **options)
-    asked, compute = [], sampler.compute_post
-    sampler.compute_post = lambda: (compute(), asked.append(np.isfinite(sampler.prop.lpost[0])))
-    sampler.run()
-    filtered(0, job.PMMH_PARTICLES)
-    start = time.process_time()
-    for seed in range(10):
-        filtered(seed, job.PMMH_PARTICLES)
-    seconds = (time.process_time() - start) / 10 * sum(asked)
-    return {
-        "seconds": seconds,
-        "draws": {name: sampler.chain.theta[name][LONGER * job.PMMH_WARMUP :].tolist() for name in job.START},
-    }
-
-
 if __name__ == "__main__":
     jobs = {name: functools.partial(likelihood, *size) for name, size in job.LIKELIHOODS.items()}
-    job.main(jobs | {function.__name__: function for function in (smoothing, gibbs, smc2, pmmh)})
+    job.main(jobs | {function.__name__: function for function in (smoothing, gibbs, smc2)})

@@ -16,9 +16,7 @@
 #define LANES 4
 #endif
 
-#ifndef CHAINS
 #define CHAINS 4  // independent vectors side by side, so that none waits for its own last result
-#endif
 #define EACH_CHAIN _Pragma("GCC unroll 8") for (int k = 0; k < CHAINS; k++)
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 
@@ -86,8 +84,8 @@ static void fill_noise(void) {
     EACH_CHAIN ratio[k] = (floats)((words)bits[k] - ((words)exponent[k] << 23));
     EACH_CHAIN ratio[k] = (ratio[k] - 1) / (ratio[k] + 1);
     EACH_CHAIN square[k] = ratio[k] * ratio[k];
-    EACH_CHAIN radius[k] = ratio[k] * (-4 + square[k] * (-1.3333355f + square[k] * (-.7995508f - square[k] * .5974346f)));
-    EACH_CHAIN radius[k] -= __builtin_convertvector(exponent[k], floats) * 1.38629436f;
+    EACH_CHAIN radius[k] = -4 + square[k] * (-1.3333355f + square[k] * (-.7995508f - square[k] * .5974346f));
+    EACH_CHAIN radius[k] = ratio[k] * radius[k] - __builtin_convertvector(exponent[k], floats) * 1.38629436f;
     EACH_CHAIN {
       floats root;
       EACH_LANE root[lane] = sqrtf(radius[k][lane]);
@@ -128,6 +126,7 @@ static float move(floats *x, int t, float shift) {
   float pull = t ? rho * (y[t - 1] - mu) : 0;
   float spread = t ? sqrtf(1 - rho * rho) : 1 / sqrtf(1 - phi * phi);
   float half_square = .5f * (y[t] - mu) * (y[t] - mu);
+  float offset = shift + beta0;
   floats tops = (floats){0} - 1e30f;
   fill_noise();
   for (int i = 0; i < VECTORS; i += CHAINS) {
@@ -140,7 +139,7 @@ static float move(floats *x, int t, float shift) {
     floats precision[CHAINS];
     EACH_CHAIN precision[k] = -2 * beta0 - 2 * beta1 * x[i + k];
     exponentiate(precision);
-    EACH_CHAIN log_weights[i + k] = log_weights[i + k] - (shift + beta0) - beta1 * x[i + k] - half_square * precision[k];
+    EACH_CHAIN log_weights[i + k] = log_weights[i + k] - offset - beta1 * x[i + k] - half_square * precision[k];
     EACH_CHAIN tops = larger(tops, log_weights[i + k]);
   }
   float top = tops[0];
@@ -196,5 +195,5 @@ int main(void) {
     seconds[i] = (double)(clock() - start) / CLOCKS_PER_SEC;
   }
   qsort(seconds, REPEATS, sizeof *seconds, ascending);
-  printf("{\"seconds\": %g, \"values\": [%.2f]}\n", seconds[REPEATS / 2] * ASKED / N, mean);
+  printf("{\"likelihood\": {\"seconds\": %g, \"values\": [%.2f]}}\n", seconds[REPEATS / 2] * ASKED / N, mean);
 }

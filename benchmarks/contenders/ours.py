@@ -11,6 +11,7 @@ import torchsmc
 from benchmarks import job, models
 
 Y = torch.tensor(job.RETURNS, dtype=torch.float32)
+POSTERIORS = 3  # one short chain gives only a rough effective sample size
 
 
 def bootstrap(particles, threshold=0.5, **options):
@@ -62,13 +63,16 @@ def smc2():
     return job.timed(lambda seed: sampler(job.AR1_NOISE, seed=seed).log_evidence, 3)
 
 
-def pmmh():
-    """Warm-up and diagnostics are included; imports and compiling are not."""
-    sampler = pmcmc.PMMH(torchsmc.BootstrapFilter(models.Leverage(), job.PMMH_PARTICLES))
-    sampler.sample(Y, draws=10, warmup=0, chains=1, progress=False)
-    start = time.process_time()
-    posterior = sampler.sample(Y, draws=job.PMMH_DRAWS, warmup=job.PMMH_WARMUP, chains=1, seed=0, progress=False)
-    return {"seconds": time.process_time() - start, "draws": {name: posterior[name][0].tolist() for name in posterior}}
+def posterior(make_model):
+    """Whole default calls, each with a new sampler that makes its own choices. The first only compiles."""
+    model = make_model()
+
+    def chain(seed):
+        start = time.process_time()
+        draws = pmcmc.PMMH(model).sample(job.RETURNS, chains=1, seed=seed, progress=False)
+        return job.chain(start, {name: draws[name][0] for name in draws})
+
+    return [chain(seed) for seed in range(1 + POSTERIORS)][1:]
 
 
 def online(method, **options):
@@ -102,7 +106,9 @@ def kalman(graph=False):
 
 
 JOBS = {name: functools.partial(likelihood, *size) for name, size in job.LIKELIHOODS.items()}
-JOBS |= {run.__name__: run for run in (score, soft, smoothing, gibbs, smc2, pmmh, chains, batch, large, kalman)}
+JOBS |= {run.__name__: run for run in (score, soft, smoothing, gibbs, smc2, chains, batch, large, kalman)}
+JOBS["leverage"] = functools.partial(posterior, models.Leverage)
+JOBS["plain"] = functools.partial(posterior, models.Plain)
 JOBS["kalman_graph"] = functools.partial(kalman, graph=True)
 JOBS["liu_west"] = functools.partial(online, torchsmc.LiuWestFilter, shrinkage=0.98)
 JOBS["storvik"] = functools.partial(online, torchsmc.StorvikFilter)
