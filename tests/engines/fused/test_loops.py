@@ -1,4 +1,4 @@
-"""Passes and shortcuts, which processors without AVX-512 get, change no result."""
+"""Passes and shortcuts change no result."""
 
 import math
 
@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.engines.support import fused
-from torchsmc.engines.fused.codegen import loops, processor
+from torchsmc.engines.fused.codegen import loops
 from torchsmc.engines.fused.codegen.kernel import instructions
 from torchsmc.engines.fused.codegen.weights import BLOCK
 from torchsmc.engines.fused.graph import F32, Graph, Level
@@ -59,5 +59,4 @@ def test_a_chain_is_cut_where_one_value_crosses():
     moved = x.call("exp") * x + (x * 2).call("exp")
     outputs = [moved, (moved * 3).call("exp") * moved]
     passes = loops.lay_out(outputs, instructions(outputs)).passes
-    expected = [([], [])] if processor.has_avx512() else [([], [moved]), ([moved], [])]
-    assert [(part.given, part.kept) for part in passes] == expected
+    assert [(part.given, part.kept) for part in passes] == [([], [moved]), ([moved], [])]

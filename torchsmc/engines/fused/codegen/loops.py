@@ -1,8 +1,8 @@
 """How a sweep is laid out in loops: how many particles at a time, and in how many passes over them.
 
 An exponential is a chain of a dozen operations that each wait for the last, so the processor is busy only if several
-vectors go side by side. AVX-512 has the registers for eight. With fewer registers four must do, and a loop is kept to
-one such chain, which is short enough for the processor to overlap it with the next iteration.
+vectors go side by side. A longer chain would spill them from the registers, and keep the processor from overlapping
+one iteration with the next. So each loop gets one such chain, and hands its results to the next through memory.
 """
 
 import itertools
@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from torchsmc.engines.fused.codegen import processor, random, shortcuts
-from torchsmc.engines.fused.codegen.weights import LANES, WIDE
+from torchsmc.engines.fused.codegen.weights import CHAINS, LANES
 from torchsmc.engines.fused.graph import F64, Level, Scalar, reachable
 
 _LOADED = frozenset({"read", "normal", "uniform"})
@@ -18,8 +18,6 @@ _ARITHMETIC = frozenset({"cast", "add", "sub", "mul", "div", "neg", "abs", "sqrt
 CHEAP = _LOADED | _ARITHMETIC | {"lt", "le", "eq", "ne", "and", "or", "xor", "where"}
 """The operations that take about one instruction."""
 # Sizes in instructions, with those on float64 counted twice. From each on, a narrower loop does better.
-_TINY = 120
-_SMALL = 250
 _MEDIUM = 800
 _LARGE = 3000
 
@@ -48,11 +46,10 @@ def lay_out(outputs: Sequence[Scalar], instructions: int) -> Layout:
     if size >= _MEDIUM:
         narrow = LANES if size < _LARGE else LANES // 2
         return undivided(nodes, narrow, narrow)
-    if processor.has_avx512():
-        return undivided(nodes, 2 * WIDE if size < _TINY else WIDE if size < _SMALL else WIDE // 2, LANES)
     varying = [node for node in nodes if node.level == Level.PARTICLE]
     needs_room = any(node.kind == F64 or node.op in random.SAMPLERS for node in varying)
-    return Layout(_passes(varying, outputs), LANES if needs_room else 2 * LANES, LANES)
+    chains = CHAINS // 2 if needs_room else CHAINS
+    return Layout(_passes(varying, outputs), chains * processor.lanes(), LANES)
 
 
 def undivided(nodes: list[Scalar], wide: int, narrow: int) -> Layout:

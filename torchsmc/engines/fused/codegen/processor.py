@@ -68,8 +68,13 @@ def has(feature: str) -> bool:
 
 
 def has_avx512() -> bool:
-    """Whether kernels may use AVX-512, whose registers hold four times as much as AVX2's or NEON's."""
+    """Whether kernels may use AVX-512."""
     return has("avx512f")
+
+
+def lanes() -> int:
+    """How many float32 fill a register. Narrower registers than AVX2's are used in pairs."""
+    return 16 if has_avx512() else 8
 
 
 @functools.cache

@@ -1,7 +1,8 @@
 """Operations without their care for NaN, infinity and overflow, and a check of whether that care was needed.
 
-Without AVX-512's masks and scaling instruction, the care is a large part of a small model's work. So a sweep first does
-without it, and hands the rest of its block to a careful loop as soon as a vector fails the check.
+That care is a large part of a small model's work, most of all without AVX-512's masks and scaling instruction. So a
+sweep first does without it, and hands the rest of its block to a careful loop as soon as a vector fails the check.
+The checks merge their lanes down to one register before they compare.
 """
 
 import functools
@@ -10,11 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchsmc.engines.fused.codegen import maths, random
+from torchsmc.engines.fused.codegen import maths, processor, random
 from torchsmc.engines.fused.codegen.ir import Code, Value
 from torchsmc.engines.fused.graph import BOOL, FLOATS, NUMPY, Scalar
-
-_CHECKED_LANES = 8  # lanes are merged down to one AVX2 register before they are compared
 
 
 def are_safe(nodes: Sequence[Scalar]) -> bool:
@@ -53,15 +52,15 @@ class Shortcuts:
 
     def _exp(self, x: Value) -> Value:
         result, exponent = maths.exp_of_moderate(x)
-        squares = (exponent * exponent).reduce(Value.__add__, _CHECKED_LANES)
+        squares = (exponent * exponent).reduce(Value.__add__, processor.lanes())
         self._doubts.append(~(squares < np.finfo(NUMPY[x.kind]).minexp ** 2))
         return result
 
     def _log(self, x: Value) -> Value:
         self._assume_finite(x)
-        self._doubts.append(x.reduce(Value.at_most, _CHECKED_LANES) < np.finfo(NUMPY[x.kind]).tiny)
+        self._doubts.append(x.reduce(Value.at_most, processor.lanes()) < np.finfo(NUMPY[x.kind]).tiny)
         return maths.log_of_normal(x)
 
     def _assume_finite(self, x: Value) -> None:
-        total = x.reduce(Value.__add__, _CHECKED_LANES)
+        total = x.reduce(Value.__add__, processor.lanes())
         self._sums[x.kind] = total + self._sums[x.kind] if x.kind in self._sums else total

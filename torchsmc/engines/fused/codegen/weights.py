@@ -9,10 +9,10 @@ from torchsmc.engines.fused.graph import BOOL, F32, F64, I32, I64
 
 BLOCK = 2048
 """Particles are handled in blocks that stay in the processor's first cache. Threads share out whole blocks."""
-WIDE = 64
 LANES = 16
-"""Arrays of particles are padded to a multiple of LANES, with weight zero. Small loops take WIDE at a time,
-because one vector alone would leave the processor waiting for each result in turn."""
+"""Arrays of particles are padded to a multiple of LANES, with weight zero."""
+CHAINS = 4
+"""Small loops take this many registers of particles at a time. With one, the processor would wait for each result."""
 TOP, TOTAL, SQUARES, SCALE, STATISTICS = range(5)
 """What is known of each block. Its weights are exp(log weight - TOP); times SCALE, all blocks' are comparable."""
 _NORMAL_FLOOR = {F32: 1e-36, F64: 1e-300}
@@ -27,7 +27,7 @@ def exponentiate(kind: str) -> Code:
     log_weights, weights = (Array(pointer, kind) for pointer in code.arguments[:2])
     count = code.arguments[2]
     statistics = Array(code.arguments[3], F64)
-    wide, lanes = (WIDE, LANES) if processor.has_avx512() else (WIDE // 2, LANES // 2)
+    lanes = processor.lanes()
 
     def emit(vectors: Callable[[], Iterable[tuple[Value | int, int]]]) -> None:
         tops = code.variable(-math.inf, kind, LANES)
@@ -48,7 +48,7 @@ def exponentiate(kind: str) -> Code:
 
     for size in code.sizes(count, (LANES, 2 * LANES)):
         emit(lambda size=size: [(0, size)])
-    emit(lambda: code.vectors(0, count, wide, LANES))
+    emit(lambda: code.vectors(0, count, CHAINS * lanes, LANES))
     return code
 
 
