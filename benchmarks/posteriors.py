@@ -21,12 +21,14 @@ class Row(NamedTuple):
     peer: str
     against: str
     target: float | None
+    biased: tuple[str, ...] = ()  # where the peer is known to be off: a difference there is printed, and is no failure
 
 
 ROWS = [
     Row("release", "leverage", "release", f"torchsmc {peers.RELEASE}, N={job.PMMH_PARTICLES}", 10),
     Row("nuts", "leverage", "numpyro_nuts", "NumPyro's NUTS", None),
-    Row("svlsample", "leverage", "stochvol", "stochvol's `svlsample`, exact", None),
+    # When stochvol 3.2.9 estimates the mean under leverage, these two lie 0.3 sd from where NUTS and PMMH agree.
+    Row("svlsample", "leverage", "stochvol", "stochvol's `svlsample`, exact", None, biased=("mu", "beta0")),
     Row("svsample", "plain", "stochvol", "stochvol's `svsample`", 4),
 ]
 MODELS = {"leverage": "Leverage SV", "plain": "Plain SV"}
@@ -74,16 +76,18 @@ def measure(contender, model):
 
 
 def differences(row, theirs, ours):
-    """A sentence for each parameter on whose mean the two disagree."""
+    """Each parameter on whose mean the two disagree, with a sentence that says so."""
     for name, own in ours.estimates.items():
         other = theirs.estimates[name]
         if not abs(own.mean - other.mean) <= STANDARD_ERRORS * np.hypot(own.error, other.error):
-            yield f"{MODELS[row.model]}, {name}: {row.against} gives {other.mean:.4f}, and torchsmc {own.mean:.4f}."
+            means = f"{row.against} gives {other.mean:.4f}, and torchsmc {own.mean:.4f}"
+            yield name, f"{MODELS[row.model]}, `{name}`: {means}."
 
 
 def print_table(rows):
     """Measure and print the rows, and return the disagreements."""
     disagreements = []
+    notes = []
     print("| Smallest ESS for a CPU second | Against | Theirs | Ours | Ratio | Target |\n|---|---|--:|--:|--:|--:|")
     for row in rows:
         try:
@@ -92,7 +96,10 @@ def print_table(rows):
             print(f"Skipped {row.against}: {error}.", file=sys.stderr)
             continue
         ours = measure("ours", row.model)
-        disagreements += differences(row, theirs, ours)
+        for name, sentence in differences(row, theirs, ours):
+            (notes if name in row.biased else disagreements).append(sentence)
         verdict = job.against_target(ours.rate / theirs.rate, row.target)
         print(f"| {MODELS[row.model]} | {row.against} | {theirs} | {ours} | {verdict} |", flush=True)
+    if notes:
+        print("\nKnown differences:", *notes, sep="\n")
     return disagreements

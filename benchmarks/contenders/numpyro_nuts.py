@@ -11,7 +11,7 @@ from numpyro.infer import NUTS, init_to_value
 from benchmarks import job
 
 WARMUP = 500
-DRAWS = 2000
+DRAWS = 4000
 Y = jnp.asarray(job.RETURNS, jnp.float32)
 BOUNDS = {"beta1": {"low": 0.0}, "phi": {"low": -1.0, "high": 1.0}, "rho": {"low": -1.0, "high": 1.0}}
 PRIORS = {name: TruncatedNormal(centre, 1.0, **BOUNDS.get(name, {})) for name, centre in job.START.items()}

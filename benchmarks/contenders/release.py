@@ -1,6 +1,7 @@
 """An earlier release of torchsmc, from the working directory: PMMH on the bootstrap filter."""
 
 import time
+import warnings
 from pathlib import Path
 
 import pmcmc
@@ -13,7 +14,8 @@ DRAWS = 9000
 
 def leverage():
     sampler = pmcmc.PMMH(torchsmc.BootstrapFilter(models.Leverage(), job.PMMH_PARTICLES))
-    sampler.sample(job.RETURNS, draws=10, warmup=0, chains=1, seed=0, progress=False)  # compiles
+    with warnings.catch_warnings(action="ignore", category=torchsmc.SMCWarning):  # this call only compiles
+        sampler.sample(job.RETURNS, draws=10, warmup=0, chains=1, seed=0, progress=False)
     start = time.process_time()
     posterior = sampler.sample(job.RETURNS, draws=DRAWS, warmup=WARMUP, chains=1, seed=1, progress=False)
     return [job.chain(start, {name: posterior[name][0] for name in posterior})]

@@ -3,7 +3,7 @@
 suppressMessages(library(stochvol))
 
 WARMUP <- 1000
-DRAWS <- c(plain = 40000, leverage = 20000)
+DRAWS <- c(plain = 50000, leverage = 30000)
 
 job <- commandArgs(trailingOnly = TRUE)
 returns <- scan(file("stdin"), quiet = TRUE)

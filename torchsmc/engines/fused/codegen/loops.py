@@ -18,6 +18,7 @@ _ARITHMETIC = frozenset({"cast", "add", "sub", "mul", "div", "neg", "abs", "sqrt
 CHEAP = _LOADED | _ARITHMETIC | {"lt", "le", "eq", "ne", "and", "or", "xor", "where"}
 """The operations that take about one instruction."""
 # Sizes in instructions, with those on float64 counted twice. From each on, a narrower loop does better.
+_TINY = 120
 _MEDIUM = 800
 _LARGE = 3000
 
@@ -48,8 +49,11 @@ def lay_out(outputs: Sequence[Scalar], instructions: int) -> Layout:
         return undivided(nodes, narrow, narrow)
     varying = [node for node in nodes if node.level == Level.PARTICLE]
     needs_room = any(node.kind == F64 or node.op in random.SAMPLERS for node in varying)
+    passes = _passes(varying, outputs)
     chains = CHAINS // 2 if needs_room else CHAINS
-    return Layout(_passes(varying, outputs), chains * processor.lanes(), LANES)
+    if size < _TINY and len(passes) == 1 and processor.has_avx512():  # it has twice as many registers
+        chains *= 2
+    return Layout(passes, chains * processor.lanes(), LANES)
 
 
 def undivided(nodes: list[Scalar], wide: int, narrow: int) -> Layout:
