@@ -7,6 +7,7 @@ The checks merge their lanes down to one register before they compare.
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -48,7 +49,7 @@ class Shortcuts:
     def failed(self) -> Value:
         """Whether any shortcut may have given a wrong value. It errs on the safe side."""
         doubts = [*self._doubts, *(~(abs(total) < math.inf) for total in self._sums.values())]
-        return functools.reduce(Value.__or__, doubts, self._code.constant(False, BOOL)).any()
+        return functools.reduce(operator.or_, doubts, self._code.constant(False, BOOL)).any()
 
     def _exp(self, x: Value) -> Value:
         result, exponent = maths.exp_of_moderate(x)

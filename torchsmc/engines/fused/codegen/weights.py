@@ -30,6 +30,7 @@ def exponentiate(kind: str) -> Code:
     lanes = processor.lanes()
 
     def emit(vectors: Callable[[], Iterable[tuple[Value | int, int]]]) -> None:
+        """`vectors()` goes over the particles once, with an index and a width for each vector."""
         tops = code.variable(-math.inf, kind, LANES)
         for i, width in vectors():
             tops.set(tops.get().at_least(log_weights.load(i, width).reduce(Value.at_least, LANES)))
@@ -47,7 +48,7 @@ def exponentiate(kind: str) -> Code:
         statistics[SQUARES] = squares.get().sum()
 
     for size in code.sizes(count, (LANES, 2 * LANES)):
-        emit(lambda size=size: [(0, size)])
+        emit([(0, size)].copy)
     emit(lambda: code.vectors(0, count, CHAINS * lanes, LANES))
     return code
 
@@ -63,6 +64,7 @@ def moments(kind: str, with_spread: bool) -> Code:
     weights = Array(weight_pointer, kind)
 
     def emit(width: int, vectors: Callable[[], Iterable[tuple[Value | int, Value]]]) -> None:
+        """`vectors()` goes over the particles once, with an index and the weights for each vector."""
         with code.range(0, rows) as row:
             values = Array(table, F64) + row * BLOCK
             out = Array(out_pointer, F64) + row * 3
