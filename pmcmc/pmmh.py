@@ -261,8 +261,9 @@ class PMMH(Sampler):
         ):
             particles = self.filter.blind_particles
             warn(
-                f"Looking ahead does not help {type(self.model).__name__} at the posterior mean, so a bootstrap filter "
-                f"with {particles:,} particles ran instead. The draws are valid. PMMH(model) would choose their number."
+                f"Looking ahead does not help {type(self.model).__name__} at the posterior mean: there its states have "
+                f"several modes or are far from normal. Where the chains found the same, they ran {particles:,} blind "
+                "particles instead, but elsewhere they may have missed a mode. Use PMMH(BootstrapFilter(model))."
             )
         ideal = diagnostics.CORRELATED_NOISE if self.correlated else diagnostics.IDEAL_NOISE
         diagnostics.check_noise(sd, particles, ideal)

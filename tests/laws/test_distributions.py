@@ -1,5 +1,7 @@
 """The wider range of torch's and Pyro's distributions, as transitions and as observations."""
 
+import math
+
 import pyro.distributions as pyro
 import pytest
 import torch
@@ -7,7 +9,7 @@ import torch.distributions as dist
 
 from tests.checks import assert_mean
 from tests.user_models import model_of
-from torchsmc import BootstrapFilter
+from torchsmc import BootstrapFilter, laws
 
 
 def pair(x):
@@ -52,3 +54,11 @@ def test_the_engines_agree_on_the_draws_and_the_density(name):
     torch.testing.assert_close(log_weights, law(particles).log_prob(y[0]).log_softmax(0), rtol=1e-4, atol=1e-4)
     fused, tensor = (result.functions["draw"].mean for result in results.values())
     assert_mean((fused - tensor).flatten(0, 1), 0.0)
+
+
+def test_a_transformed_law_gives_nothing_that_its_base_cannot():
+    shift = torch.distributions.AffineTransform(torch.tensor([[0.0, 2.0]]), 1.0)
+    law = torch.distributions.TransformedDistribution(torch.distributions.Exponential(torch.full((1, 2), 3.0)), shift)
+    with laws.unvalidated():
+        found = laws.log_observed(law, torch.ones(1, 1), 2)
+    assert found.tolist() == [[pytest.approx(math.log(3) - 3), -math.inf]]

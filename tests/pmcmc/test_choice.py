@@ -88,7 +88,7 @@ def test_a_run_of_hours_is_announced_before_it_starts():
 
 @pytest.mark.slow
 def test_a_chain_on_a_twisted_filter_says_if_it_fell_back():
-    with pytest.warns(SMCWarning, match="does not help TwoModes at the posterior mean.*draws are valid"):
+    with pytest.warns(SMCWarning, match="does not help TwoModes at the posterior mean.*missed a mode"):
         short(pmcmc.PMMH(TwistedFilter(TwoModes())), Y + 9)
 
 

@@ -104,5 +104,5 @@ def _not_normal(fields: list[tuple[laws.Law, Tree]], noisy: bool) -> str | None:
         if not (laws.is_normal(field) or laws.is_noiseless(field)):
             return f"gives a {type(laws.components(field)).__name__}"
         if not (isinstance(value, Tensor) and value.is_floating_point()):
-            return "has a field that is not a tensor of floats"
+            return "has a field of integers (for a counter, read step.t; for a quantity, start it at 0.0 and not 0)"
     return None if any(laws.is_normal(field) for field, _ in fields) else "has no noise"

@@ -89,7 +89,22 @@ def _log_prob(law: Law, value: Tensor, seen: Tensor | None = None) -> Tensor:
         raise NotImplementedError("a transform has no inverse") from error  # so Pyro's one-way flows say
     if isinstance(law, Exponential | Gamma):  # a rate that overflows makes it impossible too
         terms = torch.where(law.rate == math.inf, -math.inf, terms)
+    if (inside := _within_base(law, value)) is not None:
+        terms = torch.where(inside, terms, -math.inf)
     return terms if support is None else torch.where(usable, terms, -math.inf)
+
+
+def _within_base(law: Law, value: Tensor) -> Tensor | None:
+    """Whether a transformed law's base can give the value. Its own `support` is only that of its last transform."""
+    if not isinstance(law, TransformedDistribution) or type(law).support is not TransformedDistribution.support:
+        return None
+    if (support := support_of(law.base_dist)) is None:
+        return None
+    for transform in reversed(law.transforms):
+        value = transform.inv(value)
+    inside = support.check(value)
+    events = len(law.event_shape) - support.event_dim
+    return inside.flatten(-events).all(-1) if events > 0 else inside
 
 
 def _log_marginal_normal(law: MultivariateNormal, y: Tensor, seen: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The twisted filter's likelihood: unbiased with any twist, and nearly exact with a fitted one."""
 
+import warnings
+
 import numpy as np
 import pyro.distributions as dist
 import pytest
@@ -213,3 +215,24 @@ def test_any_curvature_becomes_concave_without_growing(size, seed):
     curvature = torch.randn(size, size, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
     root = cubature.concave_root(curvature)
     torch.testing.assert_close((root.T @ root).diagonal(), curvature.diagonal().clamp(min=0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("phi", "signal", "noise"), [(0.98, torch.square, 0.2), (0.97, torch.sin, 0.05)])
+def test_no_missed_mode_passes_for_a_steady_answer(phi, signal, noise):
+    model = model_of(
+        lambda self: dist.Normal(1.0, 1.0),
+        lambda self, x, step: dist.Normal(phi * x, 0.25),
+        lambda self, x, step: dist.Normal(signal(x), noise),
+    )
+    for y in model.simulate(40, replicates=12, seed=0).observations.numpy():
+        exact = oracles.on_grid(
+            y,
+            np.linspace(-8, 8, 700),
+            lambda x: oracles.log_normal(x, 1, 1),
+            lambda t, before, x: oracles.log_normal(x, phi * before, 0.25),
+            lambda t, value, x: oracles.log_normal(value, signal(torch.tensor(x)).numpy(), noise),
+        )
+        with warnings.catch_warnings(action="ignore", category=SMCWarning):
+            found = TwistedFilter(model).log_likelihood(y, replicates=256, seed=0)
+        assert float(found.logsumexp(0)) - np.log(256) == pytest.approx(exact.log_likelihood, abs=0.1 + found.var() / 2)

@@ -84,7 +84,7 @@ class TwistedFilter(ParticleFilter):
             collapse.check(task, outcome, "the filtered summaries are", _FOR_THE_PAST)
         if task.job.steps < 2 or bool((outcome.stopped >= 0).any()):  # nothing lies ahead, or it has been reported
             return outcome
-        twisted = self._with_gradient(task.with_job(keep=Keep(cloud=True)).on(outcome.engine)).run()
+        twisted = self._with_gradient(task.with_job(keep=Keep(cloud=True))).run()
         return replace(outcome, log_likelihood=twisted.log_likelihood, cloud=twisted.cloud)
 
     def _smoothing_paths(self, task: Task, paths: int, method: str) -> Tree:

@@ -34,7 +34,7 @@ _MERIT_NOISE = 0.5  # nats by which a trial may seem worse than an earlier one, 
 _RETREAT = 0.25  # what becomes of the spread of nodes at which the model broke down
 _BORROWED_RATIO = 2.0  # another run's nodes serve if the unevenness is within this many times its own,
 _BORROWED_SLACK = 0.5  # and this much more, which adds 0.2 to the sd with 16 particles
-_ENTRIES_AT_ONCE = 2**22  # runs times steps times about the size of a twist
+_ENTRIES_AT_ONCE = 2**21  # runs times steps times about the size of a twist
 _BYTES_AN_ENTRY = 32  # of the twists, the nodes and the filter's rows
 
 
@@ -119,7 +119,7 @@ def _from_pilot(job: Job, run: Run, centred: bool) -> Found:
         held = _of_runs(best, moving)
         best = _updated(best, moving, _either(_merit(latest) < _merit(held) - _MERIT_NOISE, held, latest))
         moving, latest = _of_runs((moving, latest), _is_far(old.nodes, latest.nodes) | _has_gained(old, latest))
-    helps = possible & pilot.beats_blind(job, run, best.trial, best.nodes)
+    helps = possible & pilot.beats_blind(job, run, best.twists, best.nodes)
     return Found(best.twists, best.nodes, best.trial.unevenness, helps, possible)
 
 

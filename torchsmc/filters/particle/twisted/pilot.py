@@ -1,5 +1,6 @@
 """Short runs that say where the nodes should start, and whether the twists that came of them help."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,13 +17,24 @@ from torchsmc.filters.particle.twisted.forward import spread_of_constants
 from torchsmc.filters.particle.twisted.recipe import twisted_job, twisted_rows
 from torchsmc.filters.particle.twisted.twist import Twist
 from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.support import seeds
 from torchsmc.support.tensors import aligned
 from torchsmc.support.trees import Tree
 
 _FLOOR = 0.1  # of an entry's mean variance is added at every step, since the weights may have collapsed
-_ASTRAY = 8.0  # standard deviations from the nodes, beyond which a state belongs to another mode
-_LEAST_GAIN = 2.0  # in evenness, since a twisted particle costs more than a blind one
-_LUCK = 5.0  # nats; an unbiased estimate is this much too high less than once in a thousand runs
+_COPIES = 6  # of the twisted run that is judged, and of the blind run that it is judged against
+_FEW = 16  # particles in the first
+_BLIND_WORK = 2**17  # particles times steps in the second, within these bounds:
+_FEWEST_BLIND = 64
+_MOST_BLIND = 1024
+_VARIANCE_AN_UNEVENNESS = 1.5  # as measured on volatility and count models
+_ROUNDING = 1e-4  # a variance that even an exact twist may have
+_ERRORS = 4.0  # standard errors by which the blind runs may be the higher,
+_SLACK = 0.1  # and nats more
+_ASTRAY = 6.0  # standard deviations from the nodes, beyond which a state belongs to another mode
+_MOST_ASTRAY = 0.03  # of the mass
+_LEAST_GAIN = 2.0  # in variance, since a twisted particle costs more than a blind one
+_LUCK = 3.0  # nats at most; an unbiased estimate is this much too high in under one run of a hundred
 
 Run = Callable[[Job], Outcome]
 
@@ -72,7 +84,7 @@ def first_nodes(job: Job, run: Run, centred: bool) -> tuple[Nodes, Tensor]:
     """Nodes at a blind run's filtered means and variances, and whether it found the data possible at all."""
     blind: Any = job.recipe
     unused = laws.as_vector(blind.layout.states((1, job.steps))).to(job.dtype)
-    outcome = _blind(job, run, unused, unused, _CentredPilot if centred else _Pilot)
+    outcome = run(_pilot_job(job, unused, unused, _CentredPilot if centred else _Pilot))
     possible = outcome.stopped < 0
 
     def with_origin(series: Tensor) -> Tensor:
@@ -92,27 +104,46 @@ def try_twists(job: Job, run: Run, twists: Twist) -> Trial:
     return _summed_up(job, run(replace(twisted, keep=Keep(steps=True))))
 
 
-def beats_blind(job: Job, run: Run, trial: Trial, nodes: Nodes) -> Tensor:
-    """Whether the trial's weights are much evener than a blind run's, and it misses no mass that the blind run finds.
+def beats_blind(job: Job, run: Run, twists: Twist, nodes: Nodes) -> Tensor:
+    """Whether twisted runs are much steadier than blind ones, and miss no mass that those find.
 
-    A twist that has locked onto one of several modes gives estimates that are steady, and nearly always too low.
+    A twist that has locked onto one of several modes gives estimates that are steady, and nearly always too low. All
+    these runs have new random numbers, since the twists were picked for doing well on the old ones.
     """
-    outcome = _blind(job, run, nodes.centre[:, 1:], _ASTRAY * nodes.deviations()[:, 1:])
-    excess = outcome.log_likelihood - trial.log_likelihood
-    elsewhere = excess + outcome.mean.strayed[:, -1].log()
-    evener = trial.unevenness <= _summed_up(job, outcome).unevenness / _LEAST_GAIN
-    beaten = evener & (excess < _LUCK) & (elsewhere < -_LUCK)
-    return torch.where(outcome.stopped < 0, beaten, trial.unevenness.isfinite())
+    few = _copies(twisted_job(job, twisted_rows(job.rows, twists)), _FEW)
+    twisted = run(few).log_likelihood.view(_COPIES, -1)
+    variance = twisted.var(0) * few.particles
+
+    size = min(max(_BLIND_WORK // job.steps, _FEWEST_BLIND), _MOST_BLIND)
+    many = _copies(_pilot_job(job, nodes.centre[:, 1:], _ASTRAY * nodes.deviations()[:, 1:]), size)
+    outcome = run(many)
+    blind = outcome.log_likelihood.view(_COPIES, -1)
+    by_weights = _VARIANCE_AN_UNEVENNESS * _summed_up(many, outcome).unevenness.view(_COPIES, -1).mean(0)
+    blind_variance = torch.maximum(blind.var(0) * many.particles, by_weights).nan_to_num(math.inf)
+
+    ratios = torch.where(blind.isfinite(), blind - twisted.logsumexp(0), -math.inf).exp()  # they add up to about one
+    error = ((blind_variance / many.particles + variance / few.particles) / _COPIES).sqrt()
+    finds_the_mass = ratios.sum(0).log() < (_ERRORS * error + _SLACK).clamp(max=_LUCK)
+    astray = torch.where(ratios > 0, ratios * outcome.mean.strayed[:, -1].view(_COPIES, -1), 0.0).sum(0)
+    steadier = variance <= blind_variance / _LEAST_GAIN + _ROUNDING
+    return variance.isfinite() & steadier & finds_the_mass & (astray < _MOST_ASTRAY)
 
 
-def _blind(job: Job, run: Run, centre: Tensor, reach: Tensor, kind: type[_Pilot] = _Pilot) -> Outcome:
+def _copies(job: Job, particles: int) -> Job:
+    """`[copies, runs]`, flattened. A job that starts from a cloud keeps its size."""
+    copies = job.select(torch.arange(job.runs, device=job.device).repeat(_COPIES))
+    keys = seeds.run_keys(int(job.keys[0, 0]), _COPIES).repeat(job.runs, 0)
+    return replace(copies, keys=keys, particles=particles if job.cloud is None else job.particles)
+
+
+def _pilot_job(job: Job, centre: Tensor, reach: Tensor, kind: type[_Pilot] = _Pilot) -> Job:
     blind: Any = job.recipe
     cloud = job.cloud
     if cloud is not None:
         cloud = cloud._replace(particles=_Watched(cloud.particles, torch.zeros_like(cloud.log_weights)))
     recipe = kind(blind.model, blind.layout)
     rows = _Fence(job.rows, centre, reach)
-    return run(replace(job, recipe=recipe, rows=rows, cloud=cloud, keep=Keep(moments=True)))
+    return replace(job, recipe=recipe, rows=rows, cloud=cloud, keep=Keep(moments=True))
 
 
 def _summed_up(job: Job, outcome: Outcome) -> Trial:
