@@ -191,6 +191,8 @@ class Graph:
             return a if b.detail else b
         if (op, a.op) in (("log", "exp"), ("neg", "neg")):
             return a.args[0]
+        if op == "sub" and a.op == "neg" and a.kind in FLOATS:  # so that exp(-a - b) is known for 1 / exp(a + b)
+            return -(a.args[0] + b)
         if op == "div" and b.op == "exp" and b.level == Level.PARTICLE:  # a division costs as much as ten products
             return a * (-b.args[0]).call("exp")
         if op == "div" and b.level < a.level == Level.PARTICLE:

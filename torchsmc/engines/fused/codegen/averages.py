@@ -81,7 +81,7 @@ def moments(
         for i, values in kernel.sweep_block(outputs, start, count, key):
             for place, value in enumerate(values):
                 table[i - start + place * BLOCK] = value
-        arguments = table, rows, kernel.weights.values + start, count, parts + start // BLOCK * rows * 3
+        arguments = table, rows, kernel.weights.values + start, kernel.size(start), parts + start // BLOCK * rows * 3
         code.call_routine(weights.moments, (kernel.kind, True), *arguments)
         if kept is not None:
             with code.range(0, rows) as row:

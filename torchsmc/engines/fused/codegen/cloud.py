@@ -87,9 +87,9 @@ class CloudKernel(Kernel):
         self._swept = self.columns()
         return self.sweep(outputs, start, count, key, {"particle": self._swept, **more}, self.single)
 
-    def store(self, i: Value, values: list[Value]) -> None:
-        """Write new values over those that the present sweep reads."""
-        for column, value in zip(self._swept, values, strict=True):
+    def store(self, i: Value, values: list[Value], first: int = 0) -> None:
+        """Write new values over those that the present sweep reads, from the column `first` on."""
+        for column, value in zip(self._swept[first : first + len(values)], values, strict=True):
             column[i] = value
 
     def transfer(self, name: str, place: Value, start: Value, states: bool = True, inwards: bool = False) -> None:

@@ -59,15 +59,18 @@ class Driver(CloudKernel):
         self.team.meet()
 
     def _begin(self) -> None:
+        stages = self.stages
+        key = self._key(self.code.constant(-1, I64))
         with self.each_block() as (start, count):
             self.reset_weights(start, count)
-            if self.stages.start:
-                for i, values in self.sweep_block(
-                    self.stages.start, start, count, self._key(self.code.constant(-1, I64))
-                ):
+            if stages.start:
+                for i, values in self.sweep_block(stages.start, start, count, key):
                     self.store(i, values)
             else:
                 self.transfer("given", self.run, start, inwards=True)
+            if stages.carried:
+                for i, values in self.sweep_block(stages.carried, start, count, key):
+                    self.store(i, values, first=len(self.kinds) - len(values))
             self.exponentiate(self.weights, start, count)
             self._keep_history(self.code.constant(0, I64), start)
         self.combine(self.weights)

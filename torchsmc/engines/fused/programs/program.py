@@ -17,6 +17,7 @@ from torchsmc.engines.fused.graph import Level, NotFusableError
 from torchsmc.engines.fused.programs import jit
 from torchsmc.engines.fused.programs.repeater import Repeater, key_arguments
 from torchsmc.engines.fused.programs.threads import Share, run_kernel, threads_for, yield_address
+from torchsmc.engines.fused.tracing.carrying import with_carried
 from torchsmc.engines.fused.tracing.stages import trace_stages
 from torchsmc.engines.recipe import Cloud, Job, Outcome
 from torchsmc.errors import check_memory
@@ -36,7 +37,7 @@ class Program:
             raise NotFusableError(
                 f"one particle's step takes {size:,} instructions, so torch's matrix routines suit it better"
             )
-        driver = Driver(self.stages, job)
+        driver = Driver(self.stages if job.particles == 1 else with_carried(self.stages), job)
         self.captured = tracer.captured
         self.slots = list(driver.slots)
         self.call = jit.function(driver.code)

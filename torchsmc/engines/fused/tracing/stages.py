@@ -1,7 +1,7 @@
 """Traces each method of a recipe, for one particle."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -27,11 +27,13 @@ class Stages:
     report: list[Scalar]
     particle_example: Tree
     report_example: Tree
+    carried: list[Scalar] = field(default_factory=list)
+    """Functions of the particle that it holds as further entries, which `move` keeps up to date."""
 
     @property
     def outputs(self) -> list[Scalar]:
         """All of them."""
-        return [*self.start, *self.pool, *self.look_ahead, *self.move, *self.report]
+        return [*self.start, *self.pool, *self.look_ahead, *self.move, *self.report, *self.carried]
 
 
 def example_now(tracer: Tracer, job: Job) -> Now:
