@@ -106,6 +106,31 @@ class Regimes(Leverage):
         return super().observation(x.level, step)
 
 
+class Seasons(NamedTuple):
+    level: torch.Tensor
+    season: torch.Tensor
+    lags: torch.Tensor
+
+
+class MonthlyCounts(torchsmc.Model):
+    """A level and a monthly pattern in the log rate, as in Durbin and Koopman (2000)."""
+
+    def __init__(self):
+        super().__init__()
+        self.level_sd = Param(0.025)
+        self.season_sd = Param(0.01)
+
+    def initial(self):
+        return Seasons(Normal(2.0, 0.5), Normal(0.0, 0.3), Normal(torch.zeros(10), 0.3))
+
+    def transition(self, x, step):
+        lags = torch.cat([x.season[..., None], x.lags[..., :-1]], -1)
+        return Seasons(Normal(x.level, self.level_sd), Normal(-x.season - x.lags.sum(-1), self.season_sd), lags)
+
+    def observation(self, x, step):
+        return Poisson((x.level + x.season).exp())
+
+
 def leverage_at(values):
     model = Leverage()
     model.set_params(values)

@@ -15,7 +15,7 @@ import torch
 
 import pmcmc
 import torchsmc
-from torchsmc import BootstrapFilter, KalmanFilter, models
+from torchsmc import BootstrapFilter, KalmanFilter, TwistedFilter, models
 
 CHAINS, WARMUP, PILOT = 2, 1000, 30
 
@@ -25,12 +25,14 @@ def rows():
     y = torchsmc.data.sp500_returns("1995", "2007")
     leverage, plain, linear = models.LeverageSV(), models.SV(), models.AR1Noise()
     for name, make in {
+        "PMMH twisted, N=16": lambda: pmcmc.PMMH(TwistedFilter(leverage)),
         "PMMH, N=400": lambda: pmcmc.PMMH(BootstrapFilter(leverage, 400)),
         "PMMH correlated, N=128": lambda: pmcmc.PMMH(BootstrapFilter(leverage, 128), correlated=True),
         "PMMH Langevin, N=256": lambda: pmcmc.PMMH(BootstrapFilter(leverage, 256), langevin=True),
         "ParticleGibbs, N=32": lambda: pmcmc.ParticleGibbs(BootstrapFilter(leverage, 32)),
     }.items():
         yield "LeverageSV", name, 20, y, make
+    yield "SV", "PMMH twisted, N=16", 14, y, lambda: pmcmc.PMMH(TwistedFilter(plain))
     yield "SV", "PMMH, N=600", 14, y, lambda: pmcmc.PMMH(BootstrapFilter(plain, 600))
     yield "SV", "ParticleGibbs, N=32", 10, y, lambda: pmcmc.ParticleGibbs(BootstrapFilter(plain, 32))
     for method in ("mixture", "normal", "independence", "random-walk"):
