@@ -27,6 +27,7 @@ _FEW = 16  # particles in the first
 _BLIND_WORK = 2**17  # particles times steps in the second, within these bounds:
 _FEWEST_BLIND = 64
 _MOST_BLIND = 1024
+_SECOND_OPINION = 12  # times as many, where those seem to find more mass
 _VARIANCE_AN_UNEVENNESS = 1.5  # as measured on volatility and count models
 _ROUNDING = 1e-4  # a variance that even an exact twist may have
 _ERRORS = 4.0  # standard errors by which the blind runs may be the higher,
@@ -34,7 +35,7 @@ _SLACK = 0.1  # and nats more
 _ASTRAY = 6.0  # standard deviations from the nodes, beyond which a state belongs to another mode
 _MOST_ASTRAY = 0.03  # of the mass
 _LEAST_GAIN = 2.0  # in variance, since a twisted particle costs more than a blind one
-_LUCK = 3.0  # nats at most; an unbiased estimate is this much too high in under one run of a hundred
+_LUCK = 3.0  # nats at most, however noisy they are
 
 Run = Callable[[Job], Outcome]
 
@@ -46,6 +47,14 @@ class Trial(NamedTuple):
     unevenness: Tensor
     """The log of the share of the sample that was lost, summed over the times of resampling and the end. While it is
     small, the log-likelihood's variance is about this over the number of particles. It is NaN if the run failed."""
+
+
+class _Steadiness(NamedTuple):
+    log_total: Tensor
+    """Of the copies' likelihoods."""
+    variance: Tensor
+    """Of their logs, times the number of particles."""
+    particles: int
 
 
 class _Watched(NamedTuple):
@@ -112,27 +121,37 @@ def beats_blind(job: Job, run: Run, twists: Twist, nodes: Nodes) -> Tensor:
     """
     few = _copies(twisted_job(job, twisted_rows(job.rows, twists)), _FEW)
     twisted = run(few).log_likelihood.view(_COPIES, -1)
-    variance = twisted.var(0) * few.particles
+    steady = _Steadiness(twisted.logsumexp(0), twisted.var(0) * few.particles, few.particles)
 
+    fenced = _pilot_job(job, nodes.centre[:, 1:], _ASTRAY * nodes.deviations()[:, 1:])
     size = min(max(_BLIND_WORK // job.steps, _FEWEST_BLIND), _MOST_BLIND)
-    many = _copies(_pilot_job(job, nodes.centre[:, 1:], _ASTRAY * nodes.deviations()[:, 1:]), size)
+    steadier, whole = _against_blind(fenced, run, size, steady)
+    if len(doubted := (steadier & ~whole).nonzero()[:, 0]):  # a noisy blind run may have been lucky
+        again = steady._replace(log_total=steady.log_total[doubted], variance=steady.variance[doubted])
+        whole[doubted] = _against_blind(fenced.select(doubted), run, _SECOND_OPINION * size, again)[1]
+    return steadier & whole
+
+
+def _against_blind(job: Job, run: Run, particles: int, twisted: _Steadiness) -> tuple[Tensor, Tensor]:
+    """Whether the twisted runs are the steadier, and whether they have the whole mass."""
+    many = _copies(job, particles)
     outcome = run(many)
     blind = outcome.log_likelihood.view(_COPIES, -1)
     by_weights = _VARIANCE_AN_UNEVENNESS * _summed_up(many, outcome).unevenness.view(_COPIES, -1).mean(0)
-    blind_variance = torch.maximum(blind.var(0) * many.particles, by_weights).nan_to_num(math.inf)
+    variance = torch.maximum(blind.var(0) * many.particles, by_weights).nan_to_num(math.inf)
+    steadier = twisted.variance.isfinite() & (twisted.variance <= variance / _LEAST_GAIN + _ROUNDING)
 
-    ratios = torch.where(blind.isfinite(), blind - twisted.logsumexp(0), -math.inf).exp()  # they add up to about one
-    error = ((blind_variance / many.particles + variance / few.particles) / _COPIES).sqrt()
+    ratios = torch.where(blind.isfinite(), blind - twisted.log_total, -math.inf).exp()  # they add up to about one
+    error = ((variance / many.particles + twisted.variance / twisted.particles) / _COPIES).sqrt()
     finds_the_mass = ratios.sum(0).log() < (_ERRORS * error + _SLACK).clamp(max=_LUCK)
     astray = torch.where(ratios > 0, ratios * outcome.mean.strayed[:, -1].view(_COPIES, -1), 0.0).sum(0)
-    steadier = variance <= blind_variance / _LEAST_GAIN + _ROUNDING
-    return variance.isfinite() & steadier & finds_the_mass & (astray < _MOST_ASTRAY)
+    return steadier, finds_the_mass & (astray < _MOST_ASTRAY)
 
 
 def _copies(job: Job, particles: int) -> Job:
     """`[copies, runs]`, flattened. A job that starts from a cloud keeps its size."""
     copies = job.select(torch.arange(job.runs, device=job.device).repeat(_COPIES))
-    keys = seeds.run_keys(int(job.keys[0, 0]), _COPIES).repeat(job.runs, 0)
+    keys = seeds.run_keys(seeds.derive(int(job.keys[0, 0]), particles), _COPIES).repeat(job.runs, 0)
     return replace(copies, keys=keys, particles=particles if job.cloud is None else job.particles)
 
 
