@@ -35,6 +35,18 @@ AR1_NOISE = _ar1_noise()
 LEVEL = np.cumsum(np.random.default_rng(0).normal(size=1000)) + np.random.default_rng(1).normal(size=1000)
 
 
+def _neural(state=2, hidden=16, series=16, steps=100):
+    """Each of two networks' two matrices, and some series."""
+    normal = np.random.default_rng(5).normal
+    weights = [(0.4 * normal(size=(state, hidden)), 0.15 * normal(size=(hidden, state))) for _ in range(2)]
+    return weights, normal(size=(series, steps, state))
+
+
+NEURAL_WEIGHTS, NEURAL_SERIES = _neural()
+NEURAL_PARTICLES = 100
+NEURAL_BATCHES = {"neural": 1, "neural_batch": 16}
+
+
 def timed(run, repeats, warm_up=True):
     """The median time of `run(seed)`, and the values that it returned."""
     seconds, values = [], []

@@ -135,3 +135,28 @@ def leverage_at(values):
     model = Leverage()
     model.set_params(values)
     return model
+
+
+class TwoNetworks(torchsmc.Model):
+    """The means of the transition and of the observation are networks with one hidden layer."""
+
+    def __init__(self, weights):
+        super().__init__()
+        self.moving, self.seeing = (network(*layers) for layers in weights)
+        self.log_scale = torch.nn.Parameter(torch.zeros(2))
+
+    def initial(self):
+        return Normal(torch.zeros(2), 1.0)
+
+    def transition(self, x, step):
+        return Normal(self.moving(x), self.log_scale.exp())
+
+    def observation(self, x, step):
+        return Normal(self.seeing(x), 1.0)
+
+
+def network(*matrices):
+    first, second = (torch.nn.Linear(*matrix.shape) for matrix in matrices)
+    for layer, matrix in zip((first, second), matrices, strict=True):
+        layer.load_state_dict({"weight": torch.tensor(matrix.T), "bias": torch.zeros(matrix.shape[1])})
+    return torch.nn.Sequential(first, torch.nn.Tanh(), second)

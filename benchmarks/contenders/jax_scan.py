@@ -53,5 +53,44 @@ def score():
     return job.timed(lambda seed: jax.block_until_ready(both(THETA, jax.random.key(seed)))[0], 3)
 
 
+def neural_log_likelihood(weights, y, key):
+    """Systematic resampling at every step."""
+    moving, seeing, log_scale = weights
+    count = job.NEURAL_PARTICLES
+
+    def network(layers, x):
+        return jnp.tanh(x @ layers[0] + layers[1]) @ layers[2] + layers[3]
+
+    def step(cloud, row):
+        (x, log_weights), (seen, key) = cloud, row
+        for_resampling, for_moving = jax.random.split(key)
+        points = (jnp.arange(count) + jax.random.uniform(for_resampling)) / count
+        parents = jnp.searchsorted(jnp.cumsum(jnp.exp(jax.lax.stop_gradient(log_weights))), points).clip(max=count - 1)
+        x = network(moving, x[parents]) + jnp.exp(log_scale) * jax.random.normal(for_moving, x.shape)
+        kept = log_weights[parents]
+        log_weights = kept - jax.lax.stop_gradient(kept) + norm.logpdf(seen, network(seeing, x)).sum(-1)
+        total = jax.nn.logsumexp(log_weights)
+        return (x, log_weights - total), total - jnp.log(count)
+
+    first, key = jax.random.split(key)
+    cloud = jax.random.normal(first, (count, len(log_scale))), jnp.full(count, -jnp.log(count))
+    return jax.lax.scan(step, cloud, (y, jax.random.split(key, len(y))))[1].sum()
+
+
+def neural(series):
+    def layers(inner, outer):
+        return jnp.array(inner), jnp.zeros(inner.shape[1]), jnp.array(outer), jnp.zeros(outer.shape[1])
+
+    weights = (*(layers(*matrices) for matrices in job.NEURAL_WEIGHTS), jnp.zeros(2))
+    y = jnp.array(job.NEURAL_SERIES[:series])
+    each = jax.vmap(neural_log_likelihood, (None, 0, 0))
+    both = jax.jit(jax.value_and_grad(lambda weights, key: each(weights, y, jax.random.split(key, series)).mean()))
+    return job.timed(lambda seed: jax.block_until_ready(both(weights, jax.random.key(seed)))[0], 20)
+
+
+JOBS = {name: functools.partial(likelihood, *size) for name, size in job.LIKELIHOODS.items()}
+JOBS |= {name: functools.partial(neural, series) for name, series in job.NEURAL_BATCHES.items()}
+JOBS |= {"score": score, "stop_gradient": score}
+
 if __name__ == "__main__":
-    job.main({name: functools.partial(likelihood, *size) for name, size in job.LIKELIHOODS.items()} | {"score": score})
+    job.main(JOBS)

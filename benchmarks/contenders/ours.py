@@ -34,10 +34,26 @@ def score():
 
 
 def soft():
-    pf, before = bootstrap(2000, 1, gradient="soft", engine="tensor"), job.peak_megabytes()
-    return job.timed(functools.partial(with_gradient, pf), 2, warm_up=False) | {
-        "note": f"{job.peak_megabytes() - before:.0f} MB"
-    }
+    pf = bootstrap(2000, 1, gradient="soft")
+    before = job.peak_megabytes()
+    return job.timed(functools.partial(with_gradient, pf), 5) | {"note": f"{job.peak_megabytes() - before:.0f} MB"}
+
+
+def stop_gradient():
+    return job.timed(functools.partial(with_gradient, bootstrap(2000, gradient="stop-gradient")), 10)
+
+
+def neural(series):
+    model = models.TwoNetworks(job.NEURAL_WEIGHTS)
+    pf = torchsmc.BootstrapFilter(model, job.NEURAL_PARTICLES, ess_threshold=1, gradient="stop-gradient")
+    y = torch.tensor(job.NEURAL_SERIES[:series], dtype=torch.float32)
+
+    def run(seed):
+        mean = pf.log_likelihood(y, seed=seed).mean()
+        mean.backward()
+        return mean.item()
+
+    return job.timed(run, 20)
 
 
 def smoothing():
@@ -106,9 +122,12 @@ def kalman(graph=False):
 
 
 JOBS = {name: functools.partial(likelihood, *size) for name, size in job.LIKELIHOODS.items()}
-JOBS |= {run.__name__: run for run in (score, soft, smoothing, gibbs, smc2, chains, batch, large, kalman)}
+JOBS |= {
+    run.__name__: run for run in (score, soft, stop_gradient, smoothing, gibbs, smc2, chains, batch, large, kalman)
+}
 JOBS["leverage"] = functools.partial(posterior, models.Leverage)
 JOBS["plain"] = functools.partial(posterior, models.Plain)
+JOBS |= {name: functools.partial(neural, series) for name, series in job.NEURAL_BATCHES.items()}
 JOBS["kalman_graph"] = functools.partial(kalman, graph=True)
 JOBS["liu_west"] = functools.partial(online, torchsmc.LiuWestFilter, shrinkage=0.98)
 JOBS["storvik"] = functools.partial(online, torchsmc.StorvikFilter)

@@ -18,7 +18,7 @@ from tests.user_models import Counts, Regimes, Rotation, model_of
 from torchsmc import AuxiliaryFilter, BootstrapFilter, GuidedFilter, Param, SMCWarning
 from torchsmc.gradients import Score, Soft, StopGradient, Transport
 from torchsmc.resampling import schemes
-from torchsmc.resampling.differentiable import soft
+from torchsmc.resampling.differentiable import Softly
 from torchsmc.resampling.transport import transport
 
 REVERSE = Score(backpropagate=True)
@@ -163,7 +163,7 @@ def test_soft_keeps_the_likelihood_unbiased(kind, alpha):
 @pytest.mark.parametrize("alpha", [0.0, 0.3, 1.0])
 def test_soft_weights_are_ratios(alpha):
     log_weights = torch.tensor([[0.0, -1.0, -3.0, 0.5]]).log_softmax(-1).requires_grad_()
-    _, fresh, ancestors = soft(torch.zeros(1, 4), log_weights, schemes.systematic, alpha)
+    _, fresh, ancestors = Softly(alpha)(torch.zeros(1, 4), log_weights, schemes.systematic)
     weights = log_weights.exp().gather(-1, ancestors)
     expected = (weights / (alpha * weights + (1 - alpha) / 4) / 4).log()
     torch.testing.assert_close(fresh, expected)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.distributions import Gamma, Normal, Poisson, Uniform
 
-from tests.gradients.support import COUNTS, Neural, assert_score, scores
+from tests.gradients.support import COUNTS, assert_score, scores
 from tests.user_models import Counts, Regimes, model_of
 from torchsmc import BootstrapFilter, ModelError, Param
 from torchsmc.gradients import Score, Soft, StopGradient, Transport
@@ -118,19 +118,16 @@ def test_the_running_score_has_no_second_derivative():
         first.backward()
 
 
-def test_the_fused_engine_cannot_backpropagate():
+def test_the_fused_engine_has_no_optimal_transport():
     with pytest.raises(ValueError, match="needs the tensor engine"):
-        BootstrapFilter(Counts(), gradient="soft", engine="fused")
-    pf = BootstrapFilter(model := Neural(), 20, gradient="score", engine="fused")
-    with pytest.raises(ModelError, match="network's weights"):
-        pf.log_likelihood([0.5])
-    model.drift.requires_grad_(False)
-    assert pf([0.5]).engine == "fused"
+        BootstrapFilter(Counts(), gradient="transport", engine="fused")
 
 
 def test_oversize_requests():
     with pytest.raises(MemoryError, match="checkpoint"):
-        BootstrapFilter(Counts(), 10**6, gradient="soft").log_likelihood(torch.ones(10**6))
+        BootstrapFilter(Counts(), 10**6, gradient="soft", engine="tensor").log_likelihood(torch.ones(10**6))
+    with pytest.raises(MemoryError, match="Backpropagation would need"):
+        BootstrapFilter(Counts(), 10**9, gradient="soft").log_likelihood(torch.ones(10**4))
     with pytest.raises(MemoryError, match="Optimal transport"):
         BootstrapFilter(Counts(), 10**6, gradient="transport").log_likelihood([1.0])
 

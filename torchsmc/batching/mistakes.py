@@ -3,7 +3,6 @@
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from torch.distributions import Distribution
 from torchsmc.definition import Definition, slots
 from torchsmc.errors import ModelError
 from torchsmc.support.dispatch import Uses
+from torchsmc.support.tensors import sources
 
 STATE_FIX = (
     "Methods must work for any leading dimensions on the state: index from the end (x[..., 0], not x[0]), "
@@ -89,19 +89,6 @@ def refuse_stale(model: Definition) -> None:
                     f"{type(module).__name__}.{attribute} was computed from the parameter {name} once, so it would "
                     f"not follow {name} under params=, a sampler or fit. Compute it in a method or a @property."
                 )
-
-
-def sources(tensors: list[Tensor]) -> Iterator[Tensor]:
-    """The leaves of the tensors' autograd graphs."""
-    yield from (tensor for tensor in tensors if tensor.is_leaf)
-    pending: list[Any] = [tensor.grad_fn for tensor in tensors]
-    seen = {None}
-    while pending:
-        if (node := pending.pop()) not in seen:
-            seen.add(node)
-            pending += [earlier for earlier, _ in node.next_functions]
-            if hasattr(node, "variable"):
-                yield node.variable
 
 
 def blame(model: Definition, error: Exception, t: int) -> None:

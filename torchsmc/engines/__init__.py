@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.engines import fused, tensor
-from torchsmc.engines.recipe import Cloud, Evaluator, Job, Keep, Now, Outcome, Recipe, Repeater, Wrapper
+from torchsmc.engines.recipe import Cloud, Differentiated, Evaluator, Job, Keep, Now, Outcome, Recipe, Repeater, Wrapper
 from torchsmc.errors import ModelError, warn
 
 T = TypeVar("T")
@@ -20,6 +20,7 @@ _explained: set[str] = set()
 
 __all__ = [
     "Cloud",
+    "Differentiated",
     "Evaluator",
     "Job",
     "Keep",
@@ -81,18 +82,19 @@ def resumed(engine: str, earlier: str) -> str:
     return "auto" if (engine, earlier) == ("auto", "tensor") else earlier
 
 
-def settle(engine: str, job: Job) -> str:
+def settle(engine: str, job: Job, passes: float = 1) -> str:
     """Resolve "auto" to "tensor" for a job that is over before even a cached kernel could be traced and loaded.
 
     The rule reads the job's size and nothing else, not even the cache, so that a seed always gives the same numbers.
+    `passes` is its cost as a multiple of a plain run's.
     """
     step_seconds = 5e-4 if job.particles == 1 else 2e-4  # an exact filter's step is many small matrix operations
-    eager_seconds = job.steps * (step_seconds + 2e-8 * job.runs * job.particles)
+    eager_seconds = passes * job.steps * (step_seconds + 2e-8 * job.runs * job.particles)
     return "tensor" if engine == "auto" and eager_seconds < _TRACING_SECONDS else lasting(engine)
 
 
-def compile_for(job: Job, engine: str, build: Callable[[Job], T]) -> T | None:
-    """The job's compiled form, or None if it is to run on the tensor engine."""
+def compile_for(job: Job, engine: str, build: Callable[[Job], T], *, quietly: bool = False) -> T | None:
+    """The job's compiled form, or None if it is to run on the tensor engine. Unless `quietly`, it says why."""
     strict = engine == "fused"
     if engine == "tensor" or (not strict and job.device.type != "cpu"):
         return None
@@ -103,7 +105,7 @@ def compile_for(job: Job, engine: str, build: Callable[[Job], T]) -> T | None:
         if strict:
             raise ModelError(f"{name} cannot run on the fused engine: {error}. Pass engine='tensor'.") from error
         message = f"{name} runs on the slower tensor engine because {error}. Pass engine='tensor' to silence this."
-        if message not in _explained:
+        if not quietly and message not in _explained:
             _explained.add(message)
             warn(message)
         return None

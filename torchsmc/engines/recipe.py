@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.resampling.differentiable import Resampler, stop_gradient
+from torchsmc.resampling.differentiable import Resampler, Softly, stop_gradient
 from torchsmc.support.trees import Tree, leaves, tree_map
 
 NEGLIGIBLE = -100.0
@@ -120,6 +120,18 @@ class Wrapper(Recipe):
         self.inner.explain(error, t)
 
 
+class Differentiated(Wrapper):
+    """Has the values of the recipe that it wraps, with the gradients that some estimator gives them."""
+
+    def weighed_start(self, now: Now) -> tuple[Tree, Tensor]:
+        """The first particles, and log weights that are zero but may have a gradient."""
+        raise NotImplementedError
+
+    def starts_blind(self, particle: Tree) -> bool:
+        """Whether that gradient has the mean zero, so that its average over the particles may be taken away."""
+        raise NotImplementedError
+
+
 class Cloud(NamedTuple):
     """Weighted particles, from which a run can be resumed."""
 
@@ -169,7 +181,7 @@ class Job:
     """If the weights change slowly and nothing is kept, an engine need look at them only once in so many steps.
     It then resamples only there, and may place a failure that late."""
     resampler: Resampler = stop_gradient
-    """How gradients pass through resampling. Only the tensor engine reads it."""
+    """How gradients pass through resampling. The fused engine knows the default, and `Softly`."""
 
     @property
     def runs(self) -> int:
@@ -185,6 +197,11 @@ class Job:
     def device(self) -> torch.device:
         """Where the rows are."""
         return leaves(self.rows)[0].device
+
+    @property
+    def softness(self) -> float | None:
+        """The weights' share of the mixture that soft resampling draws from, if that is the resampler."""
+        return float(self.resampler.alpha) if isinstance(self.resampler, Softly) else None
 
     @property
     def first_row(self) -> Tree:
@@ -233,6 +250,8 @@ class Outcome:
     """`[runs, T + 1, N]`, not normalised; kept with `values` or `history`."""
     ancestors: Any = None
     """`[runs, T, N]`: the parent at position t of each particle at position t + 1."""
+    resampled: Any = None
+    """`[runs, T]`: whether each step began by resampling. The fused engine keeps it with the history."""
     cloud: Any = None
     engine: str = "tensor"
     """The engine that ran the job."""

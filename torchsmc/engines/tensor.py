@@ -8,7 +8,7 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -90,10 +90,9 @@ def even_cloud(job: Job, now: Now) -> Cloud:
     return Cloud(job.recipe.start(now), now.lane.new_zeros(now.lane.shape, dtype=job.dtype))
 
 
-def first_cloud(job: Job) -> Cloud:
-    """The particles with which `run` would start."""
-    with outside_run(job, _streams(job)[0]) as now:
-        return even_cloud(job, now)
+def starting(job: Job) -> AbstractContextManager[Now]:
+    """`outside_run`, on the random numbers with which `run` would start."""
+    return outside_run(job, _streams(job)[0])
 
 
 class Repeater:

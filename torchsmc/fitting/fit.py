@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchsmc import engines
 from torchsmc.batching.space import ParameterSpace, entry_labels
 from torchsmc.definition import slots
 from torchsmc.errors import ModelError, check_count, warn
@@ -258,13 +259,13 @@ class _Descent:
         with torch.enable_grad():
             job = filter.bind(y, inputs=inputs).job
         estimator = consistent_estimator(job)[0] if self.random else None
-        engine = "auto" if filter.engine == "fused" else filter.engine
+        engine = "tensor" if filter.engine == "tensor" else engines.LASTING
         space = ParameterSpace(self.model, names) if prior else None
 
         def objective(seed: int) -> Tensor:
             task = filter.bind(y, inputs=inputs, seed=seed).on(engine)
             if estimator is not None:
-                task = replace(task, execute=lambda each: execution.run(each.standalone(), estimator, "tensor", False))
+                task = replace(task, execute=lambda each: execution.run(each.standalone(), estimator, engine, False))
             total = task.run(report=torch.is_grad_enabled()).log_likelihood.sum()  # a mere probe may fail
             if space is None:
                 return total

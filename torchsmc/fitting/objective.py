@@ -102,7 +102,7 @@ class Objective:
         for task in self._tasks(positions):
             job = task.job
             if self.scorer is None:
-                outcome = execution.run(job, self.estimator, "tensor", strict=False)
+                outcome = execution.run(job, self.estimator, task.engine, strict=False)
                 surrogate: Any = outcome.log_likelihood.sum()
             else:
                 outcome, scores = self.scorer(job)

@@ -1,17 +1,29 @@
-"""Gradients from a backward pass over the tensor engine, whole or in pieces."""
+"""Gradients from a backward pass, whole or in pieces."""
 
+import weakref
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint as recomputed
 
-from torchsmc import laws
-from torchsmc.engines import Cloud, Job, Now, Outcome, Wrapper, pieces, tensor
+from torchsmc import engines, laws
+from torchsmc.engines import Cloud, Differentiated, Job, Now, Outcome, pieces, reverse, tensor
+from torchsmc.errors import check_memory
 from torchsmc.gradients.score import swap_chance
 from torchsmc.support.tensors import aliased
 from torchsmc.support.trees import Tree, tree_map
+
+_STORED_A_STEP = 10  # the fewest numbers that autograd keeps for each particle
+_PASSES = 4  # what an eager step and its backward pass cost, in plain steps
+_MOST_UNUSED = 4  # programs in a row that served one call each; "auto" then leaves the model to the tensor engine
+
+T = TypeVar("T")
+_streaks: "weakref.WeakKeyDictionary[Any, int]" = weakref.WeakKeyDictionary()
+"""For each model, how many programs have been made since one was last used again."""
+_used: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
 def _gradient_only(term: Tensor) -> Tensor:
@@ -26,15 +38,26 @@ def _with_draws(log_weights: Tensor, draws: list[tuple[laws.Law, Tree]]) -> Tens
     return log_weights
 
 
-class Reparameterised(Wrapper):
+class _Estimated(Differentiated):
+    def __init__(self, inner: Any) -> None:
+        super().__init__(inner)
+        self.model = inner.model
+
+    def starts_blind(self, particle: Tree) -> bool:
+        return self.inner.owed(particle) is None
+
+    def no_weight(self, now: Now) -> Tensor:
+        return torch.zeros_like(now.lane, dtype=self.model.dtype)
+
+
+class Reparameterised(_Estimated):
     """Gradients follow the particles. A draw that they cannot follow adds its log density's gradient to the weight."""
 
-    def begin(self, job: Job) -> Cloud:
-        """The particles before the first step."""
+    def weighed_start(self, now: Now) -> tuple[Tree, Tensor]:
+        """The inner start."""
         with laws.noting_draws() as draws:
-            particles, log_weights = tensor.first_cloud(job)
-        with laws.unvalidated():
-            return Cloud(particles, _with_draws(log_weights, draws))
+            particle = self.inner.start(now)
+        return particle, _with_draws(self.no_weight(now), draws)
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
         """The inner move."""
@@ -43,23 +66,20 @@ class Reparameterised(Wrapper):
         return particle, _with_draws(earned, draws)
 
 
-class ScoreInWeights(Wrapper):
+class ScoreInWeights(_Estimated):
     """`score.RunningScore` in reverse mode: a particle's running score is the gradient of its log weight."""
 
     def __init__(self, inner: Any) -> None:
         super().__init__(inner)
-        self.model = inner.model
         self.partners = True
 
-    def begin(self, job: Job) -> Cloud:
-        """The particles before the first step."""
+    def weighed_start(self, now: Now) -> tuple[Tree, Tensor]:
+        """The inner start, with the gradient of the density of x_0."""
         with torch.no_grad():
-            particles, log_weights = tensor.first_cloud(job)
-        with laws.unvalidated(), self.given(tensor.first_now(job).params):
-            density = laws.log_density_where_defined(self.model.initial(), self.inner.state(particles), 2)
-        if density is not None:
-            log_weights = log_weights + _gradient_only(density).to(log_weights)
-        return Cloud(particles, log_weights)
+            particle = self.inner.start(now)
+        x = tree_map(Tensor.detach, self.inner.state(particle))
+        density = laws.log_density_where_defined(self.model.initial(), x, 2)
+        return particle, self.no_weight(now) + (0 if density is None else _gradient_only(density))
 
     @torch.no_grad()
     def look_ahead(self, particle: Tree, now: Now) -> Tensor | None:
@@ -82,13 +102,39 @@ class ScoreInWeights(Wrapper):
         return moved, earned + _gradient_only(own) + _gradient_only(observed) + swapped
 
 
-def run(job: Job, recipe: Reparameterised | ScoreInWeights, checkpoint: int | None, truncate: int | None) -> Outcome:
+def run(job: Job, recipe: Differentiated, engine: str, checkpoint: int | None, truncate: int | None) -> Outcome:
     """Run a job, recomputing pieces of `checkpoint` steps when going backward, and cutting every `truncate` steps."""
     job = replace(job, recipe=recipe)
-    fresh = job.cloud is None
-    cloud = job.cloud or recipe.begin(job)
-    job = replace(job, cloud=cloud)
     cuts = range(-job.first % truncate, job.steps, truncate) if truncate else range(0)
+
+    def eagerly(job: Job) -> Outcome:
+        return _on_tensors(job, recipe, checkpoint, cuts)
+
+    program = compiled(job, engine, reverse.prepare) if job.steps else None
+    return eagerly(job) if program is None else reverse.run(job, program, checkpoint, cuts, eagerly)
+
+
+def compiled(job: Job, engine: str, prepare: Callable[[Job, str], T | None]) -> T | None:
+    """The program for a job under an estimator that backpropagates, or None if it is to run on the tensor engine.
+
+    The transforms of `torch.func` need plain torch. So does a model that changes between all its calls, as when a
+    training loop anneals a number in it: compiling each time would cost far more than it saves.
+    """
+    recipe: Any = job.recipe
+    streak = _streaks.get(recipe.model, 0)
+    if torch._C._are_functorch_transforms_active() or (engine != "fused" and streak >= _MOST_UNUSED):
+        return None
+    if (program := prepare(job, engines.settle(engine, job, _PASSES))) is not None:
+        _streaks[recipe.model] = 0 if program in _used else streak + 1
+        _used.add(program)
+    return program
+
+
+def _on_tensors(job: Job, recipe: Differentiated, checkpoint: int | None, cuts: range) -> Outcome:
+    _check_graph(job, checkpoint)
+    fresh = job.cloud is None
+    cloud = job.cloud or _first_cloud(job, recipe)
+    job = replace(job, cloud=cloud)
     checkpoints = range(0, job.steps, checkpoint) if checkpoint else range(0)
 
     def run_piece(piece: Job) -> Outcome:
@@ -99,7 +145,19 @@ def run(job: Job, recipe: Reparameterised | ScoreInWeights, checkpoint: int | No
         return tensor.run(piece)
 
     whole = pieces.joined(list(pieces.in_pieces(job, [*cuts, *checkpoints], run_piece)))
-    if fresh and recipe.inner.owed(cloud.particles) is not None:
-        # The engine normalises the first weights. That takes away a gradient of mean zero only if x_0 is drawn blind.
+    if fresh and not recipe.starts_blind(cloud.particles):  # the engine has normalised the first weights
         whole.log_likelihood = whole.log_likelihood + cloud.log_weights.mean(-1)
     return whole if job.keep.cloud else replace(whole, cloud=None)
+
+
+def _first_cloud(job: Job, recipe: Differentiated) -> Cloud:
+    with tensor.starting(job) as now:
+        particles, log_weights = recipe.weighed_start(now)
+    return Cloud(particles, log_weights.to(job.dtype))
+
+
+def _check_graph(job: Job, checkpoint: int | None) -> None:
+    if job.device.type == "cpu":
+        steps = min(job.steps, checkpoint + job.steps / checkpoint / 4) if checkpoint else job.steps
+        size = _STORED_A_STEP * job.dtype.itemsize * job.runs * job.particles * steps
+        check_memory(size, "Backpropagation", "Set the estimator's checkpoint=, or use gradient='score'.")

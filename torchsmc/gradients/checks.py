@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsmc import laws
-from torchsmc.batching.mistakes import sources
 from torchsmc.batching.traits import Nature
 from torchsmc.engines import Job, Now, tensor
 from torchsmc.errors import ModelError
-from torchsmc.support.tensors import aliased
+from torchsmc.support.fingerprint import Memo
+from torchsmc.support.tensors import aliased, sources
 from torchsmc.support.trees import Tree, leaves, tree_map
 
 _JUMPS = frozenset(
@@ -42,6 +42,9 @@ class Findings:
     """Whether the proposal has weights of its own that no estimator reaches."""
 
 
+_along_paths: Memo[Findings] = Memo()
+
+
 def examine(job: Job) -> Findings:
     """What stands in the way of gradients with respect to the job's tensors that require them."""
     recipe: Any = job.recipe
@@ -50,6 +53,12 @@ def examine(job: Job) -> Findings:
     one = replace(job, rows=rows, params=params, keys=job.keys[:1], particles=1)
     with torch.enable_grad(), tensor.outside_run(one, 0) as now:
         return _Examination(recipe, now).run()
+
+
+def examine_paths(job: Job) -> Findings:
+    """The same for the estimators that follow the particles, whose findings no value changes and so are kept."""
+    form = [(leaf.requires_grad, leaf.dtype, leaf.device) for leaf in leaves((dict(job.params), job.rows))]
+    return _along_paths.get(job.recipe, tuple(form), lambda: examine(job))
 
 
 class _Examination:

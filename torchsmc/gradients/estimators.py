@@ -16,7 +16,7 @@ class Score:
     and it needs the transition's density. It runs on either engine, in memory that does not grow with T.
 
     Args:
-        backpropagate: get the same estimator from a backward pass on the tensor engine, in memory O(NT). This also
+        backpropagate: get the same estimator from a backward pass. This also
             differentiates the filtered means. It is used anyway for tensors other than `Param`s, such as a network's.
         checkpoint: when backpropagating, store the particles only every so many steps and recompute the rest.
     """
@@ -30,7 +30,7 @@ class Score:
 
 @dataclass(frozen=True, kw_only=True)
 class Pathwise:
-    """What the estimators that backpropagate through the particles share. They run on the tensor engine.
+    """What the estimators that backpropagate through the particles share.
 
     Args:
         checkpoint: store the particles only every so many steps and recompute the rest. The gradient is the same.

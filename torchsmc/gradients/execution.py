@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 
 from torchsmc import engines
-from torchsmc.engines import Job, Outcome, Recipe, tensor
+from torchsmc.engines import Job, Outcome, Recipe, fused, tensor
 from torchsmc.errors import ModelError, check_memory, warn
 from torchsmc.gradients import backpropagation, checks, score
 from torchsmc.gradients.estimators import Estimator, Score, Soft, StopGradient, Transport
-from torchsmc.resampling.differentiable import soft
+from torchsmc.resampling.differentiable import Softly
 from torchsmc.resampling.transport import transport
 from torchsmc.support.tensors import aliased, has_values, on_host, padded
 from torchsmc.support.trees import tree_map
 
-_STORED_A_STEP = 10  # the fewest numbers that autograd keeps for each particle
 _ONLY_LIKELIHOOD = (
     "gradient='score' differentiates the log-likelihood alone. For filtered means and the like, use "
     "gradient=torchsmc.gradients.Score(backpropagate=True) or 'stop-gradient'; or detach them."
@@ -27,10 +26,10 @@ _ONLY_ONCE = "gradient='score' has no second derivatives. Use 'stop-gradient', o
 
 
 def check_engine(estimator: Estimator | None, engine: str) -> None:
-    """Refuse the fused engine to an estimator that needs a backward pass."""
-    if engine == "fused" and estimator is not None and (not isinstance(estimator, Score) or estimator.backpropagate):
+    """Refuse the fused engine to the estimator that it lacks."""
+    if engine == "fused" and isinstance(estimator, Transport):
         raise ValueError(
-            f"gradient={estimator} needs the tensor engine. Drop engine='fused', or use gradient='score' with it."
+            f"gradient={estimator} needs the tensor engine. Drop engine='fused', or use another estimator."
         )
 
 
@@ -38,26 +37,20 @@ def run(job: Job, estimator: Estimator, engine: str, strict: bool) -> Outcome:
     """Run a job under an estimator. With `strict`, the user asked for the fused engine."""
     if isinstance(estimator, Score | StopGradient) and not torch.is_grad_enabled():
         return engines.run(job, engine)
-    found = checks.examine(job)
+    if engine == "fused" and not strict:  # an earlier call ran there, which this one need not
+        engine = engines.LASTING
     if isinstance(estimator, Score):
-        return _by_score(job, estimator, found, engine, strict)
-    return _pathwise(job, estimator, found)
+        return _by_score(job, estimator, checks.examine(job), engine)
+    return _pathwise(job, estimator, checks.examine_paths(job), engine)
 
 
-def _by_score(job: Job, estimator: Score, found: checks.Findings, engine: str, strict: bool) -> Outcome:
+def _by_score(job: Job, estimator: Score, found: checks.Findings, engine: str) -> Outcome:
     score.refuse(job, found.against_score, found.against_pathwise)
     in_graph = job.cloud is not None and job.cloud.log_weights.requires_grad
     if not (estimator.backpropagate or found.reads_weights or in_graph):
         return _with_running_score(job, engines.settle(engine, job))
-    if strict:
-        raise ModelError(
-            f"{job.recipe.describe()} reads tensors that need a gradient and are not Params, such as a network's "
-            "weights, and the fused engine cannot backpropagate. Drop engine='fused', or call requires_grad_(False) "
-            "on them."
-        )
-    _check_graph(job, estimator.checkpoint)
     job = _refusing_nan(job)
-    outcome = backpropagation.run(job, backpropagation.ScoreInWeights(job.recipe), estimator.checkpoint, None)
+    outcome = backpropagation.run(job, backpropagation.ScoreInWeights(job.recipe), engine, estimator.checkpoint, None)
     return _with_results(outcome, lambda leaf: _Once.apply(leaf) if leaf.requires_grad else leaf, "log_likelihood")
 
 
@@ -67,14 +60,15 @@ def _with_results(outcome: Outcome, change: Callable[[Tensor], Tensor], *more: s
     return replace(outcome, **{name: tree_map(change, getattr(outcome, name)) for name in names})
 
 
-def _pathwise(job: Job, estimator: Soft | StopGradient | Transport, found: checks.Findings) -> Outcome:
+def _pathwise(job: Job, estimator: Soft | StopGradient | Transport, found: checks.Findings, engine: str) -> Outcome:
     name = job.recipe.describe()
     if isinstance(estimator, Soft):
-        job = replace(job, resampler=functools.partial(soft, alpha=estimator.alpha))
+        job = replace(job, resampler=Softly(estimator.alpha))
     elif isinstance(estimator, Transport):
         job = _transported(job, estimator, found, name)
     if not torch.is_grad_enabled():
-        return tensor.run(job)
+        forward = functools.partial(engines.compile_for, build=fused.Program, quietly=True)
+        return (backpropagation.compiled(job, engine, forward) or tensor).run(job)
     if found.against_pathwise is not None:
         fix = "Use gradient='score'." if found.against_score is None else "Return a distribution, or use pmcmc.PMMH."
         raise ModelError(f"Backpropagation would give {name} a wrong gradient: {found.against_pathwise}. {fix}")
@@ -83,9 +77,8 @@ def _pathwise(job: Job, estimator: Soft | StopGradient | Transport, found: check
             f"{name}.proposal has no rsample, so its own weights get no gradient and will not learn. The model's "
             "parameters are not affected. Give it a reparameterised law, such as a Normal or a flow."
         )
-    _check_graph(job, estimator.checkpoint)
     recipe = backpropagation.Reparameterised(job.recipe)
-    return backpropagation.run(_refusing_nan(job), recipe, estimator.checkpoint, estimator.truncate)
+    return backpropagation.run(_refusing_nan(job), recipe, engine, estimator.checkpoint, estimator.truncate)
 
 
 def _refusing_nan(job: Job) -> Job:
@@ -124,13 +117,6 @@ def _transported(job: Job, estimator: Transport, found: checks.Findings, name: s
     return replace(
         job, resampler=functools.partial(transport, epsilon=estimator.epsilon, iterations=estimator.iterations)
     )
-
-
-def _check_graph(job: Job, checkpoint: int | None) -> None:
-    if job.device.type == "cpu":
-        steps = min(job.steps, checkpoint + job.steps / checkpoint / 4) if checkpoint else job.steps
-        size = _STORED_A_STEP * job.dtype.itemsize * job.runs * job.particles * steps
-        check_memory(size, "Backpropagation", "Set the estimator's checkpoint=, or use gradient='score'.")
 
 
 def _with_running_score(job: Job, engine: str) -> Outcome:

@@ -7,6 +7,7 @@ ancestors if there are any.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,13 +41,19 @@ def stop_gradient(particles: Tree, log_weights: Tensor, scheme: Scheme) -> Resam
     return gather(particles, ancestors), kept - kept.detach() + even, ancestors
 
 
-def soft(particles: Tree, log_weights: Tensor, scheme: Scheme, alpha: float) -> Resampled:
+class Softly(NamedTuple):
     """Draw in proportion to `alpha w + (1 - alpha) / N`, and weigh by `w` over that (Karkus, Hsu and Lee 2018)."""
-    count = log_weights.shape[-1]
-    ancestors = scheme(log_weights.detach().exp().mul_(alpha).add_((1 - alpha) / count))
-    kept = log_weights.gather(-1, ancestors)
-    if alpha in (0, 1):
-        return gather(particles, ancestors), kept * (1 - alpha) - alpha * math.log(count), ancestors
-    # w / (N alpha w + 1 - alpha) is a sigmoid in log w; as one softplus it takes less time and memory.
-    shares = torch.nn.functional.softplus(kept + math.log(count * alpha / (1 - alpha)), beta=-1)
-    return gather(particles, ancestors), shares - math.log(count * alpha), ancestors
+
+    alpha: float
+
+    def __call__(self, particles: Tree, log_weights: Tensor, scheme: Scheme) -> Resampled:
+        """Resample."""
+        alpha = self.alpha
+        count = log_weights.shape[-1]
+        ancestors = scheme(log_weights.detach().exp().mul_(alpha).add_((1 - alpha) / count))
+        kept = log_weights.gather(-1, ancestors)
+        if alpha in (0, 1):
+            return gather(particles, ancestors), kept * (1 - alpha) - alpha * math.log(count), ancestors
+        # w / (N alpha w + 1 - alpha) is a sigmoid in log w; as one softplus it takes less time and memory.
+        shares = torch.nn.functional.softplus(kept + math.log(count * alpha / (1 - alpha)), beta=-1)
+        return gather(particles, ancestors), shares - math.log(count * alpha), ancestors

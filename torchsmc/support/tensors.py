@@ -90,3 +90,16 @@ def take(table: Tensor, index: Tensor, dim: int = -1) -> Tensor:
 def aliased(tree: Tree) -> Tree:
     """The same numbers as new objects. A transform's cache goes by identity, and may hold a result with no graph."""
     return tree_map(lambda leaf: leaf.view_as(leaf), tree)
+
+
+def sources(tensors: list[Tensor]) -> Iterator[Tensor]:
+    """The leaves of the tensors' autograd graphs."""
+    yield from (tensor for tensor in tensors if tensor.is_leaf)
+    pending: list[Any] = [tensor.grad_fn for tensor in tensors]
+    seen = {None}
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+            if hasattr(node, "variable"):
+                yield node.variable

@@ -9,6 +9,7 @@ from torchsmc.engines.fused.graph import NotFusableError
 from torchsmc.engines.fused.programs.function import compile_function
 from torchsmc.engines.fused.programs.program import Program
 from torchsmc.engines.recipe import Job
+from torchsmc.resampling.differentiable import stop_gradient
 from torchsmc.support.fingerprint import Memo
 from torchsmc.support.trees import leaves
 
@@ -22,6 +23,8 @@ def compiled(build: Callable[[Job], T], job: Job) -> T:
     """`build(job)`, made once for all jobs of this form. Raises `NotFusableError`, and remembers that too."""
     if job.device.type != "cpu":
         raise NotFusableError(f"it is on {job.device}, and the fused engine is for the CPU")
+    if job.resampler is not stop_gradient and job.softness is None:
+        raise NotFusableError("only the tensor engine knows its resampler")
 
     def attempt() -> T | str:
         try:
@@ -35,7 +38,8 @@ def compiled(build: Callable[[Job], T], job: Job) -> T:
     shapes += [(leaf.shape[2:], leaf.dtype) for leaf in leaves((job.rows, job.cloud))]
     casting = torch.is_autocast_enabled("cpu")
     ambient = torch.get_default_dtype(), casting  # a trace holds the types that these gave
-    form = (build, job.keep, job.dtype, job.particles == 1, tuple(job.params), tuple(shapes), ambient)
+    soft = job.softness is not None
+    form = (build, job.keep, job.dtype, job.particles == 1, soft, tuple(job.params), tuple(shapes), ambient)
     found = _compiled.get(job.recipe, form, attempt)
     if isinstance(found, str):
         raise NotFusableError(found)

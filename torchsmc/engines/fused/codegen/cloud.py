@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from torchsmc.engines.fused.codegen import maths, weights
+from torchsmc.engines.fused.codegen import maths, random, weights
 from torchsmc.engines.fused.codegen.ir import BYTE, Array, Value, Variable
 from torchsmc.engines.fused.codegen.kernel import Arena, Kernel
 from torchsmc.engines.fused.codegen.team import Team
@@ -17,6 +17,7 @@ from torchsmc.engines.fused.graph import BOOL, F64, I32, I64, Scalar
 from torchsmc.engines.fused.rules import kind_of
 from torchsmc.engines.fused.tracing.stages import Stages
 from torchsmc.engines.recipe import Job
+from torchsmc.support.seeds import GOLDEN
 from torchsmc.support.trees import leaves
 
 
@@ -34,6 +35,9 @@ class Weights(NamedTuple):
 class CloudKernel(Kernel):
     """With `single` it has exactly one particle."""
 
+    run: Value
+    """The index of the run in hand."""
+
     def __init__(self, stages: Stages, job: Job) -> None:
         super().__init__()
         code = self.code
@@ -45,6 +49,7 @@ class CloudKernel(Kernel):
         self.padded = self.count if self.single else self.argument("padded")
         self.blocks = self.count if self.single else self.argument("blocks")
         self.capacity = self.argument("capacity")
+        self.steps = self.argument("steps")
         self.shared = Arena(self.array("shared", BYTE), self.capacity)
         """Arrays with an entry for each particle."""
         self.by_block = Arena(self.array("by_block", BYTE), self.blocks)
@@ -53,6 +58,29 @@ class CloudKernel(Kernel):
         self.flipped = code.variable(False, BOOL)
         """Which of the two sides holds the particles. Resampling copies them to the other."""
         self.weights = self.new_weights()
+
+    def of_run(self, name: str, kind: str) -> Array:
+        """The present run's part of an argument that the runs may share."""
+        return self.array(name, kind) + self.run * self.argument(f"{name}_stride")
+
+    def key(self, t: Value) -> Value:
+        """Names the random numbers of step `t`, or of the start for -1."""
+        own = self.of_run("keys", I64)[t.at_least(0) * self.argument("key_step")]
+        return own + (self.argument("first") + t) * GOLDEN
+
+    def opens(self) -> Value:
+        """Whether the job begins with `Recipe.start`. A kernel that has it also runs a job that is given a cloud."""
+        return self.argument("resumed").eq(0) if self.stages.start else self.code.constant(False, BOOL)
+
+    def partner_distance(self, key: Value) -> Value:
+        """How far along, and round the end, each particle's partner is."""
+        code = self.code
+        word = random.threefry(key, code.constant(0, I32), code.constant(random.PARTNER_SLOT, I32))[0]
+        return (word.to(I64, unsigned=True) * self.count) >> 32
+
+    def is_real(self, i: Value, width: int) -> Value:
+        """Which lanes from `i` on are not padding."""
+        return self.code.lanes(i.to(I32), width) < self.count.to(I32)
 
     def assume(self, node: Scalar, value: Value) -> None:
         """From here on, take this for the node's value."""
@@ -111,8 +139,7 @@ class CloudKernel(Kernel):
     def reset_weights(self, start: Value, count: Value) -> None:
         """Make a block's log weights equal, and leave its padding none."""
         with self.code.range(start, start + count, width := 1 if self.single else LANES) as i:
-            real = self.code.lanes(i.to(I32), width) < self.count.to(I32)
-            self.weights.logs[i] = real.where(self.code.constant(0, self.kind), -math.inf)
+            self.weights.logs[i] = self.is_real(i, width).where(self.code.constant(0, self.kind), -math.inf)
 
     def exponentiate(self, which: Weights, start: Value, count: Value) -> None:
         """Bring a block's weights and statistics up to date with its log weights."""

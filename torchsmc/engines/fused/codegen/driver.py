@@ -7,16 +7,15 @@ ratio of the new total weight to the old.
 import math
 from collections.abc import Sequence
 
-from torchsmc.engines.fused.codegen import averages, maths, random, rows, weights
+from torchsmc.engines.fused.codegen import averages, maths, rows, weights
 from torchsmc.engines.fused.codegen.cloud import CloudKernel
 from torchsmc.engines.fused.codegen.ir import BYTE, POINTER, Array, Value, Variable
 from torchsmc.engines.fused.codegen.resampling import SCRATCH_BYTES
-from torchsmc.engines.fused.codegen.weights import LANES, SCALE, STATISTICS, TOP
+from torchsmc.engines.fused.codegen.weights import BLOCK, LANES, SCALE, STATISTICS, TOP
 from torchsmc.engines.fused.graph import BOOL, F64, I32, I64, Level
 from torchsmc.engines.fused.tracing.stages import Stages
 from torchsmc.engines.fused.tracing.trace import FIXED
 from torchsmc.engines.recipe import NEGLIGIBLE, Job
-from torchsmc.support.seeds import GOLDEN
 
 
 class Driver(CloudKernel):
@@ -26,21 +25,23 @@ class Driver(CloudKernel):
         super().__init__(stages, job)
         self.keep = job.keep
         self.partners = job.recipe.partners
-        self.unweighted = bool(stages.start) and not stages.look_ahead and stages.move[-1].equals(0)
+        self.unweighted = job.cloud is None and not stages.look_ahead and stages.move[-1].equals(0)
         """Whether the weights stay equal, so that they need no work."""
         self.may_stride = not (any(job.keep) or stages.pool or stages.look_ahead or self.single)
         self.waited = self.code.variable(0, I64)
         """Steps since the weights were last looked at."""
-        self.steps = self.argument("steps")
+        self.soft = job.softness is not None
         self.ancestors = self.shared.take(I32)
+        self.inherited = self.shared.take(self.kind)
+        """The log weight that each particle's offspring start with, where that is not zero."""
         self.tilted = self.new_weights() if stages.look_ahead else self.weights
         with self.team.each_run(self.argument("runs")) as self.run:
             self._emit_run()
 
     def _emit_run(self) -> None:
         code = self.code
-        self.uniforms[FIXED] = self._of_run(FIXED, F64)
-        self.uniforms["row"] = self._of_run("rows", F64)
+        self.uniforms[FIXED] = self.of_run(FIXED, F64)
+        self.uniforms["row"] = self.of_run("rows", F64)
         self.hoist(self.stages.outputs, Level.RUN)
         self._begin()
         self.waited.set(0)
@@ -59,30 +60,33 @@ class Driver(CloudKernel):
         self.team.meet()
 
     def _begin(self) -> None:
+        code = self.code
         stages = self.stages
-        key = self._key(self.code.constant(-1, I64))
+        key = self.key(code.constant(-1, I64))
+        opens = self.opens()
         with self.each_block() as (start, count):
             self.reset_weights(start, count)
             if stages.start:
-                for i, values in self.sweep_block(stages.start, start, count, key):
-                    self.store(i, values)
-            else:
+                with code.when(opens):
+                    for i, values in self.sweep_block(stages.start, start, count, key):
+                        self.store(i, values)
+            with code.when(~opens):
                 self.transfer("given", self.run, start, inwards=True)
             if stages.carried:
                 for i, values in self.sweep_block(stages.carried, start, count, key):
                     self.store(i, values, first=len(self.kinds) - len(values))
             self.exponentiate(self.weights, start, count)
-            self._keep_history(self.code.constant(0, I64), start)
+            self._keep_history(code.constant(0, I64), start)
         self.combine(self.weights)
 
     def _step(self, t: Value) -> Value:
         """One step; returns the log of its factor of the likelihood."""
         code = self.code
         current = self.weights
-        key = self._key(t)
-        self.uniforms["row"] = self._of_run("rows", F64) + t * self.argument("row_size")
+        key = self.key(t)
+        self.uniforms["row"] = self.of_run("rows", F64) + t * self.argument("row_size")
         if not self.single:
-            rows.prepare(self, t, self._of_run("rows", F64), self.steps)
+            rows.prepare(self, t, self.of_run("rows", F64), self.steps)
         if self.stages.pool:
             self.uniforms["pooled"] = averages.means(self, self.stages.pool, key)
         shift = Variable(current.top.get().to(self.kind))
@@ -105,6 +109,7 @@ class Driver(CloudKernel):
                 out = self.array("ancestors", I64) + (self.run * self.steps + t) * self.count
                 with code.range(start, start + self.size(start)) as i:
                     out[i] = resampled.where(self.ancestors[i].to(I64), i)
+                self.array("resampled", BOOL)[self.run * self.steps + t] = resampled
         gain = self._gain(looks, base.get(), offset.get())
         self._record(t, gain, key)
         return gain
@@ -141,49 +146,75 @@ class Driver(CloudKernel):
         tilted = self.tilted
         threshold = self.argument("threshold", F64)
         if self.stages.look_ahead:
-            ahead = self.shared.take(self.kind)
             with code.when(threshold > 0):
-                with self.each_block() as (start, count):
-                    for i, (value,) in self.sweep_block(self.stages.look_ahead, start, count, key):
-                        ahead[i] = value
-                        tilted.logs[i] = self._reweighted(i, value, shift.get())
-                    self.exponentiate(tilted, start, count)
-                self.combine(tilted)
+                self._look_ahead(key, shift.get())
         total = tilted.total.get()
         size = self.count.to(F64)
         due = (total > 0) & ((threshold >= 1) | (total * total < threshold * size * tilted.squares.get()))
         with code.when(due):
-            with self.team.leader():
-                with code.range(0, self.blocks) as block:
-                    statistics = tilted.statistics + block * STATISTICS
-                    statistics[SCALE] = self.relative(statistics[TOP], tilted) / total
-                scratch = self.shared.take(BYTE, SCRATCH_BYTES)
-                sort_keys = self.columns()[0]
-                arguments = tilted.values, tilted.statistics, self.count, self.capacity, key, scratch, self.ancestors
-                code.call_pointer(self.argument("resample", POINTER), *arguments, sort_keys)
-            self.team.meet()
-            pairs = list(zip(self.columns(), self.columns(spare=True), strict=True))
-            with self.each_block() as (start, count):
-                self.reset_weights(start, count)
-                for source, target in pairs:
-                    form = source.kind, True
-                    code.call_routine(weights.gather, form, source, self.ancestors + start, target + start, count)
-                if self.stages.look_ahead:
-                    with code.range(start, start + self.size(start)) as i:
-                        self.weights.logs[i] = -ahead[self.ancestors[i]]
-            self.flipped.set(~self.flipped.get())
+            if self.soft:
+                self._soften()
+            self._resample(key)
             if self.stages.look_ahead:
                 offset.set(tilted.top.get() + maths.log(total / base.get()))
             shift.set(0)
             base.set(size)
         return due
 
+    def _look_ahead(self, key: Value, shift: Value) -> None:
+        with self.each_block() as (start, count):
+            for i, (value,) in self.sweep_block(self.stages.look_ahead, start, count, key):
+                self.inherited[i] = -value
+                self.tilted.logs[i] = self._reweighted(i, value, shift)
+            self.exponentiate(self.tilted, start, count)
+        self.combine(self.tilted)
+
+    def _soften(self) -> None:
+        """Replace each weight by its mixture with the mean weight. Its offspring inherit the old over the new."""
+        current = self.weights
+        alpha = self.argument("alpha", F64).to(self.kind)
+        mean = current.total.get() / self.count.to(F64)
+        log_mean = (current.top.get() + maths.log(mean)).to(self.kind)
+        with self.each_block() as (start, count):
+            statistics = current.statistics + start // BLOCK * STATISTICS
+            scale = (self.relative(statistics[TOP], current) / mean).to(self.kind)
+            with self.code.range(start, start + count, LANES) as i:
+                mixed = current.values.load(i, LANES) * scale * alpha + (1 - alpha)
+                self.inherited[i] = current.logs.load(i, LANES) - log_mean - maths.log(mixed)
+                current.values[i] = self.is_real(i, LANES).where(mixed, 0)
+            statistics[TOP] = current.top.get()
+        current.total.set(self.count.to(F64))
+        self.team.meet()
+
+    def _resample(self, key: Value) -> None:
+        code = self.code
+        tilted = self.tilted
+        with self.team.leader():
+            with code.range(0, self.blocks) as block:
+                statistics = tilted.statistics + block * STATISTICS
+                statistics[SCALE] = self.relative(statistics[TOP], tilted) / tilted.total.get()
+            scratch = self.shared.take(BYTE, SCRATCH_BYTES)
+            sort_keys = self.columns()[0]
+            arguments = tilted.values, tilted.statistics, self.count, self.capacity, key, scratch, self.ancestors
+            code.call_pointer(self.argument("resample", POINTER), *arguments, sort_keys)
+        self.team.meet()
+        pairs = list(zip(self.columns(), self.columns(spare=True), strict=True))
+        with self.each_block() as (start, count):
+            self.reset_weights(start, count)
+            for source, target in pairs:
+                code.call_routine(
+                    weights.gather, (source.kind, True), source, self.ancestors + start, target + start, count
+                )
+            if self.stages.look_ahead or self.soft:
+                with code.range(start, start + self.size(start)) as i:
+                    self.weights.logs[i] = self.inherited[self.ancestors[i]]
+        self.flipped.set(~self.flipped.get())
+
     def _choose_partners(self, key: Value) -> dict[str, Sequence[Array]]:
         """Copy the particles, rotated by a random distance, into the spare columns."""
         code = self.code
         odds = self.shared.take(self.kind)
-        word = random.threefry(key, code.constant(0, I32), code.constant(random.PARTNER_SLOT, I32))[0]
-        distance = (word.to(I64, unsigned=True) * self.count) >> 32
+        distance = self.partner_distance(key)
         sources = [*self.columns(), self.weights.logs]
         targets = [*self.columns(spare=True), odds]
         self.team.meet()
@@ -221,10 +252,3 @@ class Driver(CloudKernel):
     def _keep_history(self, position: Value, start: Value) -> None:
         if self.keep.history or self.keep.values:
             self.transfer("history", self.run * (self.steps + 1) + position, start, self.keep.history)
-
-    def _of_run(self, name: str, kind: str) -> Array:
-        return self.array(name, kind) + self.run * self.argument(f"{name}_stride")
-
-    def _key(self, t: Value) -> Value:
-        own = self._of_run("keys", I64)[t.at_least(0) * self.argument("key_step")]
-        return own + (self.argument("first") + t) * GOLDEN

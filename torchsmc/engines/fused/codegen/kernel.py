@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsmc.engines.fused.codegen import loops, maths, random, shortcuts
+from torchsmc.engines.fused.codegen import dense, loops, maths, random, shortcuts
 from torchsmc.engines.fused.codegen.ir import BYTE, BYTES, POINTER, Array, Code, Value, Variable
 from torchsmc.engines.fused.codegen.weights import BLOCK
 from torchsmc.engines.fused.graph import I32, I64, Level, Scalar, reachable
@@ -19,7 +19,13 @@ _GiveUpIf = Callable[[Value], None]
 def instructions(outputs: Sequence[Scalar], level: Level = Level.PARTICLE) -> int:
     """Roughly how many instructions the outputs need at this level and above."""
     nodes = (node for node in reachable(outputs) if node.level >= level)
-    return sum(1 if node.op in loops.CHEAP else 300 if node.op in random.SAMPLERS else 25 for node in nodes)
+    return sum(map(_instructions_of, nodes))
+
+
+def _instructions_of(node: Scalar) -> int:
+    if node.op == "dense":
+        return int(node.detail.inputs * node.detail.outputs)
+    return 1 if node.op in loops.CHEAP else 300 if node.op in random.SAMPLERS else 25
 
 
 class Arena:
@@ -108,6 +114,8 @@ class Kernel:
             if node.op in random.SAMPLERS:
                 stream = random.Stream(key, code.lanes(i.to(I32), width), code.constant(node.detail, I32))
                 return random.SAMPLERS[node.op](stream, *args)
+            if node.op in dense.OPERATIONS:
+                return dense.emit(code, node, args, self.uniforms, width)
             if node.op != "read":
                 return buffers[node.index].load(i - start, width)
             region, offset = node.detail
@@ -180,6 +188,8 @@ class Kernel:
                 value = maths.FUNCTIONS[node.op](*args)
             elif node.op == "lookup":
                 value = self.uniforms[node.detail][args[0]].to(node.kind)
+            elif node.op == "weights":
+                value = dense.emit(self.code, node, args, self.uniforms, 1)
             elif node.level < Level.PARTICLE:
                 value = self.uniforms[node.detail[0]][node.detail[1]].to(node.kind)
             else:

@@ -15,7 +15,7 @@ from torchsmc.engines.fused.graph import F64, Level, Scalar, reachable
 
 _LOADED = frozenset({"read", "normal", "uniform"})
 _ARITHMETIC = frozenset({"cast", "add", "sub", "mul", "div", "neg", "abs", "sqrt"})
-CHEAP = _LOADED | _ARITHMETIC | {"lt", "le", "eq", "ne", "and", "or", "xor", "where"}
+CHEAP = _LOADED | _ARITHMETIC | {"lt", "le", "eq", "ne", "and", "or", "xor", "where", "unit"}
 """The operations that take about one instruction."""
 # Sizes in instructions, with those on float64 counted twice. From each on, a narrower loop does better.
 _TINY = 120
@@ -44,6 +44,8 @@ def lay_out(outputs: Sequence[Scalar], instructions: int) -> Layout:
     """Enough particles at a time to hide each result's latency, and few enough for the registers and the compiler."""
     nodes = reachable(outputs)
     size = instructions * (2 if any(node.kind == F64 for node in nodes) else 1)
+    if any(node.op == "dense" for node in nodes):  # its sums need the registers
+        return undivided(nodes, LANES, LANES)
     if size >= _MEDIUM:
         narrow = LANES if size < _LARGE else LANES // 2
         return undivided(nodes, narrow, narrow)

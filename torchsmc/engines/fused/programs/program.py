@@ -37,6 +37,8 @@ class Program:
             raise NotFusableError(
                 f"one particle's step takes {size:,} instructions, so torch's matrix routines suit it better"
             )
+        if job.softness is not None and self.stages.look_ahead:
+            raise NotFusableError("it resamples softly after a look-ahead")
         driver = Driver(self.stages if job.particles == 1 else with_carried(self.stages), job)
         self.captured = tracer.captured
         self.slots = list(driver.slots)
@@ -56,7 +58,7 @@ class Program:
 
         def share_out(threads: int) -> list[Share]:
             teams, size = _teams(job, threads)
-            workspaces = [arguments | self._workspace(job, size) for _ in range(teams)]
+            workspaces = [arguments | workspace(job, self.bytes, size) for _ in range(teams)]
             return [Share(workspace, rank) for workspace in workspaces for rank in range(size)]
 
         run_kernel(self.call, self.slots, share_out, work)
@@ -65,17 +67,20 @@ class Program:
     def repeater(self, job: Job) -> Repeater:
         """The job on one thread, with nothing left to do but copy in its parameters and keys."""
         outputs = self._allocate(job, 1)
-        arguments = self._inputs(job) | self._workspace(job, 1) | {name: out.numpy() for name, out in outputs.items()}
+        arguments = (
+            self._inputs(job) | workspace(job, self.bytes, 1) | {name: out.numpy() for name, out in outputs.items()}
+        )
         mean = tree_map(Tensor.numpy, self._as_report(outputs["mean"])) if job.keep.moments else None
         return Repeater(self.call, self.slots, arguments, job.rows, mean)
 
     def _inputs(self, job: Job) -> dict[str, Any]:
         arguments = data_arguments(job, self.captured) | self._resampling(job)
         arguments |= {"threshold": float(job.ess_threshold), "runs": job.runs, "yield": yield_address()}
+        arguments |= {"resumed": int(job.cloud is not None), "alpha": job.softness or 0.0}
         arguments["stride"] = job.stride if job.ess_threshold < 1 else 1
         if job.cloud is not None:
             for place, leaf in enumerate(leaves(job.cloud.particles)):
-                arguments[f"given{place}"] = leaf.to(_stored(leaf.dtype)).movedim(1, -1).contiguous()
+                arguments[f"given{place}"] = by_column(leaf, 1)
             arguments["given_log_weights"] = job.cloud.log_weights.to(job.dtype).contiguous()
         return arguments
 
@@ -83,25 +88,6 @@ class Program:
         if job.particles > 1 and job.ess_threshold > 0:
             return {"resample": _resampler(job.resampling, self.kind, self.first_kind if job.sort else None)}
         return {}
-
-    def _sizes(self, job: Job) -> dict[str, int]:
-        padded = -(-job.particles // LANES) * LANES
-        # Room for a batch of noise, and a length that keeps columns from competing for the same cache sets.
-        capacity = 8 if job.particles == 1 else padded + BATCH + 64
-        return {"particles": job.particles, "padded": padded, "blocks": -(-padded // BLOCK), "capacity": capacity}
-
-    def _workspace(self, job: Job, team_size: int) -> dict[str, Any]:
-        sizes = self._sizes(job)
-        lengths = [sizes["capacity"], sizes["blocks"], BLOCK * team_size]
-        shared, by_block, private = (
-            -(-size * length // 64) * 64 for size, length in zip(self.bytes, lengths, strict=True)
-        )
-        memory = np.empty(shared + by_block + private + 64, np.uint8)
-        start = -memory.ctypes.data % 64
-        memory[: start + shared] = 0
-        address = memory.ctypes.data + start
-        places = {"shared": address, "by_block": address + shared, "private": address + shared + by_block}
-        return sizes | places | {"memory": memory, "team": team_size, "private_bytes": self.bytes[2] * BLOCK}
 
     def _allocate(self, job: Job, teams: int) -> dict[str, Any]:
         keep = job.keep
@@ -118,6 +104,7 @@ class Program:
             wanted["values"] = (runs, steps, rows, count), torch.float64
         if keep.history:
             wanted["ancestors"] = (runs, steps, count), torch.int64
+            wanted["resampled"] = (runs, steps), torch.bool
         for name, lead, states, logs in (
             ("history", (runs, steps + 1), keep.history, keep.history or keep.values),
             ("cloud", (runs,), keep.cloud, keep.cloud),
@@ -142,6 +129,7 @@ class Program:
             engine="fused",
         )
         outcome.ancestors = outputs.get("ancestors")
+        outcome.resampled = outputs.get("resampled")
         outcome.log_weights = outputs.get("history_log_weights")
         example = self.stages.particle_example
 
@@ -164,6 +152,28 @@ class Program:
         parts = flat.split([leaf.numel() for leaf in examples], -1) if examples else ()
         shaped = (part.reshape(flat.shape[:-1] + leaf.shape[2:]) for part, leaf in zip(parts, examples, strict=True))
         return rebuild(self.stages.report_example, shaped)
+
+
+def workspace(job: Job, arenas: list[int], team_size: int) -> dict[str, Any]:
+    """A `CloudKernel`'s sizes and scratch memory, from the bytes that each of its arenas takes for an entry."""
+    padded = -(-job.particles // LANES) * LANES
+    # Room for a batch of noise, and a length that keeps columns from competing for the same cache sets.
+    capacity = 8 if job.particles == 1 else padded + BATCH + 64
+    blocks = -(-padded // BLOCK)
+    lengths = [capacity, blocks, BLOCK * team_size]
+    shared, by_block, private = (-(-size * length // 64) * 64 for size, length in zip(arenas, lengths, strict=True))
+    memory = np.empty(shared + by_block + private + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    memory[: start + shared] = 0
+    address = memory.ctypes.data + start
+    sizes = {"particles": job.particles, "padded": padded, "blocks": blocks, "capacity": capacity}
+    places = {"shared": address, "by_block": address + shared, "private": address + shared + by_block}
+    return sizes | places | {"memory": memory, "team": team_size, "private_bytes": arenas[2] * BLOCK}
+
+
+def by_column(leaf: Tensor, dim: int) -> Tensor:
+    """Particles as a kernel stores them, with their own dimension `dim` last."""
+    return leaf.to(_stored(leaf.dtype)).movedim(dim, -1).contiguous()
 
 
 def _teams(job: Job, threads: int) -> tuple[int, int]:

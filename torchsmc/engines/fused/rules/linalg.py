@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchsmc.engines.fused.graph import MOST_NODES, NotFusableError, Scalar
+from torchsmc.engines.fused.rules import dense
 from torchsmc.engines.fused.rules.base import Call, as_array, each, rule
 from torchsmc.engines.fused.rules.reductions import total
 
@@ -25,8 +26,12 @@ def _product(call: Call, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         raise NotFusableError("it multiplies large matrices, which torch does faster")
     left = np.atleast_2d(left)
     right = right[:, None] if right.ndim == 1 else right
-    products = _per_matrix(lambda a, b: [[_dot(row, column) for column in b.T] for row in a], left, right)
-    return call.cast(products).reshape(call.result.shape)
+    return call.cast(_per_matrix(_matrix_product, left, right)).reshape(call.result.shape)
+
+
+def _matrix_product(left: np.ndarray, right: np.ndarray) -> Any:
+    looped = dense.product(left, right)
+    return [[_dot(row, column) for column in right.T] for row in left] if looped is None else looped
 
 
 @rule("mm", "bmm", "mv", "dot")

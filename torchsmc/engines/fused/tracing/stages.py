@@ -27,6 +27,8 @@ class Stages:
     report: list[Scalar]
     particle_example: Tree
     report_example: Tree
+    draws_before_move: int = 0
+    """So that another trace can meet the move's random numbers."""
     carried: list[Scalar] = field(default_factory=list)
     """Functions of the particle that it holds as further entries, which `move` keeps up to date."""
 
@@ -82,6 +84,7 @@ def _record(tracer: Tracer, job: Job) -> Stages:
         odds = tracer.declare("odds", Level.PARTICLE, torch.zeros((1, 1), dtype=job.dtype))
         now = now._replace(partner=partner, partner_log_odds=odds)
     tracer.graph.faults.clear()
+    draws_before_move = tracer.graph.draws
     moved, earned = traced(recipe.move, particle, now)
     (weight,) = as_weight(earned)
     if faults := tracer.graph.faults:  # NaN is how a kernel raises
@@ -98,4 +101,5 @@ def _record(tracer: Tracer, job: Job) -> Stages:
         report=[node.to(F64) for node in tracer.nodes(report)],
         particle_example=example,
         report_example=report,
+        draws_before_move=draws_before_move,
     )
