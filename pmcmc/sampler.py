@@ -111,7 +111,7 @@ class Sampler:
             plan = Plan(draws, warmup, chains, seed, self.paths)
             sampler = self.with_chosen_filter(y, inputs, plan, stored["settings"] if stored else None)
             announce(f"{type(self).__name__} runs on {choice.describe(sampler.filter)}.", shown=progress)
-            where = {"progress": progress, "checkpoint": checkpoint, "executor": executor}
+            where: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint, "executor": executor}
             return sampler.sample(y, draws=draws, warmup=warmup, chains=chains, inputs=inputs, seed=seed, **where)
 
         with torch.no_grad():

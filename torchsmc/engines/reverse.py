@@ -81,7 +81,7 @@ class _Tape:
         return [*wanted, *self.program.weights, *rows, *leaves(job.cloud)]
 
     def forward(self) -> None:
-        done = []
+        done: list[pieces.Piece] = []
         cloud = self.job.cloud
         for start, stop in self.bounds:
             self.clouds.append(tree_map(Tensor.detach, cloud))
@@ -103,8 +103,9 @@ class _Tape:
         on_rows = []
         for index, (start, stop) in reversed(list(enumerate(self.bounds))):
             piece = self.last if stop == job.steps else self._piece(index)
-            own = tree_map(lambda leaf, steps=slice(start, stop): leaf.detach()[:, steps], (gains, moments))
-            fixed, rows = self.program.backward(self._job(index), replace(piece, stopped=outcome.stopped), *own, pulls)
+            on_gains, own = tree_map(lambda leaf, steps=slice(start, stop): leaf.detach()[:, steps], (gains, moments))
+            piece = replace(piece, stopped=outcome.stopped)
+            fixed, rows = self.program.backward(self._job(index), piece, on_gains, own, pulls)
             on_fixed = on_fixed + fixed
             on_rows.append(rows)
             if start in self.cuts and job.first + start > 0:

@@ -7,7 +7,7 @@ ancestors if there are any.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -41,7 +41,8 @@ def stop_gradient(particles: Tree, log_weights: Tensor, scheme: Scheme) -> Resam
     return gather(particles, ancestors), kept - kept.detach() + even, ancestors
 
 
-class Softly(NamedTuple):
+@dataclass(frozen=True)
+class Softly:
     """Draw in proportion to `alpha w + (1 - alpha) / N`, and weigh by `w` over that (Karkus, Hsu and Lee 2018)."""
 
     alpha: float

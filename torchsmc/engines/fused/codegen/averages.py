@@ -20,8 +20,8 @@ def means(kernel: CloudKernel, outputs: list[Scalar], key: Value) -> Array:
     rows = len(outputs) + 1  # the last is the total weight
     found = _private(kernel, rows)
     if kernel.single:
-        for row, value in enumerate(_of_one(kernel, outputs, key)):
-            found[row] = value
+        for place, value in enumerate(_of_one(kernel, outputs, key)):
+            found[place] = value
         return found
 
     sums = _sums_by_block(kernel, outputs, key)

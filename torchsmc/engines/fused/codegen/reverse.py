@@ -5,6 +5,7 @@ passes that through the move's derivative, and then hands it from each particle 
 """
 
 import functools
+import operator
 
 from torchsmc.engines.fused.codegen import weights
 from torchsmc.engines.fused.codegen.cloud import CloudKernel
@@ -112,7 +113,7 @@ class Reverse(CloudKernel):
         with self.each_block() as (start, count):
             for i, values in self.sweep_block([*outputs, *summed.nodes], start, count, key, **regions):
                 width = values[0].width
-                counts = functools.reduce(Value.__or__, (each.load(i, width).ne(0) for each in (*self.later, shares)))
+                counts = functools.reduce(operator.or_, (each.load(i, width).ne(0) for each in (*self.later, shares)))
                 for target, value in zip(targets, values[: len(outputs)], strict=False):
                     target[i] = counts.where(value, 0)
                 rest = values[len(outputs) :]

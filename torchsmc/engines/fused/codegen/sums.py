@@ -65,8 +65,8 @@ class Sums:
             held[row * width] = value
         entries = self.kernel.array(table, I32)
         with code.range(0, 3 * len(terms.table), 3) as entry:
-            place, first, second = (entries[entry + k] for k in range(3))
-            self._add(place, held.load(first * width, width) * held.load(second * width, width))
+            target, first, second = (entries[entry + k] for k in range(3))
+            self._add(target, held.load(first * width, width) * held.load(second * width, width))
 
     def flush(self, out: Array) -> None:
         """Add the sums to `out`, in float64, and start them afresh."""

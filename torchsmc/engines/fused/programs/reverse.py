@@ -1,7 +1,7 @@
 """A filter and its backward pass, compiled from one recipe."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +19,8 @@ from torchsmc.engines.recipe import Job, Outcome
 from torchsmc.support.trees import leaves, tree_map
 
 
-class Reversing(NamedTuple):
+@dataclass(frozen=True)
+class Reversing:
     """What `compiled` is given, to build a `ReverseProgram` for these gradients."""
 
     wanted: Wanted

@@ -46,7 +46,7 @@ def _of_the_state_alone(nodes: list[Scalar]) -> list[Scalar]:
 
 def _substituted(nodes: list[Scalar], replacements: dict[int, Scalar]) -> dict[int, Scalar]:
     """What each node becomes, by its index, once those replacements are made."""
-    result = {}
+    result: dict[int, Scalar] = {}
     for node in nodes:
         args = tuple(result.get(arg.index, arg) for arg in node.args)
         if node.index in replacements:

@@ -153,7 +153,7 @@ class _Recorder:
         inputs = leaves(groups)
         with self.tracer.recording():
             if loss is None or not loss.requires_grad or not inputs:
-                found = iter(map(torch.zeros_like, inputs))
+                found = iter([torch.zeros_like(each) for each in inputs])
             else:
                 grad = functools.partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
                 found = iter(grad(loss, inputs, torch.ones_like(loss)))

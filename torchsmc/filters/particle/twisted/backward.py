@@ -123,5 +123,5 @@ def backward_job(job: Job, nodes: Nodes) -> Job:
     points = cubature.points(nodes.centre.shape[-1], job.dtype, job.device)
     own = tree_map(lambda leaf: leaf.flip(1), sites(job, nodes))
     earlier = tree_map(lambda leaf: torch.cat([leaf[:, 1:], leaf[:, -1:]], 1), own)  # the last goes unused
-    settings = {"particles": len(points.place), "ess_threshold": 0.0, "keep": Keep(moments=True), "cloud": None}
-    return replace(job, recipe=Backward(blind, points), rows=_Pair(own, earlier), **settings)
+    job = replace(job, recipe=Backward(blind, points), rows=_Pair(own, earlier), particles=len(points.place))
+    return replace(job, ess_threshold=0.0, keep=Keep(moments=True), cloud=None)

@@ -1,8 +1,9 @@
 """A twisted filter bound to its data: a bootstrap filter's job, which is twisted when it runs."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -37,7 +38,7 @@ class TwistedTask(Task):
     blind_particles: int
     explains: bool = False
     """Whether to warn of that, and of poor twists. To a sampler or an optimiser, both just mean poor parameters."""
-    runners: dict[Hashable, engines.Runner] = field(default_factory=dict)
+    runners: dict[tuple[Any, ...], engines.Runner] = field(default_factory=dict)
     """Shared with the tasks that are derived from this one, so that the many passes look at the model only once."""
 
     def standalone(self) -> Job:
