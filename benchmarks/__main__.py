@@ -35,7 +35,7 @@ ROWS = [
     Row("Stop-gradient, forward and backward", "stop_gradient", "jax_scan", 3, 1.4),
     Row("The same with two networks of 16 units, one series", "neural", "jax_scan", 1, 1.5),
     Row("The same, 16 series", "neural_batch", "jax_scan", 2, 0.5),
-    Row("Particle Gibbs, an iteration", "gibbs", "chopin", 20, 12),
+    Row("Particle Gibbs, an iteration", "gibbs", "chopin", 20, 0.05),
     Row("Filtering and 1000 backward paths", "smoothing", "chopin", 20, 1),
     Row("SMC2", "smc2", "chopin", 20, 2.5),
     Row("Liu-West", "liu_west", "plain_numpy", 5, 0.7),

@@ -22,10 +22,10 @@ EXAMPLES = {
     for page in PAGES
     if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
 }
+QUICK = ("README.md", "architecture.md", "writing-a-model.md")
 
 
-@pytest.mark.thinned(5)
-@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.parametrize("page", [pytest.param(p, marks=() if p in QUICK else pytest.mark.slow) for p in EXAMPLES])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     """An exception or an `SMCWarning` fails it. Only a page that starts processes needs one of its own."""
     monkeypatch.chdir(tmp_path)

@@ -78,7 +78,12 @@ def gibbs():
     options = {"Nx": job.GIBBS_PARTICLES, "theta0": record(job.THETA), "backward_step": True}
     sampler = Gibbs(niter=4, ssm_cls=LeverageSV, prior=PRIOR, data=job.RETURNS, **options)
     sampler.step0()
-    return job.timed(lambda seed: sampler.step(seed + 1) or np.mean(np.square(sampler.x)), 2)
+
+    def run(seed):
+        sampler.step(seed + 1)
+        return np.mean(np.square(job.THETA["beta0"] + job.THETA["beta1"] * np.array(sampler.x)))
+
+    return job.timed(run, 2)
 
 
 def smc2():

@@ -67,7 +67,8 @@ def gibbs(iterations=50):
 
     def run(seed):
         posterior = sampler.sample(Y, draws=iterations, warmup=0, chains=1, seed=seed, progress=False)
-        return posterior.paths.square().mean()
+        beta0, beta1 = (posterior[name][:, posterior.path_draws, None] for name in ("beta0", "beta1"))
+        return (beta0 + beta1 * posterior.paths).square().mean()  # the data pin this down, wherever the chain is
 
     result = job.timed(run, 2)
     return result | {"seconds": result["seconds"] / iterations}

@@ -63,7 +63,7 @@ def test_which_filter(model, options, kind):
     assert type(short(pmcmc.PMMH(model, **options), Y + 9).filter) is kind
 
 
-@pytest.mark.parametrize("stop", [7, pytest.param(45, marks=pytest.mark.slow), 150])
+@pytest.mark.parametrize("stop", [*(pytest.param(stop, marks=pytest.mark.slow) for stop in (7, 45)), 150])
 def test_a_twisted_run_resumes_with_no_new_choice(stop, tmp_path, monkeypatch):
     whole = short(pmcmc.PMMH(TwistedFilter(Arrivals(), 24)), chains=1, draws=120)
     with monkeypatch.context() as patch:

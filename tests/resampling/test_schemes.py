@@ -87,6 +87,7 @@ def test_float32_weights_that_sum_to_just_under_one():
 
 @pytest.mark.thinned(2)
 @pytest.mark.parametrize("where", ["fused", "schemes"])
+@pytest.mark.slow
 def test_more_particles_than_float32_can_count(where):
     count = 2**24 + 1001
     weights = torch.ones(count)

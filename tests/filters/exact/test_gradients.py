@@ -58,6 +58,7 @@ def test_the_reversed_recipe_reaches_everything(what):
     same_on_both_engines(KalmanFilter, Awkward().double(), objective, y, inputs, tolerance=1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_state():
     def dynamics(self, step):
         return Linear(self.matrix, self.noise)

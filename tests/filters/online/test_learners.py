@@ -118,6 +118,7 @@ def test_the_mixture_for_volatility_is_corrected_even_at_zero_returns(engine):
 
 
 @pytest.mark.thinned(2)
+@pytest.mark.slow
 def test_a_covariance_is_learnt_exactly_from_partial_rows(engine):
     class Correlated(models.MultivariateLocalLevel):
         def conjugate(self, x_prev, x, y, step):
@@ -250,6 +251,7 @@ class Outliers(ConditionallyLinearModel):
 
 
 @pytest.mark.thinned(2)
+@pytest.mark.slow
 def test_a_conditionally_linear_model(engine):
     y, learner = np.array([4.0, 0.3, 0.1, NAN, 5.0, 1.0]), ParticleLearning(Outliers(), 400, engine=engine)
     assert_exact(learner(y[:1], replicates=64, seed=0), Outliers.exact(y[:1]))

@@ -159,6 +159,7 @@ def test_a_proposal_may_leave_the_transitions_support(engine):
 
 
 @pytest.mark.thinned(2)
+@pytest.mark.slow
 def test_linearising_is_safe_where_the_density_is_not_concave(engine):
     model = model_of(
         lambda self: Normal(0.0, 0.5 / 0.6),

@@ -102,6 +102,7 @@ def test_a_prior_that_spoils_the_blocks_leaves_metropolis_steps():
     assert all(len(draws.unique()) > 1 for draws in posterior.values())
 
 
+@pytest.mark.slow
 def test_an_exact_filter_stands_for_a_guided_one():
     model = cases.ar1().model
     exact, guided = (ParticleGibbs(each) for each in (torchsmc.KalmanFilter(model), GuidedFilter(model, 64)))

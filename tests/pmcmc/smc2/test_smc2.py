@@ -188,6 +188,7 @@ def test_bad_requests_are_refused():
             call()
 
 
+@pytest.mark.slow
 def test_residuals_integrate_the_parameters_out():
     y = [1.5, np.nan, -0.5, 3.0]
     grid = torch.linspace(-8, 8, 401, dtype=torch.float64)

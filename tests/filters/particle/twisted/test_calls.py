@@ -89,6 +89,7 @@ def test_gradients(gradient, engine):
     assert_score(scores(twisted(engine, 256, gradient=gradient), COUNTS, COUNTS_AT), counts_score(), precision=0.06)
 
 
+@pytest.mark.slow
 def test_a_collapse_spoils_only_the_summaries():
     y = np.array([1, 2, 0, 900, 3, 1])
     with pytest.warns(SMCWarning, match="filtered summaries are worthless.*smooth"):

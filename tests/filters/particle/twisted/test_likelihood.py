@@ -57,7 +57,7 @@ def test_noiseless_fields_and_inputs(start, engine):
     np.testing.assert_allclose(found, model.exact(y, LAW[10:20])[0], atol=5e-3)
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [1.0, 100.0])
 def test_a_structural_model_of_counts(start):
     model = SeasonalCounts(start)
@@ -92,6 +92,7 @@ def leverage_on_a_wide_grid(y):
     )
 
 
+@pytest.mark.slow
 def test_each_run_of_a_batch_has_its_own_twist():
     means = torch.tensor([0.5, 0.6, 0.4, 9.0, -4.0])
     pf = TwistedFilter(Counts(), engine="fused")
