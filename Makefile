@@ -10,7 +10,7 @@ COMPILE := $(BIN)/python -W ignore -m compileall -qq -j0 -x '/tests/' $(VENV)/li
 .PHONY: demo test test-slow lint format api benchmark
 
 demo: $(VENV)/.installed
-	$(BIN)/pmcmc LeverageSV --draws 2500 --warmup 1000 --seed 0 --overwrite
+	$(BIN)/pmcmc LeverageSV --draws 2300 --warmup 800 --seed 0 --overwrite
 
 test: lint
 	$(BIN)/pytest -q -n auto --dist worksteal

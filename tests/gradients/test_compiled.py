@@ -213,3 +213,13 @@ def test_a_model_that_changes_at_every_call_is_left_to_torch():
         model.heat = heat
         used.append(pf(torch.zeros(60)).engine)
     assert used == ["fused"] * 6 + ["tensor"]
+
+
+@pytest.mark.slow
+def test_a_buffer_that_changes_before_the_backward_pass_is_noticed():
+    model = model_of(observation=lambda self, x, step: Normal(self.level + x, self.heat), level=Param(0.0))
+    model.register_buffer("heat", torch.ones(()))
+    total = BootstrapFilter(model, 8, gradient="soft", engine="fused").log_likelihood(torch.zeros(5))
+    model.heat.mul_(0.5)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        total.backward()
