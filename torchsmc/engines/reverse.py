@@ -169,7 +169,7 @@ class _Filtering(torch.autograd.Function):
     def forward(ctx: Any, tape: _Tape, *inputs: Tensor) -> tuple[Tensor, ...]:
         tape.forward()
         ctx.tape = tape
-        read = leaves((dict(tape.job.params), tape.job.rows, tape.program.captured))
+        read = leaves((dict(tape.job.params), tape.job.rows, tape.program.sources))
         # The backward pass reads all these again, and torch notices if one has been changed in place by then.
         ctx.save_for_backward(*inputs, *(leaf for leaf in read if not leaf.is_inference()))
         return tuple(leaf.clone() for leaf in leaves(_Results.of(tape.outcome)))

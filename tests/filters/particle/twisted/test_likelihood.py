@@ -236,4 +236,6 @@ def test_no_missed_mode_passes_for_a_steady_answer(phi, signal, noise):
         )
         with warnings.catch_warnings(action="ignore", category=SMCWarning):
             found = TwistedFilter(model).log_likelihood(y, replicates=256, seed=0)
-        assert float(found.logsumexp(0)) - np.log(256) == pytest.approx(exact.log_likelihood, abs=0.1 + found.var() / 2)
+        assert float(found.logsumexp(0)) - np.log(256) == pytest.approx(
+            exact.log_likelihood, abs=0.1 + float(found.var()) / 2
+        )

@@ -58,6 +58,7 @@ class ReverseProgram:
         self.bytes = [arena.bytes_per_entry for arena in (kernel.shared, kernel.by_block, kernel.private)]
         self.tables = {name: np.array(each.table, np.int32) for name, each in terms.items()}
         self.captured = tracer.captured
+        self.sources = tracer.sources
         self.weights = found.weights
         self.sizes = [len(outputs) for outputs in found.step]
         self.cost = 1 + size / 200
