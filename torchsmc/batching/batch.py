@@ -183,8 +183,7 @@ def _caution(model: Definition, batch: Batch, inputs: Any, first: int, simulated
             "lagged value in the state, where it is integrated out."
         )
     if rows.y.dtype == torch.float32 and batch.steps:
-        params = {name: value[0] for name, value in batch.params.items()}
-        shadow.check(model, layout, shadow.Setting(params, _first_series(inputs, rows.input), first))
+        shadow.check(model, layout, shadow.Setting(batch.params, _first_series(inputs, rows.input), first))
 
 
 def _first_series(inputs: Any, rounded: Tensor) -> Tensor:

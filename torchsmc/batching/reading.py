@@ -1,5 +1,6 @@
 """Reads and checks a call's observations, inputs and parameter values."""
 
+import functools
 import math
 import weakref
 from collections.abc import Mapping
@@ -92,25 +93,31 @@ def read_observations(model: Definition, data: Any, layout: Layout, dtype: torch
                 "out. Use independent components or a MultivariateNormal, or mark the whole row missing."
             )
     if dtype == torch.float32:
-        _check_resolution(given.detach().movedim(-len(event) - 1, -1))
+        _check_resolution(given, time=-len(event) - 1)
     model.check_data(plain)
     return y
 
 
-def _check_resolution(time_last: Tensor) -> None:
+def _check_resolution(y: Tensor, time: int) -> None:
     """Float32 has seven digits, and a filter needs about three of them for the noise."""
+    time_last = (y.float() if y.dtype == torch.bfloat16 else y).numpy(force=True).swapaxes(time, -1)
     rows = time_last.reshape(math.prod(time_last.shape[:-1]), time_last.shape[-1])[:_SERIES_INSPECTED]
-    for row in rows.to("cpu", torch.float64).numpy():
-        values = row[~np.isnan(row)][:_STEPS_INSPECTED]
-        changes = np.abs(values[1:] - values[:-1])
-        level = np.abs(values[1:])
-        usable = (changes > 0) | (level > 1e5)  # up there, a repeated value may be a change that was rounded away
-        if (count := usable.sum()) >= 4 and (usable & (changes < 1e-4 * level)).sum() > 0.75 * count:
-            warn(
-                "The level of y dwarfs its changes, which float32 can barely tell apart. "
-                "Call model.double(), or subtract the level."
-            )
-            return
+    if any(_is_too_level(row[row == row][:_STEPS_INSPECTED].tobytes(), row.dtype) for row in rows):
+        warn(
+            "The level of y dwarfs its changes, which float32 can barely tell apart. "
+            "Call model.double(), or subtract the level."
+        )
+
+
+@functools.lru_cache(_SERIES_INSPECTED)
+def _is_too_level(series: bytes, dtype: np.dtype) -> bool:
+    """It takes bytes so that a loop over one data set pays only once."""
+    values = np.frombuffer(series, dtype).astype(np.float64)
+    changes = np.abs(values[1:] - values[:-1])
+    level = np.abs(values[1:])
+    usable = (changes > 0) | (level > 1e5)  # up there, a repeated value may be a change that was rounded away
+    count = usable.sum()
+    return bool(count >= 4 and (usable & (changes < 1e-4 * level)).sum() > 0.75 * count)
 
 
 def read_params(

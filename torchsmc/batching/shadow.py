@@ -52,6 +52,7 @@ class Setting(NamedTuple):
     """What a call shows its model, for one run."""
 
     params: Mapping[str, Tensor]
+    """`[runs or 1, ...]`, of which the first counts."""
     inputs: Tensor
     """`[T, ...]`, with all the digits that the caller gave."""
     first: int
@@ -79,8 +80,8 @@ def check(model: Definition, layout: Layout, setting: Setting) -> None:
 
 def _sizes(setting: Setting) -> Hashable:
     """The order of magnitude, in powers of eight, of the parameters, of the last inputs and of the time."""
-    tensors = [*setting.params.values(), setting.inputs[-1]]
-    values = np.concatenate([tensor.numpy(force=True).ravel() for tensor in tensors])
+    tensors = [*setting.params.values(), setting.inputs[-1:]]
+    values = np.concatenate([tensor.numpy(force=True)[:1].ravel() for tensor in tensors])
     return (np.frexp(values)[1] // 3).tobytes(), (setting.first + len(setting.inputs)).bit_length() // 3
 
 
@@ -98,7 +99,7 @@ def _worst_loss(model: Definition, layout: Layout, setting: Setting) -> _Loss | 
 def _losses(model: Definition, layout: Layout, setting: Setting, places: range) -> Iterator[_Loss]:
     """Step from x_0 in both precisions, and compare."""
     lead = (1, _PARTICLES)
-    params = {name: value.detach()[None, None] for name, value in setting.params.items()}
+    params = {name: value.detach()[:1, None] for name, value in setting.params.items()}
     with model.using(params):
         x = laws.draw(model.initial(), layout.states(lead))
     wide_x = cast_floats(x, torch.float64)

@@ -12,10 +12,16 @@ from torchsmc.engines.fused.codegen.cloud import CloudKernel
 from torchsmc.engines.fused.codegen.ir import BYTE, POINTER, Array, Value, Variable
 from torchsmc.engines.fused.codegen.resampling import SCRATCH_BYTES
 from torchsmc.engines.fused.codegen.weights import BLOCK, LANES, SCALE, STATISTICS, TOP
-from torchsmc.engines.fused.graph import BOOL, F64, I32, I64, Level
+from torchsmc.engines.fused.graph import BOOL, F64, I32, I64, Level, Scalar
 from torchsmc.engines.fused.tracing.stages import Stages
 from torchsmc.engines.fused.tracing.trace import FIXED
 from torchsmc.engines.recipe import NEGLIGIBLE, Job
+
+
+def _with_fault(outputs: list[Scalar]) -> list[Scalar]:
+    """Adds whether the last output, a log weight, is NaN or +inf. As a node, that test is open to `shortcuts`."""
+    weight = outputs[-1]
+    return [*outputs, weight.call("ne", weight) | weight.call("eq", math.inf)]
 
 
 class Driver(CloudKernel):
@@ -98,10 +104,11 @@ class Driver(CloudKernel):
         self.hoist(uniform, Level.STEP)  # here the move shares them
         looks = self._looks(t)
         with self.each_block() as (start, count):
-            for i, values in self.sweep_block(self.stages.move, start, count, key, **extra):
-                self.store(i, values[:-1])
+            outputs = _with_fault(self.stages.move)
+            for i, (*entries, earned, faulty) in self.sweep_block(outputs, start, count, key, **extra):
+                self.store(i, entries)
                 if not self.unweighted:
-                    current.logs[i] = self._reweighted(i, values[-1], shift.get())
+                    current.logs[i] = self._reweighted(i, earned, faulty, shift.get())
             with code.when(looks):
                 self.exponentiate(current, start, count)
             self._keep_history(t + 1, start)
@@ -163,9 +170,9 @@ class Driver(CloudKernel):
 
     def _look_ahead(self, key: Value, shift: Value) -> None:
         with self.each_block() as (start, count):
-            for i, (value,) in self.sweep_block(self.stages.look_ahead, start, count, key):
+            for i, (value, faulty) in self.sweep_block(_with_fault(self.stages.look_ahead), start, count, key):
                 self.inherited[i] = -value
-                self.tilted.logs[i] = self._reweighted(i, value, shift)
+                self.tilted.logs[i] = self._reweighted(i, value, faulty, shift)
             self.exponentiate(self.tilted, start, count)
         self.combine(self.tilted)
 
@@ -244,10 +251,9 @@ class Driver(CloudKernel):
                     self.array("mean", F64)[place * len(report) + row] = mean
                     self.array("variance", F64)[place * len(report) + row] = variance
 
-    def _reweighted(self, i: Value, earned: Value, shift: Value) -> Value:
+    def _reweighted(self, i: Value, earned: Value, faulty: Value, shift: Value) -> Value:
         before = self.weights.logs.load(i, earned.width) - shift
-        after = before + earned
-        return ((before < NEGLIGIBLE) & after.ne(after)).where(-math.inf, after)
+        return ((before < NEGLIGIBLE) & faulty).where(-math.inf, before + earned)
 
     def _keep_history(self, position: Value, start: Value) -> None:
         if self.keep.history or self.keep.values:

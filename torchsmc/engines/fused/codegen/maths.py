@@ -111,10 +111,10 @@ def exp(x: Value) -> Value:
     return factor * _exponent_field(half).bits() * _exponent_field(biased - half).bits()
 
 
-def exp_of_moderate(x: Value) -> tuple[Value, Value]:
-    """A quicker `exp`, and the whole number nearest x / log(2). It is right only if the result is a normal number."""
+def exp_of_moderate(x: Value) -> Value:
+    """A quicker `exp`, which is right only if the result is a normal number."""
     doublings, low_bits = _doublings(x, 0)
-    return (_exp_of_rest(x, doublings).bits() + _exponent_field(low_bits)).bits(), doublings
+    return (_exp_of_rest(x, doublings).bits() + _exponent_field(low_bits)).bits()
 
 
 def exp_of_negative(x: Value) -> Value:
@@ -132,11 +132,15 @@ def exp_of_negative(x: Value) -> Value:
 def log_of_normal(x: Value, times: float = 1) -> Value:
     """A multiple of the logarithm of a positive, finite number that is not subnormal."""
     form = _FORMATS[x.kind]
-    exponent = (x.bits() - x.code.constant(math.sqrt(0.5), x.kind).bits()).halved(form.fraction_bits)
-    fraction = (x.bits() - (exponent << form.fraction_bits)).bits()
+    unit = 2**form.fraction_bits
+    exponent = (x.bits() - x.code.constant(math.sqrt(0.5), x.kind).bits()) & -unit  # left in its place
+    fraction = (x.bits() - exponent).bits()
     ratio = (fraction - 1) / (fraction + 1)
     series = polynomial(ratio * ratio, [times * term for term in form.log])
-    return exponent.to(I32).to(x.kind) * (times * math.log(2)) + ratio * series
+    if x.kind == F64:  # AVX2 converts only integers of 32 bits
+        exponent = (exponent >> 32).to(I32)
+        unit >>= 32
+    return exponent.to(x.kind) * (times * math.log(2) / unit) + ratio * series
 
 
 def log(x: Value) -> Value:

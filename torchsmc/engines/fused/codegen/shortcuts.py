@@ -22,11 +22,22 @@ def are_safe(nodes: Sequence[Scalar]) -> bool:
     return not any(node.op in ("lookup", *random.SAMPLERS) for node in nodes)
 
 
+def _spoiling_an_exponential(nodes: Sequence[Scalar]) -> set[int]:
+    """The nodes whose NaN or infinity would reach the argument of an `exp`, whose size is checked anyway."""
+    found: set[int] = set()
+    for node in reversed(nodes):
+        if node.op == "exp" or (node.index in found and node.op in ("add", "sub", "mul", "neg")):
+            found.update(arg.index for arg in node.args)
+    return found
+
+
 class Shortcuts:
     """Those taken for one vector of particles."""
 
-    def __init__(self, code: Code) -> None:
+    def __init__(self, code: Code, nodes: Sequence[Scalar]) -> None:
         self._code = code
+        self._checked = _spoiling_an_exponential(nodes)
+        """The nodes that cannot be NaN or infinite without failing a check."""
         self._sums: dict[str, Value] = {}
         """For each kind, the sum of all that was taken to be finite. One NaN or infinity spoils it."""
         self._doubts: list[Value] = []
@@ -36,13 +47,13 @@ class Shortcuts:
         if node.op == "exp":
             return self._exp(args[0])
         if node.op == "log":
-            return self._log(args[0])
+            return self._log(node.args[0], args[0])
         if node.op == "log1p":
-            return maths.log1p(args[0], self._log)
+            return maths.log1p(args[0], functools.partial(self._log, node.args[0]))
         if node.op in ("eq", "ne") and args[0].kind in FLOATS:
             tested, other = node.args
             if other is tested or other.equals(math.inf) or other.equals(-math.inf):
-                self._assume_finite(args[0])
+                self._assume_finite(tested, args[0])
                 return self._code.constant((other is tested) == (node.op == "eq"), BOOL, args[0].width)
         return None
 
@@ -52,16 +63,18 @@ class Shortcuts:
         return functools.reduce(operator.or_, doubts, self._code.constant(False, BOOL)).any()
 
     def _exp(self, x: Value) -> Value:
-        result, exponent = maths.exp_of_moderate(x)
-        squares = (exponent * exponent).reduce(Value.__add__, processor.lanes())
-        self._doubts.append(~(squares < np.finfo(NUMPY[x.kind]).minexp ** 2))
-        return result
+        squares = (x * x).reduce(Value.__add__, processor.lanes())
+        self._doubts.append(~(squares < ((np.finfo(NUMPY[x.kind]).minexp + 1) * math.log(2)) ** 2))
+        return maths.exp_of_moderate(x)
 
-    def _log(self, x: Value) -> Value:
-        self._assume_finite(x)
+    def _log(self, node: Scalar, x: Value) -> Value:
+        self._assume_finite(node, x)
         self._doubts.append(x.reduce(Value.at_most, processor.lanes()) < np.finfo(NUMPY[x.kind]).tiny)
         return maths.log_of_normal(x)
 
-    def _assume_finite(self, x: Value) -> None:
+    def _assume_finite(self, node: Scalar, x: Value) -> None:
+        if node.index in self._checked:
+            return
+        self._checked.add(node.index)
         total = x.reduce(Value.__add__, processor.lanes())
         self._sums[x.kind] = total + self._sums[x.kind] if x.kind in self._sums else total
