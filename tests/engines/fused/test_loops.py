@@ -27,9 +27,14 @@ def guarded(x):
     return torch.where(x.isnan(), 1.0, torch.where(x == math.inf, 2.0, torch.where(x != -math.inf, x, 3.0)))
 
 
+def guarded_twice(x):
+    """The check of the exponential stands in for those of the guards."""
+    return torch.exp(-torch.where(x == math.inf, 2.0, guarded(x)))
+
+
 @pytest.mark.thinned(3)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("function", [torch.exp, torch.log, guarded, torch.log1p])
+@pytest.mark.parametrize("function", [torch.exp, torch.log, guarded, torch.log1p, guarded_twice])
 def test_a_lone_extreme_number_is_noticed(function, dtype):
     limits = torch.finfo(dtype)
     edges = [math.log(edge) + gap for edge in (limits.tiny, limits.max) for gap in np.arange(-2, 2, 0.25)]

@@ -173,7 +173,7 @@ class Kernel:
     ) -> None:
         """Compute the nodes that are not yet known. With a way to give up, take shortcuts and check them at the end."""
         values = self._values
-        quick = shortcuts.Shortcuts(self.code, [node for node in nodes if node.index not in values])
+        quick = shortcuts.Shortcuts(self.code)
         for node in nodes:
             if node.index in values:
                 continue

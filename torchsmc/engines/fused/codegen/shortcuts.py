@@ -14,7 +14,7 @@ import numpy as np
 
 from torchsmc.engines.fused.codegen import maths, processor, random
 from torchsmc.engines.fused.codegen.ir import Code, Value
-from torchsmc.engines.fused.graph import BOOL, FLOATS, NUMPY, Scalar
+from torchsmc.engines.fused.graph import BOOL, FLOATS, NUMPY, Level, Scalar
 
 
 def are_safe(nodes: Sequence[Scalar]) -> bool:
@@ -22,59 +22,77 @@ def are_safe(nodes: Sequence[Scalar]) -> bool:
     return not any(node.op in ("lookup", *random.SAMPLERS) for node in nodes)
 
 
-def _spoiling_an_exponential(nodes: Sequence[Scalar]) -> set[int]:
-    """The nodes whose NaN or infinity would reach the argument of an `exp`, whose size is checked anyway."""
-    found: set[int] = set()
-    for node in reversed(nodes):
-        if node.op == "exp" or (node.index in found and node.op in ("add", "sub", "mul", "neg")):
-            found.update(arg.index for arg in node.args)
-    return found
-
-
 class Shortcuts:
     """Those taken for one vector of particles."""
 
-    def __init__(self, code: Code, nodes: Sequence[Scalar]) -> None:
+    def __init__(self, code: Code) -> None:
         self._code = code
-        self._checked = _spoiling_an_exponential(nodes)
-        """The nodes that cannot be NaN or infinite without failing a check."""
-        self._sums: dict[str, Value] = {}
-        """For each kind, the sum of all that was taken to be finite. One NaN or infinity spoils it."""
         self._doubts: list[Value] = []
+        self._finite: dict[Scalar, Value] = {}
+        """What was taken to be finite."""
+        self._bounded: list[Scalar] = []
+        """What has a check of its size, which NaN and infinity fail too."""
+        self._settled: dict[Scalar, bool] = {}
+        """The tests whose outcome was taken for granted."""
+        self._spoilt_by: dict[Scalar, Sequence[Scalar]] = {}
+        """For some nodes, those whose NaN or infinity they could not hide."""
 
     def take(self, node: Scalar, args: list[Value]) -> Value | None:
         """The node's value if nothing is extreme, or None if there is no shortcut to it."""
+        if node.op in ("add", "sub", "mul", "neg"):
+            self._spoilt_by[node] = node.args
         if node.op == "exp":
-            return self._exp(args[0])
+            return self._exp(node.args[0], args[0])
         if node.op == "log":
             return self._log(node.args[0], args[0])
         if node.op == "log1p":
             return maths.log1p(args[0], functools.partial(self._log, node.args[0]))
+        if node.op == "where" and (side := self._side_of(node, args[0])) is not None:
+            self._spoilt_by[node] = [node.args[side]]
+            return args[side].splat(max(arg.width for arg in args))
         if node.op in ("eq", "ne") and args[0].kind in FLOATS:
             tested, other = node.args
             if other is tested or other.equals(math.inf) or other.equals(-math.inf):
-                self._assume_finite(tested, args[0])
-                return self._code.constant((other is tested) == (node.op == "eq"), BOOL, args[0].width)
+                self._finite[tested] = args[0]
+                self._settled[node] = (other is tested) == (node.op == "eq")
+                return self._code.constant(self._settled[node], BOOL, args[0].width)
         return None
 
     def failed(self) -> Value:
         """Whether any shortcut may have given a wrong value. It errs on the safe side."""
-        doubts = [*self._doubts, *(~(abs(total) < math.inf) for total in self._sums.values())]
+        implied = self._implied()
+        sums: dict[str, Value] = {}  # one NaN or infinity spoils a sum
+        for x in (value for node, value in self._finite.items() if node not in implied):
+            total = x.reduce(Value.__add__, processor.lanes())
+            sums[x.kind] = total + sums[x.kind] if x.kind in sums else total
+        doubts = [*self._doubts, *(~(abs(total) < math.inf) for total in sums.values())]
         return functools.reduce(operator.or_, doubts, self._code.constant(False, BOOL)).any()
 
-    def _exp(self, x: Value) -> Value:
+    def _side_of(self, choice: Scalar, condition: Value) -> int | None:
+        """Which argument a `where` is taken to choose, if that can be guessed."""
+        test, yes, no = choice.args
+        if test in self._settled:
+            return 1 if self._settled[test] else 2
+        if test.level < Level.PARTICLE and no.equals(0) and yes.level == Level.PARTICLE:
+            self._doubts.append(~condition)  # it masks a step's terms, as when the observation is missing
+            return 1
+        return None
+
+    def _exp(self, node: Scalar, x: Value) -> Value:
+        self._bounded.append(node)
         squares = (x * x).reduce(Value.__add__, processor.lanes())
         self._doubts.append(~(squares < ((np.finfo(NUMPY[x.kind]).minexp + 1) * math.log(2)) ** 2))
         return maths.exp_of_moderate(x)
 
     def _log(self, node: Scalar, x: Value) -> Value:
-        self._assume_finite(node, x)
+        self._finite[node] = x
         self._doubts.append(x.reduce(Value.at_most, processor.lanes()) < np.finfo(NUMPY[x.kind]).tiny)
         return maths.log_of_normal(x)
 
-    def _assume_finite(self, node: Scalar, x: Value) -> None:
-        if node.index in self._checked:
-            return
-        self._checked.add(node.index)
-        total = x.reduce(Value.__add__, processor.lanes())
-        self._sums[x.kind] = total + self._sums[x.kind] if x.kind in self._sums else total
+    def _implied(self) -> set[Scalar]:
+        """The nodes that cannot be NaN or infinite without failing the check of another."""
+        implied = set(self._bounded)
+        for node, args in reversed(self._spoilt_by.items()):
+            if node in implied or node in self._finite:
+                implied.update(args)
+        return implied
