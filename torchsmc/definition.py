@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,9 +14,10 @@ from torchsmc import laws
 from torchsmc.errors import ModelError, check_choice
 from torchsmc.params import Param, describe
 from torchsmc.step import Step
+from torchsmc.support.scoped import Scoped
 from torchsmc.support.trees import Tree
 
-_overrides: ContextVar[Mapping[tuple[int, str], Tensor] | None] = ContextVar("overrides", default=None)
+_overrides: Scoped[Mapping[tuple[int, str], Tensor]] = Scoped()
 
 
 def inside_run() -> bool:
@@ -88,11 +88,8 @@ class Definition(nn.Module):
         owners = self._owners()
         places = (owners[check_choice("parameter", name, owners)] for name in params)
         values = {(id(owner), local): value for (owner, local), value in zip(places, params.values(), strict=True)}
-        token = _overrides.set({**(_overrides.get() or {}), **values})
-        try:
+        with _overrides.set({**(_overrides.get() or {}), **values}):
             yield
-        finally:
-            _overrides.reset(token)
 
     def _owners(self) -> dict[str, tuple["Definition", str]]:
         """For each `Param`'s full name, the model that declares it and its name there."""

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc.support.finite import known_finite
+
 
 class Step(NamedTuple):
     """What a model may know at one step besides the state. Each field broadcasts against the particles."""
@@ -21,5 +23,7 @@ class Step(NamedTuple):
     @classmethod
     def after(cls, previous: Tensor, t: Tensor, input: Tensor) -> "Step":
         """The step that follows the observation `previous`, in which NaN means missing."""
+        if known_finite(previous):
+            return cls(t, previous, torch.ones_like(previous, dtype=torch.bool), input)
         present = ~previous.isnan()
         return cls(t, torch.where(present, previous, 0.0), present, input)

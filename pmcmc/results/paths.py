@@ -12,12 +12,13 @@ from pmcmc.targets.streams import generator_of, new_keys
 from torchsmc.batching.batch import Batch
 from torchsmc.batching.probe import Layout
 from torchsmc.batching.space import ParameterSpace
-from torchsmc.engines import Cloud, Keep, Outcome, tensor
+from torchsmc.engines import Cloud, Keep, Outcome
 from torchsmc.errors import check_count, check_memory, warn
 from torchsmc.filters import resuming
 from torchsmc.filters.base import Filter
 from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
 from torchsmc.filters.result import Forecast
+from torchsmc.resampling.differentiable import gather
 from torchsmc.support import seeds
 from torchsmc.support.trees import Tree, leaves, tree_map
 from torchsmc.support.weighted import invert
@@ -59,7 +60,7 @@ def joint_cloud(values: Values, log_weights: np.ndarray, filters: Cloud, generat
     """One run's cloud, with a few particles from each of the weighted `filters`, which ran at these `values`."""
     like = filters.log_weights
     points = torch.from_numpy((np.arange(_STATES_A_VALUE) + generator.random((len(like), 1))) / _STATES_A_VALUE)
-    states = tensor.gather(filters.particles, invert(like.softmax(-1).nan_to_num(1.0), points.to(like.device)))
+    states = gather(filters.particles, invert(like.softmax(-1).nan_to_num(1.0), points.to(like.device)))
     carried = tree_map(lambda leaf: leaf.to(like).repeat_interleave(_STATES_A_VALUE, 0)[None], values)
     shares = torch.from_numpy(log_weights.repeat(_STATES_A_VALUE)).to(like)
     return Cloud((tree_map(lambda leaf: leaf.flatten(0, 1)[None], states), carried), shares[None])

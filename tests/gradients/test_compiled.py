@@ -62,7 +62,7 @@ def replayed(job, estimator, monkeypatch):
         history = engines.run(replace(job, keep=Keep(history=True), resampler=resampler), "fused")
     noises = iter(history.particles.noise.unbind(1))
     ancestors = (history.ancestors[:, t] for t in range(job.steps) if history.resampled[:, t].any())
-    monkeypatch.setattr(engines.tensor, "_ancestors", lambda *_: next(ancestors))
+    monkeypatch.setattr(engines.stepping, "_ancestors", lambda *_: next(ancestors))
     monkeypatch.setattr(execution.checks, "examine_paths", lambda _: execution.checks.Findings())
     monkeypatch.setattr(torch, "randn_like", lambda _: next(noises))
     return execution.run(job, estimator, "tensor", strict=False)

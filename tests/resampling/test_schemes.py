@@ -8,7 +8,7 @@ from tests.checks import assert_mean
 from tests.engines.support import Apply, job_for
 from torchsmc import engines
 from torchsmc.engines import Keep
-from torchsmc.resampling.schemes import PUBLIC_SCHEMES, SCHEMES
+from torchsmc.resampling.schemes import PUBLIC_SCHEMES
 from torchsmc.support.weighted import invert
 
 RECIPE = Apply(None)
@@ -85,15 +85,12 @@ def test_float32_weights_that_sum_to_just_under_one():
     assert invert(weights, torch.tensor([[0.0, 1 - 1e-16, 1.0]], dtype=torch.float64)).tolist() == [[0, 9, 9]]
 
 
-@pytest.mark.thinned(2)
-@pytest.mark.parametrize("where", ["fused", "schemes"])
 @pytest.mark.slow
-def test_more_particles_than_float32_can_count(where):
+def test_more_particles_than_float32_can_count(engine):
     count = 2**24 + 1001
     weights = torch.ones(count)
     weights[1::2] = 0
-    parents = ancestors(weights, "systematic", "fused") if where == "fused" else SCHEMES["systematic"](weights[None])
-    counts = offspring(parents)[0]
+    counts = offspring(ancestors(weights, "systematic", engine))[0]
     assert counts[1::2].max() == 0
     assert 1 <= counts[::2].min() <= counts.max() <= 2
 

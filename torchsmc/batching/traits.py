@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmc import laws
+from torchsmc.batching import proposals
 from torchsmc.definition import Definition
 from torchsmc.step import Step
 from torchsmc.support import seeds
@@ -50,6 +51,8 @@ class Traits(Opaque):
     """By method: "initial", "transition", "observation", and "proposal" if there is one."""
     reads: frozenset[str]
     """The fields of `Step` that those methods compute with."""
+    unweighable: str | None = None
+    """Why the proposal's draws cannot be weighed, and the remedy. It follows the model's name in a message."""
 
 
 def survey(model: Definition, x: Tree, y: Tensor, step: Step) -> Traits:
@@ -64,7 +67,8 @@ def survey(model: Definition, x: Tree, y: Tensor, step: Step) -> Traits:
         methods["proposal"] = (lambda: model.proposal(x, y, step), x)
     with Uses(step._asdict()) as uses:
         natures = {name: _nature(model, *method) for name, method in methods.items()}
-    return Traits(natures, frozenset(uses.used))
+    unweighable = proposals.obstacle(model, x, y, step) if "proposal" in natures else None
+    return Traits(natures, frozenset(uses.used), unweighable)
 
 
 def draws_noise(device: torch.device, call: Callable[[], Any]) -> tuple[bool, Any]:

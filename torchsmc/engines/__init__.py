@@ -13,7 +13,9 @@ from torchsmc.engines.recipe import Cloud, Differentiated, Evaluator, Job, Keep,
 from torchsmc.errors import ModelError, warn
 
 T = TypeVar("T")
-ENGINES = ("auto", "fused", "tensor")
+COMPILED_STEP = "torch.compile"
+"""The tensor engine, for jobs that have `compiles_step`."""
+ENGINES = ("auto", "fused", "tensor", COMPILED_STEP)
 LASTING = "fused if possible"
 _TRACING_SECONDS = 0.025  # to trace a small model and load its cached kernel
 _explained: set[str] = set()
@@ -96,7 +98,7 @@ def settle(engine: str, job: Job, passes: float = 1) -> str:
 def compile_for(job: Job, engine: str, build: Callable[[Job], T], *, quietly: bool = False) -> T | None:
     """The job's compiled form, or None if it is to run on the tensor engine. Unless `quietly`, it says why."""
     strict = engine == "fused"
-    if engine == "tensor" or (not strict and job.device.type != "cpu"):
+    if engine in ("tensor", COMPILED_STEP) or (not strict and job.device.type != "cpu"):
         return None
     try:
         return fused.compiled(build, job)

@@ -18,6 +18,7 @@ from torchsmc.engines import tensor
 from torchsmc.engines.fused.programs.backward import BackwardProgram
 from torchsmc.engines.recipe import Job, Now, Outcome
 from torchsmc.errors import check_choice, check_memory
+from torchsmc.resampling.differentiable import gather
 from torchsmc.resampling.schemes import uniforms
 from torchsmc.support import seeds
 from torchsmc.support.trees import Tree, leaves, tree_map
@@ -70,7 +71,7 @@ def _on_tensors(method: str, job: Job, outcome: Outcome, paths: int, moves: int,
     with tensor.outside_run(job, keys[0]) as now:
         particles, log_weights = cloud(job.steps)
         chosen = _draw(log_weights.exp(), paths)
-        path = [tensor.gather(particles, chosen)]
+        path = [gather(particles, chosen)]
         for t in reversed(range(job.steps)):
             now = tensor.now_at(job, now, t)
             particles, log_weights = cloud(t)
@@ -79,7 +80,7 @@ def _on_tensors(method: str, job: Job, outcome: Outcome, paths: int, moves: int,
                 chosen = _exact(recipe, particles, log_weights, path[-1], path[0], now, chosen)
             elif moves:
                 chosen = _metropolis(recipe, particles, log_weights, path[-1], path[0], now, chosen, moves)
-            path.append(tensor.gather(particles, chosen))
+            path.append(gather(particles, chosen))
     return tree_map(lambda *steps: torch.stack(steps[::-1], 2), *path)
 
 
@@ -93,8 +94,8 @@ def _exact(recipe: Any, particles: Tree, log_weights: Tensor, later: Tree, last:
     for start in range(0, own.shape[1], width := max(1, _PAIRS_AT_ONCE // (runs * count))):
         ancestors = own[:, start : start + width]
         pairs = torch.arange(ancestors.shape[1] * count, device=own.device).expand(runs, -1)
-        previous = tensor.gather(particles, pairs % count)
-        ends = tensor.gather((later, last), start + pairs // count)
+        previous = gather(particles, pairs % count)
+        ends = gather((later, last), start + pairs // count)
         links = recipe.link(previous, *ends, now._replace(lane=pairs)).expand(pairs.shape)
         logits = (links.unflatten(1, (-1, count)) + log_weights[:, None]).nan_to_num(-math.inf, math.inf, -math.inf)
         drawn = _draw(logits.softmax(-1).nan_to_num(1.0), 1)[..., 0]
@@ -107,9 +108,9 @@ def _metropolis(
     recipe: Any, particles: Tree, log_weights: Tensor, later: Tree, last: Tree, now: Now, chosen: Tensor, moves: int
 ) -> Tensor:
     now = now._replace(lane=torch.arange(chosen.shape[1], device=chosen.device).expand(chosen.shape))
-    held = recipe.link(tensor.gather(particles, chosen), later, last, now)
+    held = recipe.link(gather(particles, chosen), later, last, now)
     for proposed in _draw(log_weights.exp(), moves * chosen.shape[1]).chunk(moves, 1):
-        offered = recipe.link(tensor.gather(particles, proposed), later, last, now)
+        offered = recipe.link(gather(particles, proposed), later, last, now)
         accepted = uniforms(log_weights, chosen.shape[1]).log() < offered - held
         chosen = torch.where(accepted, proposed, chosen)
         held = torch.where(accepted, offered, held)

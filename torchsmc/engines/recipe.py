@@ -31,6 +31,8 @@ class Now(NamedTuple):
     """Another previous particle, chosen uniformly, if `Recipe.partners` is set."""
     partner_log_odds: Tensor | None = None
     """The partner's log weight minus this particle's."""
+    earlier: "Cloud | None" = None
+    """All the previous particles with their normalised log weights, if `Recipe.marginalises` is set."""
 
 
 class Recipe:
@@ -43,6 +45,8 @@ class Recipe:
 
     partners = False
     """Whether `move` needs `Now.partner`."""
+    marginalises = False
+    """Whether `move` takes its weight's gradient from `Now.earlier`, so that none is to pass from the parent's."""
 
     def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
         """A context that the engine holds open around all the other methods."""
@@ -58,6 +62,10 @@ class Recipe:
 
     def look_ahead(self, particle: Tree, now: Now) -> Tensor | None:
         """Optional: a guess at the coming log weight, used to resample and then divided out."""
+        return None
+
+    def has_data(self, now: Now) -> Tensor | None:
+        """Optional: booleans `[runs or 1, 1]`, false where the row is blank. Only ordinary resampling goes on there."""
         return None
 
     def pool(self, particle: Tree, now: Now) -> Tensor | None:
@@ -102,6 +110,10 @@ class Wrapper(Recipe):
     def look_ahead(self, particle: Tree, now: Now) -> Tensor | None:
         """The inner recipe's."""
         return self.inner.look_ahead(*self.unwrap(particle, now))
+
+    def has_data(self, now: Now) -> Tensor | None:
+        """The inner recipe's."""
+        return self.inner.has_data(now)
 
     def pool(self, particle: Tree, now: Now) -> Tensor | None:
         """The inner recipe's."""
@@ -182,6 +194,8 @@ class Job:
     It then resamples only there, and may place a failure that late."""
     resampler: Resampler = stop_gradient
     """How gradients pass through resampling. The fused engine knows the default, and `Softly`."""
+    compiles_step: bool = False
+    """Whether the tensor engine hands its step to `torch.compile`."""
 
     @property
     def runs(self) -> int:

@@ -292,7 +292,9 @@ class Filter(nn.Module):
 
     def _job(self, batch: Batch, seed: int) -> Job:
         keys = seeds.run_keys(seed, batch.runs)
-        return Job(self._recipe_for(batch), batch.rows, batch.params, keys, self.particles, self.working_dtype)
+        sizes = keys, self.particles, self.working_dtype
+        compiles = self.engine == engines.COMPILED_STEP
+        return Job(self._recipe_for(batch), batch.rows, batch.params, *sizes, compiles_step=compiles)
 
     def _execute(self, task: Task) -> Outcome:
         return plainly(task)

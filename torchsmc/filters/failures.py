@@ -13,6 +13,7 @@ from torchsmc.engines import Cloud, Job, Keep, Outcome, tensor
 from torchsmc.errors import ModelError, warn
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.params import describe
+from torchsmc.resampling.differentiable import gather
 from torchsmc.support import seeds
 from torchsmc.support.tensors import aligned, has_values, on_host
 from torchsmc.support.trees import Tree, tree_map
@@ -113,7 +114,7 @@ def raise_nan(job: Job, run: int, position: int, batch: Batch, engine: str) -> N
         alive = torch.where(best > best.max() + engines.recipe.NEGLIGIBLE, now.lane[0], best.argmax())[None]
         with seeds.seeded(0, job.device), laws.unvalidated(), recipe.given(now.params):
             for _ in range(20):  # NaN may need an unlucky draw
-                method = method or recipe.culprit(tensor.gather(particles, alive), now)
+                method = method or recipe.culprit(gather(particles, alive), now)
     name = recipe.describe()
     raise ModelError(
         f"{f'{name}.{method}' if method else f'A log density of {name}'} gave NaN or +inf at "

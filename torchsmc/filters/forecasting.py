@@ -17,6 +17,7 @@ from torchsmc.filters.recipe import LEAD, along
 from torchsmc.filters.result import Forecast, summarise
 from torchsmc.filters.task import Task
 from torchsmc.model import Model
+from torchsmc.resampling.differentiable import gather
 from torchsmc.resampling.schemes import uniforms
 from torchsmc.step import Step
 from torchsmc.support import seeds
@@ -35,7 +36,7 @@ def from_cloud(task: Task, cloud: Cloud, paths: int, seed: int, levels: list[flo
     cloud, dead = failures.revived(cloud)
     with tensor.outside_run(job, seeds.stream(seed, "forecast origins")):
         weights = cloud.log_weights.softmax(-1)
-        x, carried = recipe.realise(tensor.gather(cloud.particles, invert(weights, uniforms(weights, paths))))
+        x, carried = recipe.realise(gather(cloud.particles, invert(weights, uniforms(weights, paths))))
     drawn = continue_paths(recipe.model, batch, x, paths, seeds.stream(seed, "forecast"), carried)
     functions = recipe.functions_along(drawn.states, batch.params, carried)
     scores = _log_score(recipe.model, batch, drawn, carried) if score else None

@@ -6,6 +6,7 @@ An approximate proposal or predictive never biases anything: both are taken at t
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +18,9 @@ from torchsmc.engines import Now
 from torchsmc.errors import ModelError
 from torchsmc.model import Model
 from torchsmc.step import Step
-from torchsmc.support.tensors import known_finite, padded, wide_dtype
+from torchsmc.support.finite import known_finite
+from torchsmc.support.sharing import without_repeats
+from torchsmc.support.tensors import padded, wide_dtype
 from torchsmc.support.trees import Tree, leaves, like_tuple, tree_map
 
 LEAD = 2
@@ -56,18 +59,19 @@ def check_proposal(model: Model, traits: Traits) -> None:
                 "exact. Set fully_adapted = False, or use BootstrapFilter."
             )
         return
-    if transition.only_sampled:
-        raise ModelError(
-            f"{name}.transition {transition.without_density}. A proposal's draws are weighed by that density, so "
-            "return a distribution or use BootstrapFilter."
-        )
-    if proposal.only_sampled:
-        raise ModelError(f"{name}.proposal must return a distribution, with a log_prob and invertible transforms.")
+    if traits.unweighable is not None:
+        raise ModelError(f"{name}.{traits.unweighable}, or use BootstrapFilter.")
     if sum(proposal.point_masses) > sum(transition.point_masses):
         raise ModelError(
             f"{name}.proposal has a Delta where the transition has noise, so it cannot reach every state. "
             "Give it noise there too, or use BootstrapFilter."
         )
+
+
+def has_shared_work(traits: Traits) -> bool:
+    """Whether the transition and the proposal both compute a field, and may do so as one."""
+    transition, proposal = traits.natures["transition"], traits.natures["proposal"]
+    return transition.only_sampled and not (transition.draws_noise or proposal.draws_noise)
 
 
 def blind(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[Tree, Tensor]:
@@ -77,24 +81,68 @@ def blind(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[T
     return x, log_observed(model, x, step, now.row.y)
 
 
-def guided(model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn) -> tuple[Tree, Tensor]:
-    """A draw from the model's proposal, and its log weight. A row with anything missing gets a blind step."""
+def guided(
+    model: Model, x_prev: Tree, now: Now, pin: Pin = _as_drawn, *, share_work: bool = False
+) -> tuple[Tree, Tensor]:
+    """A draw from the model's proposal, and its log weight. A row with anything missing gets a blind step.
+
+    A field that the transition gives as a value is the same under both laws, and cancels from the weight. With
+    `share_work`, which needs that neither method draws noise, what both compute is computed once.
+    """
     step = now.row.step()
     y = now.row.y
     if is_fully_adapted(model) and model.proposal_takes_gaps:
         x = pin(laws.draw(model.proposal(x_prev, y, step), x_prev))
         return x, unless_broken(log_predictive(model, x_prev, now), x)
-    whole = ~_any_entry(y.isnan())
-    transition = model.transition(x_prev, step)
-    proposal = model.proposal(x_prev, filled(model, x_prev, now), step)
-    x = pin(_draw_either(whole, proposal, transition, x_prev))
-    observed = log_observed(model, x, step, y)
+    whole = None if known_finite(y) else ~_any_entry(y.isnan())
+    seen = y if whole is None else filled(model, x_prev, now)
+
+    def both() -> tuple[laws.Law, laws.Law]:
+        return model.transition(x_prev, step), model.proposal(x_prev, seen, step)
+
+    transition, proposal = without_repeats(both) if share_work else both()
     if is_fully_adapted(model):
-        return x, torch.where(whole, unless_broken(log_predictive(model, x_prev, now), x), observed)
-    prior = laws.log_density(transition, x, LEAD)
-    proposed = laws.log_density(proposal, x, LEAD)
-    # A state that the transition cannot reach weighs nothing, whatever the observation's law makes of it.
-    return x, torch.where(whole, torch.where(prior == -math.inf, -math.inf, observed + (prior - proposed)), observed)
+        x = pin(_draw_either(whole, proposal, transition, x_prev))
+        weight = unless_broken(log_predictive(model, x_prev, now), x)
+        return x, weight if whole is None else torch.where(whole, weight, log_observed(model, x, step, y))
+
+    x, fields = _propose(whole, proposal, transition, x_prev)
+    if pin is not _as_drawn:
+        x = pin(x)
+        fields = [_Field(transition, proposal, x)]
+    observed = log_observed(model, x, step, y)
+    prior = sum(laws.log_density(field.transition, field.value, LEAD) for field in fields)
+    proposed = sum(laws.log_density(field.proposal, field.value, LEAD) for field in fields)
+    weight = observed + (prior - proposed)
+    if isinstance(prior, Tensor):  # a state that the transition cannot reach weighs nothing, whatever it would explain
+        weight = torch.where(prior == -math.inf, -math.inf, weight)
+    return x, weight if whole is None else torch.where(whole, weight, observed)
+
+
+class _Field(NamedTuple):
+    """A part of the state that was proposed."""
+
+    transition: laws.Law
+    proposal: laws.Law
+    value: Tree
+
+
+def _propose(whole: Tensor | None, proposal: laws.Law, transition: laws.Law, like: Tree) -> tuple[Tree, list[_Field]]:
+    """A new state, drawn field by field, and the fields that are to be weighed."""
+    if not (isinstance(transition, tuple) and isinstance(proposal, tuple)):
+        x = _draw_either(whole, proposal, transition, like)
+        return x, [_Field(transition, proposal, x)]
+    drawn: list[Tree] = []
+    fields = []
+    for own, proposed, template in zip(transition, proposal, like, strict=True):
+        own = laws.given_earlier(own, transition, drawn)
+        if laws.is_value(own):
+            drawn.append(laws.draw(own, template))
+        else:
+            value, parts = _propose(whole, laws.given_earlier(proposed, proposal, drawn), own, template)
+            drawn.append(value)
+            fields += parts
+    return like_tuple(like, drawn), fields
 
 
 def filled(model: Model, x: Tree, now: Now) -> Tensor:
@@ -161,8 +209,10 @@ def centre(law: laws.Law, like: Tree) -> Tree:
     return laws.draw(law, like)
 
 
-def _draw_either(first: Tensor, one: laws.Law, other: laws.Law, like: Tree) -> Tree:
-    """Draws from `one` where `first` `[runs, 1]` holds, and from `other` elsewhere."""
+def _draw_either(first: Tensor | None, one: laws.Law, other: laws.Law, like: Tree) -> Tree:
+    """Draws from `one` where `first` `[runs, 1]` holds or is None, and from `other` elsewhere."""
+    if first is None:
+        return laws.draw(one, like)
 
     def choose(a: Tensor, b: Tensor, template: Tensor) -> Tensor:
         return torch.where(padded(first, template.ndim - LEAD), a, b)
@@ -172,6 +222,11 @@ def _draw_either(first: Tensor, one: laws.Law, other: laws.Law, like: Tree) -> T
     if all(isinstance(law, Normal) and type(law).rsample is Normal.rsample for law in (a, b)):  # one draw serves both
         return laws.draw(Normal(choose(a.loc, b.loc, like), choose(a.scale, b.scale, like)), like)
     return tree_map(choose, laws.draw(one, like), laws.draw(other, like), like)
+
+
+def anything_observed(y: Tensor) -> Tensor | None:
+    """Which rows `[runs or 1, 1, ...]` are not wholly missing, or None if it is known that none is."""
+    return None if known_finite(y) else _any_entry(~y.isnan())
 
 
 def _any_entry(flags: Tensor) -> Tensor:

@@ -36,6 +36,10 @@ class ModelRecipe(Recipe):
         """Draw x_0."""
         return laws.draw(self.model.initial(), self.layout.states(now.lane.shape))
 
+    def has_data(self, now: Now) -> Tensor | None:
+        """Whether any of this step's observation is there."""
+        return moves.anything_observed(now.row.y)
+
     def state(self, particle: Tree) -> Tree:
         """The model's state within a particle."""
         return particle

@@ -9,10 +9,11 @@ from torch import distributions as dist
 
 from torchsmc import laws
 from torchsmc.batching.batch import Batch
-from torchsmc.engines import Cloud, Keep, tensor
+from torchsmc.engines import Cloud, Keep
 from torchsmc.filters import failures
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.task import Task
+from torchsmc.resampling.differentiable import gather
 from torchsmc.support import seeds
 from torchsmc.support.tensors import padded, wide_dtype
 from torchsmc.support.trees import tree_map
@@ -74,7 +75,7 @@ def _transform(recipe: ModelRecipe, batch: Batch, cloud: Cloud, repeats: int) ->
     lanes = torch.arange(weights.shape[1], device=weights.device)
     alive = torch.where(weights > 0, lanes, weights.argmax(-1, keepdim=True)).repeat(1, repeats)
     with recipe.given(params):
-        x, carried = recipe.realise(tensor.gather(cloud.particles, alive))
+        x, carried = recipe.realise(gather(cloud.particles, alive))
         with model.using(carried):
             law = model.observation(laws.draw(model.transition(x, row.step()), x), row.step())
     y = row.y.expand(alive.shape + row.y.shape[2:])

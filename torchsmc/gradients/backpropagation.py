@@ -66,12 +66,8 @@ class Reparameterised(_Estimated):
         return particle, _with_draws(earned, draws)
 
 
-class ScoreInWeights(_Estimated):
-    """`score.RunningScore` in reverse mode: a particle's running score is the gradient of its log weight."""
-
-    def __init__(self, inner: Any) -> None:
-        super().__init__(inner)
-        self.partners = True
+class _AtFixedStates(_Estimated):
+    """No gradient follows the particles. A particle's running score is the gradient of its log weight."""
 
     def weighed_start(self, now: Now) -> tuple[Tree, Tensor]:
         """The inner start, with the gradient of the density of x_0."""
@@ -85,6 +81,14 @@ class ScoreInWeights(_Estimated):
     def look_ahead(self, particle: Tree, now: Now) -> Tensor | None:
         """It is divided out again, so it needs no gradient."""
         return super().look_ahead(particle, now)
+
+
+class ScoreInWeights(_AtFixedStates):
+    """`score.RunningScore` in reverse mode."""
+
+    def __init__(self, inner: Any) -> None:
+        super().__init__(inner)
+        self.partners = True
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
         """The inner move, with the gradient of the model's own densities."""
@@ -100,6 +104,33 @@ class ScoreInWeights(_Estimated):
         chance = swap_chance(self.inner, particle, now, own, other)
         swapped = chance * _gradient_only(now.partner_log_odds + other - own)
         return moved, earned + _gradient_only(own) + _gradient_only(observed) + swapped
+
+
+class MarginalScore(_AtFixedStates):
+    """A weight has the gradient of the predictive density at its particle, which sums over all the earlier ones.
+
+    That gives the score of Poyiadjis, Doucet and Singh (2011).
+    """
+
+    marginalises = True
+
+    def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
+        """The inner move, with the gradient of the model's own densities."""
+        assert now.earlier is not None
+        with torch.no_grad():
+            moved, earned = self.inner.move(particle, now)
+        earlier, log_weights = now.earlier
+        if (owed := self.inner.owed(earlier)) is not None:
+            log_weights = log_weights + owed.detach()
+        parents, children = aliased([self.inner.state(each) for each in (earlier, moved)])
+        step, params = aliased((now.row.step(), dict(now.params)))
+        # The children get a new first dimension, so that the transition is computed for N parents and not N^2.
+        against_all = tree_map(lambda leaf: leaf.movedim(1, 0)[:, :, None].expand(-1, *leaf.shape), children)
+        with self.model.using(params):
+            links = log_weights + laws.log_density(self.model.transition(parents, step), against_all, 3)
+            observed = laws.log_observed(self.model.observation(children, step), now.row.y, 2)
+        shares = links.detach().softmax(-1).nan_to_num(0.0)
+        return moved, earned + (shares * _gradient_only(links)).sum(-1).T + _gradient_only(observed)
 
 
 def run(job: Job, recipe: Differentiated, engine: str, checkpoint: int | None, truncate: int | None) -> Outcome:
@@ -160,4 +191,5 @@ def _check_graph(job: Job, checkpoint: int | None) -> None:
     if job.device.type == "cpu":
         steps = min(job.steps, checkpoint + job.steps / checkpoint / 4) if checkpoint else job.steps
         size = _STORED_A_STEP * job.dtype.itemsize * job.runs * job.particles * steps
+        size *= job.particles if job.recipe.marginalises else 1
         check_memory(size, "Backpropagation", "Set the estimator's checkpoint=, or use gradient='score'.")

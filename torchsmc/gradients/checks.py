@@ -36,6 +36,8 @@ class Findings:
     against_score: str | None = None
     against_pathwise: str | None = None
     against_transport: str | None = None
+    holds_more: bool = False
+    """Whether a particle is more than the model's state."""
     reads_weights: bool = False
     """Whether the densities read a tensor that needs a gradient and is not a `Param`."""
     proposal_cannot_learn: bool = False
@@ -76,10 +78,10 @@ class _Examination:
         self.moving = tree_map(lambda leaf: leaf.detach().requires_grad_(leaf.is_floating_point()), self.x)
 
     def run(self) -> Findings:
-        found = Findings()
+        found = Findings(holds_more=self.recipe.state(self.particle) is not self.particle)
         if self.recipe.owed(self.particle) is not None:
             found.against_transport = "this filter's particles carry part of their weights"
-        elif self.recipe.state(self.particle) is not self.particle:
+        elif found.holds_more:
             found.against_score = "this filter's particles hold more than the state"
         if not all(leaf.is_floating_point() for leaf in leaves(self.particle)):
             found.against_transport = _NO_AVERAGE

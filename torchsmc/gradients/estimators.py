@@ -2,7 +2,11 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
 
 from torchsmc.errors import check_choice, check_count
 
@@ -22,6 +26,23 @@ class Score:
     """
 
     backpropagate: bool = False
+    checkpoint: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_steps(checkpoint=self.checkpoint)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marginal:
+    """The score of the marginal particle filter (Klaas, de Freitas and Doucet 2005; Scibior and Wood 2021).
+
+    Each particle's gradient is averaged over all its possible parents, where `Score` takes two. It is consistent and
+    the quietest, and leaves the filter's values as they are. A step costs O(N^2), on the tensor engine.
+
+    Args:
+        checkpoint: store the particles only every so many steps and recompute the rest.
+    """
+
     checkpoint: int | None = None
 
     def __post_init__(self) -> None:
@@ -92,8 +113,28 @@ class Transport(Pathwise):
             raise ValueError(f"epsilon must be a positive number, not {self.epsilon!r}.")
 
 
-Estimator = Score | Soft | StopGradient | Transport
-_BY_NAME = {"score": Score, "stop-gradient": StopGradient, "soft": Soft, "transport": Transport}
+@dataclass(frozen=True)
+class Custom(Pathwise):
+    """Backpropagate through a resampler of your own, on the tensor engine.
+
+    Args:
+        resampler: a function or module `(particles, log_weights, choose)` that returns new particles and their log
+            weights, shaped as they came: a state `[runs, N, ...]`, and `[runs, N]`. The weights that it is given sum
+            to one, and the likelihood stays unbiased if the new weighted particles stand for the old ones on average.
+            `choose(weights)` draws ancestors `[runs, N]` by the filter's scheme. A module's parameters are the
+            filter's too.
+    """
+
+    resampler: Callable[..., tuple[Any, Tensor]]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.resampler) or isinstance(self.resampler, type):
+            raise TypeError(f"resampler must be a function or a module's instance, not {self.resampler!r}.")
+
+
+Estimator = Score | Marginal | Soft | StopGradient | Transport | Custom
+_BY_NAME = {"score": Score, "marginal": Marginal, "stop-gradient": StopGradient, "soft": Soft, "transport": Transport}
 
 
 def resolve(gradient: Estimator | str | None) -> Estimator | None:
@@ -102,6 +143,8 @@ def resolve(gradient: Estimator | str | None) -> Estimator | None:
         return gradient
     if isinstance(gradient, type):
         raise TypeError(f"gradient must be a name or an instance. Create one first: {gradient.__name__}().")
+    if callable(gradient):
+        raise TypeError("For a resampler of your own, pass gradient=torchsmc.gradients.Custom(resampler).")
     return _BY_NAME[check_choice("gradient estimator", gradient, _BY_NAME)]()
 
 

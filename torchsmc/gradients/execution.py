@@ -12,8 +12,8 @@ from torchsmc import engines
 from torchsmc.engines import Job, Outcome, Recipe, fused, tensor
 from torchsmc.errors import ModelError, check_memory, warn
 from torchsmc.gradients import backpropagation, checks, score
-from torchsmc.gradients.estimators import Estimator, Score, Soft, StopGradient, Transport
-from torchsmc.resampling.differentiable import Softly
+from torchsmc.gradients.estimators import Custom, Estimator, Marginal, Pathwise, Score, Soft, StopGradient, Transport
+from torchsmc.resampling.differentiable import Softly, UsersResampler
 from torchsmc.resampling.transport import transport
 from torchsmc.support.tensors import aliased, has_values, on_host, padded
 from torchsmc.support.trees import tree_map
@@ -22,12 +22,15 @@ _ONLY_LIKELIHOOD = (
     "gradient='score' differentiates the log-likelihood alone. For filtered means and the like, use "
     "gradient=torchsmc.gradients.Score(backpropagate=True) or 'stop-gradient'; or detach them."
 )
-_ONLY_ONCE = "gradient='score' has no second derivatives. Use 'stop-gradient', or torchsmc.fit for standard errors."
+_ONLY_ONCE = (
+    "gradient='score' has no second derivatives, nor has 'marginal'. Use 'stop-gradient', or torchsmc.fit for "
+    "standard errors."
+)
 
 
 def check_engine(estimator: Estimator | None, engine: str) -> None:
-    """Refuse the fused engine to the estimator that it lacks."""
-    if engine == "fused" and isinstance(estimator, Transport):
+    """Refuse the fused engine to the estimators that it lacks."""
+    if engine == "fused" and isinstance(estimator, Transport | Marginal | Custom):
         raise ValueError(
             f"gradient={estimator} needs the tensor engine. Drop engine='fused', or use another estimator."
         )
@@ -35,22 +38,24 @@ def check_engine(estimator: Estimator | None, engine: str) -> None:
 
 def run(job: Job, estimator: Estimator, engine: str, strict: bool) -> Outcome:
     """Run a job under an estimator. With `strict`, the user asked for the fused engine."""
-    if isinstance(estimator, Score | StopGradient) and not torch.is_grad_enabled():
+    if isinstance(estimator, Score | Marginal | StopGradient) and not torch.is_grad_enabled():
         return engines.run(job, engine)
     if engine == "fused" and not strict:  # an earlier call ran there, which this one need not
         engine = engines.LASTING
-    if isinstance(estimator, Score):
+    if isinstance(estimator, Score | Marginal):
         return _by_score(job, estimator, checks.examine(job), engine)
     return _pathwise(job, estimator, checks.examine_paths(job), engine)
 
 
-def _by_score(job: Job, estimator: Score, found: checks.Findings, engine: str) -> Outcome:
-    score.refuse(job, found.against_score, found.against_pathwise)
+def _by_score(job: Job, estimator: Score | Marginal, found: checks.Findings, engine: str) -> Outcome:
+    marginal = isinstance(estimator, Marginal)
+    score.refuse(job, found.against_score, found.against_pathwise, "marginal" if marginal else "score")
     in_graph = job.cloud is not None and job.cloud.log_weights.requires_grad
-    if not (estimator.backpropagate or found.reads_weights or in_graph):
+    backward = found.reads_weights or in_graph or job.compiles_step
+    if isinstance(estimator, Score) and not (estimator.backpropagate or backward):
         return _with_running_score(job, engines.settle(engine, job))
-    job = _refusing_nan(job)
-    outcome = backpropagation.run(job, backpropagation.ScoreInWeights(job.recipe), engine, estimator.checkpoint, None)
+    recipe = (backpropagation.MarginalScore if marginal else backpropagation.ScoreInWeights)(job.recipe)
+    outcome = backpropagation.run(_refusing_nan(job), recipe, engine, estimator.checkpoint, None)
     return _with_results(outcome, lambda leaf: _Once.apply(leaf) if leaf.requires_grad else leaf, "log_likelihood")
 
 
@@ -60,12 +65,16 @@ def _with_results(outcome: Outcome, change: Callable[[Tensor], Tensor], *more: s
     return replace(outcome, **{name: tree_map(change, getattr(outcome, name)) for name in names})
 
 
-def _pathwise(job: Job, estimator: Soft | StopGradient | Transport, found: checks.Findings, engine: str) -> Outcome:
+def _pathwise(job: Job, estimator: Pathwise, found: checks.Findings, engine: str) -> Outcome:
     name = job.recipe.describe()
     if isinstance(estimator, Soft):
         job = replace(job, resampler=Softly(estimator.alpha))
     elif isinstance(estimator, Transport):
         job = _transported(job, estimator, found, name)
+    elif isinstance(estimator, Custom):
+        if found.holds_more:
+            raise ModelError(f"This filter's particles hold more than the state. Give {estimator} a BootstrapFilter.")
+        job = replace(job, resampler=UsersResampler(estimator.resampler))
     if not torch.is_grad_enabled():
         forward = functools.partial(engines.compile_for, build=fused.Program, quietly=True)
         return (backpropagation.compiled(job, engine, forward) or tensor).run(job)

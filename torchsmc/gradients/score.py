@@ -128,12 +128,12 @@ def carry_over(old: Cloud | None, new: Cloud | None) -> Cloud | None:
     return cloud
 
 
-def refuse(job: Job, reason: str | None, otherwise: str | None) -> None:
+def refuse(job: Job, reason: str | None, otherwise: str | None, estimator: str = "score") -> None:
     """Raise if there is a `reason` against the score; `otherwise` is the one against pathwise gradients."""
     if reason is not None:
         fix = "Use gradient='stop-gradient'." if otherwise is None else "Sample it with pmcmc.PMMH, which needs none."
         name = job.recipe.describe()
-        raise ModelError(f"gradient='score' would give {name} a wrong gradient: {reason}. {fix}")
+        raise ModelError(f"gradient={estimator!r} would give {name} a wrong gradient: {reason}. {fix}")
 
 
 class Scorer:
@@ -184,4 +184,5 @@ class Scorer:
             seen = ~job.rows.y.isnan().reshape(*job.rows.y.shape[:2], -1).all(-1)
             counts = (seen.flip(1).cumsum(1).flip(1) > 0).to(job.dtype)
         keep = job.keep._replace(cloud=True)
+        job = replace(job, compiles_step=False)  # torch.compile cannot trace a backward pass within a step
         return replace(job, recipe=self.recipe, rows=_Row(job.rows, counts), cloud=cloud, keep=keep)

@@ -31,7 +31,8 @@ def made_accurate(law: Law) -> Law:
         changes = {"log_prob": functools.partial(_narrowed, formula, law)}
     else:
         inner = {name: part for name in _INNER_LAWS if (part := getattr(law, "__dict__", {}).get(name)) is not None}
-        changes = {name: better for name, part in inner.items() if (better := made_accurate(part)) is not part}
+        better = {name: made_accurate(part) for name, part in inner.items()}
+        changes = {name: part for name, part in better.items() if part is not inner[name]}
     if not changes:
         return law
     twin = copy.copy(law)

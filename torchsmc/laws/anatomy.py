@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, constraints, transform_to
@@ -14,6 +15,7 @@ from torchsmc.support.tensors import has_values
 from torchsmc.support.trees import Tree
 
 Law = Any
+_NO_BOUNDS = (type(constraints.real), type(constraints.dependent))
 
 
 def given_earlier(field: Law, law: Any, values: Any) -> Law:
@@ -37,6 +39,11 @@ def fields(law: Law, value: Tree) -> Iterator[tuple[Law, Tree]]:
         return
     for place, field in enumerate(law):
         yield from fields(given_earlier(field, law, value[:place]), value[place])
+
+
+def is_value(law: Law) -> bool:
+    """Whether this is a draw already made, and no distribution."""
+    return isinstance(law, Tensor | int | float | np.number)
 
 
 def is_point_mass(law: Law) -> bool:
@@ -85,7 +92,7 @@ def support_of(law: Law) -> Any:
     base = support
     while isinstance(base, constraints.independent):
         base = base.base_constraint
-    return None if isinstance(base, type(constraints.real)) or constraints.is_dependent(base) else support
+    return None if isinstance(base, _NO_BOUNDS) else support
 
 
 def point_in(support: Any, like: Tensor) -> Any:

@@ -10,7 +10,8 @@ from torch.distributions import Exponential, Gamma, MultivariateNormal, Normal, 
 
 from torchsmc.laws.accurate import made_accurate
 from torchsmc.laws.anatomy import Law, components, fields, is_point_mass, point_in, support_of
-from torchsmc.support.tensors import aliased, known_finite, may_look, padded, total
+from torchsmc.support.finite import known_finite, may_look
+from torchsmc.support.tensors import aliased, padded, total
 from torchsmc.support.trees import Tree
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)

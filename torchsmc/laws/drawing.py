@@ -1,8 +1,6 @@
 """Drawing from a law."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import AbstractContextManager
 
 import numpy as np
 import torch
@@ -11,21 +9,16 @@ from torch.distributions import Distribution, MixtureSameFamily, Normal
 
 from torchsmc.errors import ModelError
 from torchsmc.laws.anatomy import Law, given_earlier, shape_of
+from torchsmc.support.scoped import Scoped
 from torchsmc.support.trees import Tree, like_tuple
 
 Number = int | float | np.number
-_noted: ContextVar[list[tuple[Law, Tree]] | None] = ContextVar("noted", default=None)
+_noted: Scoped[list[tuple[Law, Tree]]] = Scoped()
 
 
-@contextmanager
-def noting_draws() -> Iterator[list[tuple[Law, Tree]]]:
+def noting_draws() -> AbstractContextManager[list[tuple[Law, Tree]]]:
     """Collect the law and the value of each `draw` inside the block that is not reparameterised."""
-    draws: list[tuple[Law, Tree]] = []
-    token = _noted.set(draws)
-    try:
-        yield draws
-    finally:
-        _noted.reset(token)
+    return _noted.set([])
 
 
 def _note(law: Law, value: Tree) -> Tree:

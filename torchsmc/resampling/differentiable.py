@@ -1,8 +1,8 @@
 """Resampling that gradients can pass through.
 
 A resampler takes particles `[runs, N, ...]`, their normalised log weights `[runs, N]`, and a scheme that turns
-weights into ancestors. It returns new particles, log weights whose exponentials sum to one on average, and the
-ancestors if there are any.
+weights that sum to one into ancestors. It returns new particles, log weights whose exponentials sum to one on average,
+and the ancestors if the new particles are copies of them.
 """
 
 import math
@@ -58,3 +58,31 @@ class Softly:
         # w / (N alpha w + 1 - alpha) is a sigmoid in log w; as one softplus it takes less time and memory.
         shares = torch.nn.functional.softplus(kept + math.log(count * alpha / (1 - alpha)), beta=-1)
         return gather(particles, ancestors), shares - math.log(count * alpha), ancestors
+
+
+@dataclass(frozen=True)
+class UsersResampler:
+    """The function that a user gave to `gradients.Custom`, with a check of what it returns."""
+
+    function: Callable[..., tuple[Tree, Tensor]]
+
+    def __call__(self, particles: Tree, log_weights: Tensor, scheme: Scheme) -> Resampled:
+        """Resample."""
+
+        def choose(weights: Tensor) -> Tensor:
+            if weights.shape != log_weights.shape:
+                raise ValueError(f"choose takes weights of shape {list(log_weights.shape)}, not {list(weights.shape)}.")
+            weights = weights.detach()
+            return scheme(weights / weights.sum(-1, keepdim=True))
+
+        result = self.function(particles, log_weights, choose)
+        if _form(result) != (wanted := _form((particles, log_weights))):
+            raise ValueError(
+                f"A resampler must return the particles and their log weights as it got them, {wanted}, "
+                f"and not {_form(result)}."
+            )
+        return result[0], result[1], None
+
+
+def _form(tree: Tree) -> Tree:
+    return tree_map(lambda leaf: (leaf.dtype, *leaf.shape) if isinstance(leaf, Tensor) else type(leaf), tree)

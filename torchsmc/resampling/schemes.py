@@ -1,15 +1,20 @@
-"""Unbiased resampling schemes: weights `[runs, N]`, in any scale, to sorted ancestors `[runs, N]`.
+"""Unbiased resampling schemes: weights `[runs, N]` that sum to about one, to sorted ancestors `[runs, N]`.
 
-Each inverts the cumulative weights at sorted points. A particle of weight zero is never chosen.
+The weights become whole masses of about 2^32 on average, as in the fused engine. Their running sum is then exact in
+any order and on any device, with no float64, and a particle of weight zero is never chosen. A scheme is handed its
+random numbers, so that a step can draw as many whether or not it resamples.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsmc.support.tensors import wide_dtype
-from torchsmc.support.weighted import invert
+
+_MEAN_MASS = 2**32
+_RANDOM_RANGE = 2**62  # so wide that a remainder of it is as good as uniform
 
 
 def uniforms(weights: Tensor, count: int) -> Tensor:
@@ -17,55 +22,77 @@ def uniforms(weights: Tensor, count: int) -> Tensor:
     return torch.rand((*weights.shape[:-1], count), dtype=wide_dtype(weights.device), device=weights.device)
 
 
-def _strata(weights: Tensor, offsets: Tensor) -> Tensor:
-    count = weights.shape[-1]
-    return invert(weights, (torch.arange(count, device=weights.device) + offsets) / count)
+class _Line(NamedTuple):
+    """The particles' masses laid end to end, and cut into N cells of equal `width`."""
+
+    ends: Tensor
+    width: Tensor
+
+    @classmethod
+    def of(cls, masses: Tensor) -> "_Line":
+        ends = masses.cumsum(-1, dtype=torch.int64)
+        return cls(ends, (ends[..., -1:] // ends.shape[-1]).clamp(min=1))
+
+    def in_cells(self, cells: Tensor, noise: Tensor) -> Tensor:
+        """The particle at a uniform point in each of these cells."""
+        points = torch.addcmul(noise % self.width, cells, self.width)
+        return torch.searchsorted(self.ends, points, right=True).clamp(max=self.ends.shape[-1] - 1)
+
+    def anywhere(self, noise: Tensor) -> Tensor:
+        """N independent particles, in no order."""
+        for_cells, for_points = noise.chunk(2, -1)
+        return self.in_cells(for_cells % self.ends.shape[-1], for_points)
 
 
-def systematic(weights: Tensor) -> Tensor:
-    """One uniform number shifts an even grid (Carpenter, Clifford and Fearnhead 1999)."""
-    count = weights.shape[-1]
-    offset = uniforms(weights, 1)
-    # Counting the points below each particle's end is three times quicker than searching for every point.
-    cumulative = weights.cumsum(-1, dtype=offset.dtype)
-    shares = cumulative / cumulative[..., -1:]
-    offset = offset.clamp_(max=1 - count * torch.finfo(offset.dtype).eps)  # so that the last end cannot round down
-    ends = shares.mul_(count).sub_(offset).ceil_().long().clamp_(0, count)
-    passed = ends.new_zeros((*ends.shape[:-1], count + 1)).scatter_add_(-1, ends, ends.new_ones(()).expand_as(ends))
-    return passed[..., :count].cumsum(-1).clamp_(max=count - 1)
+def _masses(weights: Tensor) -> Tensor:
+    return weights * float(_MEAN_MASS * weights.shape[-1])
 
 
-def stratified(weights: Tensor) -> Tensor:
-    """One uniform number in each cell of an even grid (Kitagawa 1996)."""
-    return _strata(weights, uniforms(weights, weights.shape[-1]))
+def _slots(weights: Tensor) -> Tensor:
+    return torch.arange(weights.shape[-1], device=weights.device)
 
 
-def multinomial(weights: Tensor) -> Tensor:
-    """Independent draws (Gordon, Salmond and Smith 1993)."""
-    spacings = -torch.log1p(-uniforms(weights, weights.shape[-1] + 1)).cumsum(-1)
-    return invert(weights, spacings[..., :-1] / spacings[..., -1:])
+def _one_in_each_cell(weights: Tensor, noise: Tensor) -> Tensor:
+    return _Line.of(_masses(weights)).in_cells(_slots(weights), noise)
 
 
-def residual(weights: Tensor) -> Tensor:
-    """Whole multiples of 1/N are copied, and the rest is drawn independently (Liu and Chen 1998)."""
-    count = weights.shape[-1]
-    weights = weights.to(wide_dtype(weights.device))
-    expected = weights * (count / weights.sum(-1, keepdim=True))
-    copies = (expected + 1e-9).floor()  # equal weights must not round down to no copy
-    drawn = invert((expected - copies).clamp(min=0), uniforms(weights, count))
-    slots = torch.arange(count, device=weights.device).expand(weights.shape).contiguous()
-    copies = copies.long()
-    copies.scatter_add_(-1, drawn, (slots >= copies.sum(-1, keepdim=True)).long())
-    return torch.searchsorted(copies.cumsum(-1), slots, right=True).clamp_(max=count - 1)
+def _independent(weights: Tensor, noise: Tensor) -> Tensor:
+    return _Line.of(_masses(weights)).anywhere(noise).sort(-1).values
 
 
-def conditional(weights: Tensor) -> Tensor:
-    """The first particle survives in its place; the others are independent draws (Andrieu et al. 2010)."""
-    others = invert(weights, uniforms(weights, weights.shape[-1] - 1).sort(-1).values)
-    return torch.nn.functional.pad(others, (1, 0))
+def _copies_and_independent(weights: Tensor, noise: Tensor) -> Tensor:
+    masses = _masses(weights).long()
+    width = _Line.of(masses).width
+    copies = masses // width
+    drawn = _Line.of(masses % width).anywhere(noise)
+    slots = _slots(weights).expand(weights.shape).contiguous()
+    copies = copies.scatter_add(-1, drawn, (slots >= copies.sum(-1, keepdim=True)).long())
+    return torch.searchsorted(copies.cumsum(-1), slots, right=True).clamp(max=weights.shape[-1] - 1)
 
 
-PUBLIC_SCHEMES = ("systematic", "stratified", "residual", "multinomial")
-SCHEMES: dict[str, Callable[[Tensor], Tensor]] = {
-    scheme.__name__: scheme for scheme in (systematic, stratified, residual, multinomial, conditional)
+def _first_and_independent(weights: Tensor, noise: Tensor) -> Tensor:
+    others = _Line.of(_masses(weights)).anywhere(noise)[..., 1:]
+    return torch.nn.functional.pad(others.sort(-1).values, (1, 0))
+
+
+class Scheme(NamedTuple):
+    """`ancestors(weights, noise)`, and how much noise that takes."""
+
+    ancestors: Callable[[Tensor, Tensor], Tensor]
+    numbers_each: int
+    """For each particle. With none, a run has one number."""
+
+    def noise(self, weights: Tensor) -> Tensor:
+        """The random numbers for one resampling."""
+        runs, count = weights.shape
+        return torch.randint(_RANDOM_RANGE, (runs, max(self.numbers_each * count, 1)), device=weights.device)
+
+
+SCHEMES = {
+    "systematic": Scheme(_one_in_each_cell, 0),  # Carpenter, Clifford and Fearnhead (1999)
+    "stratified": Scheme(_one_in_each_cell, 1),  # Kitagawa (1996)
+    "residual": Scheme(_copies_and_independent, 2),  # Liu and Chen (1998)
+    "multinomial": Scheme(_independent, 2),  # Gordon, Salmond and Smith (1993)
+    "conditional": Scheme(_first_and_independent, 2),  # Andrieu, Doucet and Holenstein (2010)
 }
+PUBLIC_SCHEMES = ("systematic", "stratified", "residual", "multinomial")

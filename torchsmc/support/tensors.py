@@ -1,17 +1,12 @@
 """Small operations on tensors that recur throughout the library."""
 
-import math
 from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsmc.support.trees import Tree, tree_map
-
-_may_look: ContextVar[bool] = ContextVar("may_look", default=False)
 
 
 def padded(tensor: Any, count: int) -> Any:
@@ -35,8 +30,8 @@ def cast_floats(tree: Tree, dtype: torch.dtype) -> Tree:
 
 
 def on_host(tensor: Tensor) -> bool:
-    """Whether the tensor has a value that can be read without waiting for a device."""
-    return tensor.is_cpu and type(tensor) is Tensor
+    """Whether the tensor has a value that can be read without waiting for a device or breaking a graph."""
+    return tensor.is_cpu and type(tensor) is Tensor and not torch.compiler.is_compiling()
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -47,26 +42,6 @@ def has_values(tensor: Tensor) -> bool:
 def wide_dtype(device: torch.device) -> torch.dtype:
     """Float64 wherever the device has it."""
     return torch.float32 if device.type == "mps" else torch.float64
-
-
-@contextmanager
-def looking() -> Iterator[None]:
-    """Let `known_finite` read values inside the block, as it must not while code is being traced."""
-    token = _may_look.set(True)
-    try:
-        yield
-    finally:
-        _may_look.reset(token)
-
-
-def may_look() -> bool:
-    """Whether the caller is inside `looking`."""
-    return _may_look.get()
-
-
-def known_finite(tensor: Tensor) -> bool:
-    """Whether a look that makes no device wait shows every entry to be finite, so that masks can be skipped."""
-    return may_look() and on_host(tensor) and math.isfinite(tensor.detach().sum())
 
 
 def take(table: Tensor, index: Tensor, dim: int = -1) -> Tensor:

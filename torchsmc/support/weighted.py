@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.support.tensors import aligned, on_host, wide_dtype
-from torchsmc.support.trees import Tree, tree_map
+from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
 
 
 class Statistics(NamedTuple):
@@ -48,15 +48,27 @@ def average(weights: Tensor, values: Tensor) -> Tensor:
 
 
 def moments(weights: Tensor, draws: Tree) -> tuple[Tree, Tree]:
-    """The means and the variances of a tree of draws."""
+    """The float64 means and variances of a tree of draws, under weights that sum to about one."""
+    means, variances = [], []
+    for values in leaves(draws):
+        mean, variance = _moments_of(weights, values)
+        means.append(mean)
+        variances.append(variance)
+    return rebuild(draws, means), rebuild(draws, variances)
 
-    def variance(values: Tensor, mean: Tensor) -> Tensor:
-        deviations = values.to(mean.dtype) - mean.unsqueeze(weights.ndim - 1)
-        deviations = torch.where(aligned(weights, values) > 0, deviations, 0.0)  # or NaN would reach the gradient
-        return average(weights, deviations.square())
 
-    means = tree_map(lambda values: average(weights, values), draws)
-    return means, tree_map(variance, draws, means)
+def _moments_of(weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The sums are of deviations from a rough mean, so they keep their digits in the draws' own precision."""
+    dim = weights.ndim - 1
+    wide = wide_dtype(weights.device)
+    weights = aligned(weights, values)
+    values = torch.where(weights > 0, values, 0).to(torch.promote_types(values.dtype, weights.dtype))
+    centre = (weights * values).detach().sum(dim).nan_to_num(0.0, 0.0, 0.0)
+    deviations = values - centre.unsqueeze(dim)
+    pulls = weights * deviations
+    mass = weights.sum(dim).to(wide)
+    shift = pulls.sum(dim) / mass
+    return centre + shift, ((pulls * deviations).sum(dim) / mass - shift.square()).clamp(min=0)
 
 
 def quantiles(log_weights: Tensor, draws: Tree, levels: Sequence[float]) -> dict[float, Tree]:

@@ -25,6 +25,8 @@ def compiled(build: Callable[[Job], T], job: Job) -> T:
         raise NotFusableError(f"it is on {job.device}, and the fused engine is for the CPU")
     if job.resampler is not stop_gradient and job.softness is None:
         raise NotFusableError("only the tensor engine knows its resampler")
+    if job.recipe.marginalises:
+        raise NotFusableError("only the tensor engine sums over all the earlier particles")
 
     def attempt() -> T | str:
         try:

@@ -21,6 +21,7 @@ from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
 from torchsmc.gradients.estimators import Estimator
 from torchsmc.model import Model
+from torchsmc.resampling.differentiable import gather
 from torchsmc.resampling.schemes import uniforms
 from torchsmc.step import Step
 from torchsmc.structured import gaussian
@@ -222,7 +223,7 @@ def _backwards(model: ConditionallyLinearModel, job: Job, outcome: Outcome, path
     particles, weights = cloud(job.steps)
     now = tensor.first_now(job)
     chosen = invert(weights, uniforms(weights, paths))
-    u, moments = tensor.gather(particles, chosen)
+    u, moments = gather(particles, chosen)
     path = [(u, laws.draw(gaussian.as_law(moments, scalar=False), moments.mean))]
     for t in reversed(range(job.steps)):
         particles, weights = cloud(t)
@@ -238,12 +239,12 @@ def _backwards(model: ConditionallyLinearModel, job: Job, outcome: Outcome, path
             prior = weights.new_zeros(())
         if (size := candidates.shape[-1]) > 1:
             after = tree_map(lambda leaf, n=size: leaf.repeat_interleave(n, 1), (u, x))
-            logits = _log_link(model, tensor.gather(particles, candidates.flatten(1)), after, step)
+            logits = _log_link(model, gather(particles, candidates.flatten(1)), after, step)
             logits = (logits.view(candidates.shape) + prior).nan_to_num(-math.inf, math.inf, -math.inf)
             chances = logits.softmax(-1).nan_to_num(1.0)
             picked = candidates.gather(-1, invert(chances, uniforms(chances, 1)))[..., 0]
             chosen = torch.where(logits.amax(-1).isfinite(), picked, chosen)
-        before, moments = tensor.gather(particles, chosen)
+        before, moments = gather(particles, chosen)
         kernel = gaussian.reverse(moments, LinearForm(model).dynamics(step, u))
         given = Gaussian(kernel.offset + gaussian.times(kernel.matrix, x), kernel.covariance)
         path.append((before, laws.draw(gaussian.as_law(given, scalar=False, scale=moments.covariance), x)))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import nn
 
 from torchsmc.batching.batch import Batch
 from torchsmc.engines import Cloud, Job
@@ -14,7 +15,7 @@ from torchsmc.filters.base import Filter
 from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
 from torchsmc.gradients import execution, score
-from torchsmc.gradients.estimators import Estimator, resolve
+from torchsmc.gradients.estimators import Custom, Estimator, resolve
 from torchsmc.model import Model
 from torchsmc.resampling.schemes import PUBLIC_SCHEMES
 
@@ -27,10 +28,10 @@ class ParticleFilter(Filter):
         resampling: "systematic", "stratified", "residual" or "multinomial".
         ess_threshold: resample when the effective sample size is below this share of the particles:
             0 never does (sequential importance sampling), and 1 always does.
-        gradient: None builds no graph. "score", "stop-gradient", "soft", "transport", or their objects from
+        gradient: None builds no graph. "score", "marginal", "stop-gradient", "soft", "transport", or an object from
             `torchsmc.gradients`, make the results differentiable. "score" is the one for estimating parameters.
         engine: "fused" compiles the model for the CPU, "tensor" runs it as batched torch on any device,
-            and "auto" takes the first where it can.
+            and "auto" takes the first where it can. "torch.compile" is "tensor" with each step as one graph.
     """
 
     is_exact = False
@@ -52,6 +53,8 @@ class ParticleFilter(Filter):
         self.ess_threshold: float = float(ess_threshold)
         self.gradient = resolve(gradient)
         execution.check_engine(self.gradient, engine)
+        if isinstance(self.gradient, Custom) and isinstance(self.gradient.resampler, nn.Module):
+            self.resampler = self.gradient.resampler  # so that it is trained, moved and saved with the filter
 
     def extra_repr(self) -> str:
         """The settings."""

@@ -26,12 +26,13 @@ class Guided(ModelRecipe):
         self.proposes = adapt and not linearise and hasattr(model, "proposal")
         if self.proposes:
             moves.check_proposal(model, layout.traits)
+        self.share_work = self.proposes and moves.has_shared_work(layout.traits)
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
         """One guided step."""
         if self.linearise:
             return linearised.move(self.model, particle, now, self.defensive)
-        return moves.guided(self.model, particle, now)
+        return moves.guided(self.model, particle, now, share_work=self.share_work)
 
 
 class GuidedFilter(ParticleFilter):

@@ -158,6 +158,8 @@ class Driver(CloudKernel):
         total = tilted.total.get()
         size = self.count.to(F64)
         due = (total > 0) & ((threshold >= 1) | (total * total < threshold * size * tilted.squares.get()))
+        for has_data in self.uniform_values(self.stages.has_data):
+            due = due & has_data
         with code.when(due):
             if self.soft:
                 self._soften()

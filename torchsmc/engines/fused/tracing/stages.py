@@ -27,6 +27,7 @@ class Stages:
     report: list[Scalar]
     particle_example: Tree
     report_example: Tree
+    has_data: list[Scalar] = field(default_factory=list)
     draws_before_move: int = 0
     """So that another trace can meet the move's random numbers."""
     carried: list[Scalar] = field(default_factory=list)
@@ -35,7 +36,7 @@ class Stages:
     @property
     def outputs(self) -> list[Scalar]:
         """All of them."""
-        return [*self.start, *self.pool, *self.look_ahead, *self.move, *self.report, *self.carried]
+        return [*self.start, *self.has_data, *self.pool, *self.look_ahead, *self.move, *self.report, *self.carried]
 
 
 def example_now(tracer: Tracer, job: Job) -> Now:
@@ -101,5 +102,6 @@ def _record(tracer: Tracer, job: Job) -> Stages:
         report=[node.to(F64) for node in tracer.nodes(report)],
         particle_example=example,
         report_example=report,
+        has_data=[] if job.softness is None else tracer.nodes(traced(recipe.has_data, now)),
         draws_before_move=draws_before_move,
     )
