@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import nn
 from torch.distributions import Normal
 
@@ -13,6 +14,19 @@ from tests.user_models import Counts
 
 COUNTS = np.array([3, 5, 2, np.nan, 0, 0, 1, 4, 9, 3, np.nan, 1])
 COUNTS_AT = {"mean": 0.2, "phi": 0.5}
+LINEAR_AT = {"alpha": 0.3, "beta": 0.6, "tau2": 0.8, "sigma2": 0.5}
+LINEAR = np.array([0.4, -1.2, np.nan, 2.1, 1.6, 0.2, -0.5, 1.0])
+
+
+def linear_exact(alpha, beta, tau2, sigma2, steps=None):
+    mean, variance, total = 0.0, 1.0, 0.0
+    for value in LINEAR[:steps]:
+        mean, variance = alpha + beta * mean, beta**2 * variance + tau2
+        if not np.isnan(value):
+            total += stats.norm.logpdf(value, mean, (variance + sigma2) ** 0.5)
+            gain = variance / (variance + sigma2)
+            mean, variance = mean + gain * (value - mean), gain * sigma2
+    return total
 
 
 def exact_score(log_likelihood, at):

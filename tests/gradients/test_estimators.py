@@ -13,29 +13,26 @@ from torch.distributions import Normal, Uniform
 import torchsmc
 from tests import oracles
 from tests.checks import assert_mean, assert_unbiased
-from tests.gradients.support import COUNTS, COUNTS_AT, Neural, assert_score, counts_score, exact_score, scores
+from tests.gradients.support import (
+    COUNTS,
+    COUNTS_AT,
+    LINEAR,
+    LINEAR_AT,
+    Neural,
+    assert_score,
+    counts_score,
+    exact_score,
+    linear_exact,
+    scores,
+)
 from tests.user_models import Counts, Regimes, Rotation, model_of
 from torchsmc import AuxiliaryFilter, BootstrapFilter, GuidedFilter, Param, SMCWarning
 from torchsmc.gradients import Score, Soft, StopGradient, Transport
-from torchsmc.resampling import schemes
 from torchsmc.resampling.differentiable import Softly
 from torchsmc.resampling.transport import transport
 
 REVERSE = Score(backpropagate=True)
 ALL = ["score", REVERSE, "stop-gradient", "soft", "transport"]
-LINEAR_AT = {"alpha": 0.3, "beta": 0.6, "tau2": 0.8, "sigma2": 0.5}
-LINEAR = np.array([0.4, -1.2, np.nan, 2.1, 1.6, 0.2, -0.5, 1.0])
-
-
-def linear_exact(alpha, beta, tau2, sigma2):
-    mean, variance, total = 0.0, 1.0, 0.0
-    for value in LINEAR:
-        mean, variance = alpha + beta * mean, beta**2 * variance + tau2
-        if not np.isnan(value):
-            total += stats.norm.logpdf(value, mean, (variance + sigma2) ** 0.5)
-            gain = variance / (variance + sigma2)
-            mean, variance = mean + gain * (value - mean), gain * sigma2
-    return total
 
 
 @pytest.mark.thinned(3)
@@ -163,7 +160,7 @@ def test_soft_keeps_the_likelihood_unbiased(kind, alpha):
 @pytest.mark.parametrize("alpha", [0.0, 0.3, 1.0])
 def test_soft_weights_are_ratios(alpha):
     log_weights = torch.tensor([[0.0, -1.0, -3.0, 0.5]]).log_softmax(-1).requires_grad_()
-    _, fresh, ancestors = Softly(alpha)(torch.zeros(1, 4), log_weights, schemes.systematic)
+    _, fresh, ancestors = Softly(alpha)(torch.zeros(1, 4), log_weights, lambda _: torch.tensor([[0, 2, 3, 3]]))
     weights = log_weights.exp().gather(-1, ancestors)
     expected = (weights / (alpha * weights + (1 - alpha) / 4) / 4).log()
     torch.testing.assert_close(fresh, expected)
@@ -176,7 +173,7 @@ def test_transport_keeps_the_mean(seed, count, size):
     generator = torch.Generator().manual_seed(seed)
     x, logs = torch.randn(2, count, size, generator=generator), 3 * torch.randn(2, count, generator=generator)
     logs[0, 0] = -math.inf
-    moved, even, _ = transport(x, logs.log_softmax(-1), schemes.systematic, 1.0, 2000)
+    moved, even, _ = transport(x, logs.log_softmax(-1), None, 1.0, 2000)
     torch.testing.assert_close(moved.mean(1), (logs.softmax(-1)[..., None] * x).sum(1), atol=1e-3, rtol=0)
     torch.testing.assert_close(even.exp().sum(-1), torch.ones(2))
 

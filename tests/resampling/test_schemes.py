@@ -80,6 +80,14 @@ def test_equal_weights_keep_every_particle(scheme, engine):
     assert ancestors(np.ones(49), scheme, engine).tolist() == [list(range(49))]
 
 
+@pytest.mark.parametrize("scheme", PUBLIC_SCHEMES)
+def test_near_equal_weights_have_near_equal_ancestors_under_one_seed(scheme, engine):
+    weights = np.random.default_rng(0).gamma(1.0, size=100)
+    nudged = weights * (1 + 1e-5 * np.sin(np.arange(100)))
+    first, second = (offspring(ancestors(each, scheme, engine, runs=20)) for each in (weights, nudged))
+    assert (first != second).sum() <= 4
+
+
 def test_float32_weights_that_sum_to_just_under_one():
     weights = torch.cat([torch.full((10,), 0.1) - 1e-8, torch.zeros(3)])[None]
     assert invert(weights, torch.tensor([[0.0, 1 - 1e-16, 1.0]], dtype=torch.float64)).tolist() == [[0, 9, 9]]

@@ -17,6 +17,7 @@ from torchsmc.definition import Definition, prototype, slots
 from torchsmc.errors import check_choice, warn
 from torchsmc.params import describe
 from torchsmc.support.tensors import has_values
+from torchsmc.support.transforms import under_func
 
 _SERIES_INSPECTED = 16
 _STEPS_INSPECTED = 200
@@ -92,7 +93,7 @@ def read_observations(model: Definition, data: Any, layout: Layout, dtype: torch
                 f"Some rows of y are partly missing, which {type(model).__name__}'s observation law cannot integrate "
                 "out. Use independent components or a MultivariateNormal, or mark the whole row missing."
             )
-    if dtype == torch.float32:
+    if dtype == torch.float32 and not under_func():
         _check_resolution(given, time=-len(event) - 1)
     model.check_data(plain)
     return y

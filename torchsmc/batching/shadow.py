@@ -25,6 +25,7 @@ from torchsmc.support import seeds
 from torchsmc.support.dispatch import LightDispatchMode, is_random
 from torchsmc.support.promotion import Promoting
 from torchsmc.support.tensors import cast_floats, has_values, wide_dtype
+from torchsmc.support.transforms import under_func
 from torchsmc.support.trees import leaves
 
 _PARTICLES = 15
@@ -63,7 +64,7 @@ def check(model: Definition, layout: Layout, setting: Setting) -> None:
     steps = len(setting.inputs)
     if not steps or not has_values(setting.inputs) or wide_dtype(model.device) != torch.float64:
         return
-    if torch._C._are_functorch_transforms_active():
+    if under_func():
         return
     known = _findings.setdefault(layout.traits, {})
     key = _sizes(setting)

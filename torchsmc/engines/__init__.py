@@ -11,11 +11,13 @@ from torch import Tensor
 from torchsmc.engines import fused, tensor
 from torchsmc.engines.recipe import Cloud, Differentiated, Evaluator, Job, Keep, Now, Outcome, Recipe, Repeater, Wrapper
 from torchsmc.errors import ModelError, warn
+from torchsmc.support.transforms import under_func
 
 T = TypeVar("T")
 COMPILED_STEP = "torch.compile"
 """The tensor engine, for jobs that have `compiles_step`."""
-ENGINES = ("auto", "fused", "tensor", COMPILED_STEP)
+ON_TENSORS = ("tensor", COMPILED_STEP)
+ENGINES = ("auto", "fused", *ON_TENSORS)
 LASTING = "fused if possible"
 _TRACING_SECONDS = 0.025  # to trace a small model and load its cached kernel
 _explained: set[str] = set()
@@ -98,7 +100,7 @@ def settle(engine: str, job: Job, passes: float = 1) -> str:
 def compile_for(job: Job, engine: str, build: Callable[[Job], T], *, quietly: bool = False) -> T | None:
     """The job's compiled form, or None if it is to run on the tensor engine. Unless `quietly`, it says why."""
     strict = engine == "fused"
-    if engine in ("tensor", COMPILED_STEP) or (not strict and job.device.type != "cpu"):
+    if engine in ON_TENSORS or under_func() or (not strict and job.device.type != "cpu"):
         return None
     try:
         return fused.compiled(build, job)

@@ -1,7 +1,8 @@
 """The tensor engine's step as one graph under `torch.compile`."""
 
+import functools
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
@@ -9,25 +10,26 @@ import torch
 from torchsmc.engines import stepping
 from torchsmc.engines.recipe import Job
 from torchsmc.errors import ModelError
-from torchsmc.support.fingerprint import Memo
 
 Step = Callable[..., stepping.Stepped]
-_steps: Memo[Step] = Memo()
 
 
 def step_for(job: Job) -> Step:
-    """`stepping.step`, compiled for the jobs of this form."""
-    form = job.keep, job.resampling, job.ess_threshold, job.sort, job.particles, torch.is_grad_enabled()
-    return _steps.get((job.recipe, job.resampler), form, _compiled)
+    """`stepping.step`, compiled for the jobs of this form. Torch's own guards notice any other change."""
+    settings = job.keep, job.resampling, job.ess_threshold, job.sort, job.particles, torch.is_grad_enabled()
+    return _compiled((type(job.recipe).__name__, job.recipe.describe(), *settings))
 
 
-def _compiled() -> Step:
-    # Torch keeps only a few graphs for one piece of code, so each model gets a copy of its own.
-    original = stepping.step
-    graph = torch.compile(types.FunctionType(original.__code__.replace(), original.__globals__), fullgraph=True)
+@functools.lru_cache(maxsize=64)
+def _compiled(form: Hashable) -> Step:
+    graph = _fresh_copy()
 
     def step(job: Job, *arguments: Any) -> stepping.Stepped:
+        nonlocal graph
         try:
+            return graph(job, *arguments)
+        except torch._dynamo.exc.FailOnRecompileLimitHit:
+            graph = _fresh_copy()
             return graph(job, *arguments)
         except torch._dynamo.exc.TorchDynamoException as error:
             raise ModelError(
@@ -36,3 +38,9 @@ def _compiled() -> Step:
             ) from error
 
     return step
+
+
+def _fresh_copy() -> Step:
+    """Torch keeps only a few graphs for one piece of code."""
+    original = stepping.step
+    return torch.compile(types.FunctionType(original.__code__.replace(), original.__globals__), fullgraph=True)

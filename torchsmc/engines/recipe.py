@@ -229,7 +229,7 @@ class Job:
         shared = self.rows, dict(self.params)
         rows, params = tree_map(lambda leaf: leaf if len(leaf) == 1 else leaf[runs], shared)
         cloud = tree_map(lambda leaf: leaf[runs], self.cloud)
-        return replace(self, rows=rows, params=params, keys=self.keys[runs.numpy(force=True)], cloud=cloud)
+        return replace(self, rows=rows, params=params, keys=self.keys[runs.tolist()], cloud=cloud)
 
     def window(self, start: int, stop: int) -> "Job":
         """The job over some of its steps, with the random numbers that they have in the whole."""

@@ -23,11 +23,13 @@ from torchsmc.filters.task import Task, plainly
 from torchsmc.gradients.estimators import Estimator
 from torchsmc.model import Model
 from torchsmc.support import seeds
+from torchsmc.support.transforms import outside_compile
 from torchsmc.support.trees import Tree, tree_map
 from torchsmc.support.weighted import Statistics
 
 Params = Mapping[str, Any]
 Functions = Mapping[str, Callable[[Tree], Tree]]
+_CALLS = ("forward", "log_likelihood", "start", "step", "sample_paths", "smooth", "forecast", "pit")
 
 
 class Filter(nn.Module):
@@ -51,6 +53,13 @@ class Filter(nn.Module):
     """Whether the parameters that have priors are integrated out, and not taken as given."""
     looks_ahead = False
     """Whether a run fits itself to all its data and to the parameters' values before it takes its first step."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A filter's loop and bookkeeping are no graph, so `torch.compile` of its caller is to step around them."""
+        super().__init_subclass__(**options)
+        for name in _CALLS:
+            if (method := getattr(cls, name)) is vars(Filter)[name] or name in vars(cls):
+                setattr(cls, name, outside_compile(method))
 
     def __init__(self, model: Model, engine: str = "auto") -> None:
         super().__init__()

@@ -259,7 +259,7 @@ class _Descent:
         with torch.enable_grad():
             job = filter.bind(y, inputs=inputs).job
         estimator = consistent_estimator(job)[0] if self.random else None
-        engine = "tensor" if filter.engine == "tensor" else engines.LASTING
+        engine = filter.engine if filter.engine in engines.ON_TENSORS else engines.LASTING
         space = ParameterSpace(self.model, names) if prior else None
 
         def objective(seed: int) -> Tensor:

@@ -14,6 +14,7 @@ from torchsmc.engines import Cloud, Differentiated, Job, Now, Outcome, pieces, r
 from torchsmc.errors import check_memory
 from torchsmc.gradients.score import swap_chance
 from torchsmc.support.tensors import aliased
+from torchsmc.support.transforms import under_func
 from torchsmc.support.trees import Tree, tree_map
 
 _STORED_A_STEP = 10  # the fewest numbers that autograd keeps for each particle
@@ -148,12 +149,12 @@ def run(job: Job, recipe: Differentiated, engine: str, checkpoint: int | None, t
 def compiled(job: Job, engine: str, prepare: Callable[[Job, str], T | None]) -> T | None:
     """The program for a job under an estimator that backpropagates, or None if it is to run on the tensor engine.
 
-    The transforms of `torch.func` need plain torch. So does a model that changes between all its calls, as when a
-    training loop anneals a number in it: compiling each time would cost far more than it saves.
+    A model may change between all its calls, as when a training loop anneals a number in it. Compiling each time
+    would then cost far more than it saves.
     """
     recipe: Any = job.recipe
     streak = _streaks.get(recipe.model, 0)
-    if torch._C._are_functorch_transforms_active() or (engine != "fused" and streak >= _MOST_UNUSED):
+    if engine != "fused" and streak >= _MOST_UNUSED:
         return None
     if (program := prepare(job, engines.settle(engine, job, _PASSES))) is not None:
         _streaks[recipe.model] = 0 if program in _used else streak + 1
@@ -162,6 +163,8 @@ def compiled(job: Job, engine: str, prepare: Callable[[Job, str], T | None]) -> 
 
 
 def _on_tensors(job: Job, recipe: Differentiated, checkpoint: int | None, cuts: range) -> Outcome:
+    if under_func():  # which cannot recompute
+        checkpoint = None
     _check_graph(job, checkpoint)
     fresh = job.cloud is None
     cloud = job.cloud or _first_cloud(job, recipe)

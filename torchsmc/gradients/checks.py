@@ -16,6 +16,7 @@ from torchsmc.engines import Job, Now, tensor
 from torchsmc.errors import ModelError
 from torchsmc.support.fingerprint import Memo
 from torchsmc.support.tensors import aliased, sources
+from torchsmc.support.transforms import differentiable
 from torchsmc.support.trees import Tree, leaves, tree_map
 
 _JUMPS = frozenset(
@@ -75,7 +76,7 @@ class _Examination:
             self.particle = recipe.start(now)
             self.x = laws.draw(self.model.initial(), recipe.layout.states((1, 1)))
         # Paths depend on the parameters, so for them a dependence on the state counts too.
-        self.moving = tree_map(lambda leaf: leaf.detach().requires_grad_(leaf.is_floating_point()), self.x)
+        self.moving = tree_map(lambda leaf: differentiable(leaf) if leaf.is_floating_point() else leaf, self.x)
 
     def run(self) -> Findings:
         found = Findings(holds_more=self.recipe.state(self.particle) is not self.particle)

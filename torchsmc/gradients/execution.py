@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -11,20 +10,17 @@ from torch import Tensor
 from torchsmc import engines
 from torchsmc.engines import Job, Outcome, Recipe, fused, tensor
 from torchsmc.errors import ModelError, check_memory, warn
-from torchsmc.gradients import backpropagation, checks, score
+from torchsmc.gradients import backpropagation, checks, nodes, score
 from torchsmc.gradients.estimators import Custom, Estimator, Marginal, Pathwise, Score, Soft, StopGradient, Transport
 from torchsmc.resampling.differentiable import Softly, UsersResampler
 from torchsmc.resampling.transport import transport
-from torchsmc.support.tensors import aliased, has_values, on_host, padded
+from torchsmc.support.tensors import aliased, has_values, on_host
+from torchsmc.support.transforms import in_forward_mode, under_func, under_vmap
 from torchsmc.support.trees import tree_map
 
 _ONLY_LIKELIHOOD = (
     "gradient='score' differentiates the log-likelihood alone. For filtered means and the like, use "
     "gradient=torchsmc.gradients.Score(backpropagate=True) or 'stop-gradient'; or detach them."
-)
-_ONLY_ONCE = (
-    "gradient='score' has no second derivatives, nor has 'marginal'. Use 'stop-gradient', or torchsmc.fit for "
-    "standard errors."
 )
 
 
@@ -34,6 +30,21 @@ def check_engine(estimator: Estimator | None, engine: str) -> None:
         raise ValueError(
             f"gradient={estimator} needs the tensor engine. Drop engine='fused', or use another estimator."
         )
+
+
+def check_transforms(estimator: Estimator | None) -> None:
+    """Refuse what `torch.func` cannot do with a particle filter."""
+    if not under_func():
+        return
+    if under_vmap():
+        raise RuntimeError(
+            "A particle filter cannot run under torch.func.vmap, jacfwd or hessian. For a batch, give y or params a "
+            "leading dimension; for derivatives, use torch.func.grad or jacrev."
+        )
+    if estimator is None:
+        raise RuntimeError("This filter has gradient=None, so torch.func would find zeros. Pass gradient='score'.")
+    if in_forward_mode() and isinstance(estimator, Score | Marginal | Transport):
+        raise RuntimeError(f"gradient={estimator} has no forward mode. Use torch.func.grad, or 'stop-gradient'.")
 
 
 def run(job: Job, estimator: Estimator, engine: str, strict: bool) -> Outcome:
@@ -51,12 +62,12 @@ def _by_score(job: Job, estimator: Score | Marginal, found: checks.Findings, eng
     marginal = isinstance(estimator, Marginal)
     score.refuse(job, found.against_score, found.against_pathwise, "marginal" if marginal else "score")
     in_graph = job.cloud is not None and job.cloud.log_weights.requires_grad
-    backward = found.reads_weights or in_graph or job.compiles_step
+    backward = found.reads_weights or in_graph or job.compiles_step or under_func()
     if isinstance(estimator, Score) and not (estimator.backpropagate or backward):
         return _with_running_score(job, engines.settle(engine, job))
     recipe = (backpropagation.MarginalScore if marginal else backpropagation.ScoreInWeights)(job.recipe)
     outcome = backpropagation.run(_refusing_nan(job), recipe, engine, estimator.checkpoint, None)
-    return _with_results(outcome, lambda leaf: _Once.apply(leaf) if leaf.requires_grad else leaf, "log_likelihood")
+    return _with_results(outcome, lambda leaf: nodes.once(leaf) if leaf.requires_grad else leaf, "log_likelihood")
 
 
 def _with_results(outcome: Outcome, change: Callable[[Tensor], Tensor], *more: str) -> Outcome:
@@ -97,7 +108,7 @@ def _refusing_nan(job: Job) -> Job:
 
     def watched(name: str, value: Tensor) -> Tensor:
         def check(gradient: Tensor | None) -> None:
-            if gradient is not None and on_host(gradient) and gradient.isnan().any():
+            if gradient is not None and on_host(gradient) and not under_vmap() and gradient.isnan().any():
                 raise ModelError(_not_finite(recipe, name))
 
         value = aliased(value)
@@ -139,54 +150,9 @@ def _with_running_score(job: Job, engine: str) -> Outcome:
         if has_values(value) and not value.isfinite().all():
             raise ModelError(_not_finite(job.recipe, key))
     sources = list(params.values())
-    outcome.log_likelihood = _WithScore.apply(outcome.log_likelihood, list(scores.values()), *sources)
+    outcome.log_likelihood = nodes.with_score(outcome.log_likelihood, list(scores.values()), *sources)
 
     def guarded(leaf: Tensor) -> Tensor:
-        return _Refusing.apply(leaf, _ONLY_LIKELIHOOD, *sources) if leaf.is_floating_point() else leaf
+        return nodes.refusing(leaf, _ONLY_LIKELIHOOD, *sources) if leaf.is_floating_point() else leaf
 
     return _with_results(outcome, guarded)
-
-
-class _WithScore(torch.autograd.Function):
-    """Log-likelihoods `[runs]` whose gradients with respect to parameters `[runs or 1, ...]` are known."""
-
-    @staticmethod
-    def forward(ctx: Any, log_likelihood: Tensor, scores: list[Tensor], *params: Tensor) -> Tensor:
-        ctx.scores = scores
-        ctx.save_for_backward(*params)
-        return log_likelihood.clone()
-
-    @staticmethod
-    def backward(ctx: Any, wanted: Tensor) -> tuple[Tensor | None, ...]:
-        params = ctx.saved_tensors
-        gradients = [
-            (padded(wanted, each.ndim - 1) * each).sum_to_size(param.shape).to(param.dtype)
-            for each, param in zip(ctx.scores, params, strict=True)
-        ]
-        return None, None, *(_Refusing.apply(gradient, _ONLY_ONCE, *params) for gradient in gradients)
-
-
-class _Once(torch.autograd.Function):
-    """A value whose first derivatives are right and whose second would not be."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor) -> Tensor:
-        ctx.save_for_backward(value)
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, wanted: Tensor) -> Tensor:
-        return _Refusing.apply(wanted, _ONLY_ONCE, *ctx.saved_tensors)
-
-
-class _Refusing(torch.autograd.Function):
-    """A value that depends on the parameters in an unknown way. Detaching it would leave a loss's gradient partial."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor, message: str, *params: Tensor) -> Tensor:
-        ctx.message = message
-        return value.detach()
-
-    @staticmethod
-    def backward(ctx: Any, wanted: Tensor) -> NoReturn:
-        raise RuntimeError(ctx.message)

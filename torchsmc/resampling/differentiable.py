@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.support.tensors import padded
+from torchsmc.support.transforms import in_forward_mode
 from torchsmc.support.trees import Tree, tree_map
 
 Scheme = Callable[[Tensor], Tensor]
@@ -35,7 +36,7 @@ def stop_gradient(particles: Tree, log_weights: Tensor, scheme: Scheme) -> Resam
     """Ordinary resampling. The equal weights keep their parents' gradients (Scibior and Wood 2021)."""
     ancestors = scheme(log_weights.detach().exp())
     even = -math.log(log_weights.shape[-1])
-    if not log_weights.requires_grad:
+    if not (log_weights.requires_grad or in_forward_mode()):
         return gather(particles, ancestors), torch.full_like(log_weights, even), ancestors
     kept = log_weights.gather(-1, ancestors)
     return gather(particles, ancestors), kept - kept.detach() + even, ancestors

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsmc.support.tensors import wide_dtype
 
 _MEAN_MASS = 2**32
-_RANDOM_RANGE = 2**62  # so wide that a remainder of it is as good as uniform
+_RANDOM_BITS = 30  # the most that can be multiplied by a mass
 
 
 def uniforms(weights: Tensor, count: int) -> Tensor:
@@ -31,17 +31,17 @@ class _Line(NamedTuple):
     @classmethod
     def of(cls, masses: Tensor) -> "_Line":
         ends = masses.cumsum(-1, dtype=torch.int64)
-        return cls(ends, (ends[..., -1:] // ends.shape[-1]).clamp(min=1))
+        return cls(ends, ends[..., -1:] // ends.shape[-1])
 
     def in_cells(self, cells: Tensor, noise: Tensor) -> Tensor:
-        """The particle at a uniform point in each of these cells."""
-        points = torch.addcmul(noise % self.width, cells, self.width)
+        """The particle at a uniform point in each of these cells. Near-equal weights give near-equal points."""
+        points = torch.addcmul((noise * self.width) >> _RANDOM_BITS, cells, self.width)
         return torch.searchsorted(self.ends, points, right=True).clamp(max=self.ends.shape[-1] - 1)
 
     def anywhere(self, noise: Tensor) -> Tensor:
         """N independent particles, in no order."""
-        for_cells, for_points = noise.chunk(2, -1)
-        return self.in_cells(for_cells % self.ends.shape[-1], for_points)
+        high, low, for_points = noise.chunk(3, -1)
+        return self.in_cells(((high << _RANDOM_BITS) + low) % self.ends.shape[-1], for_points)
 
 
 def _masses(weights: Tensor) -> Tensor:
@@ -62,7 +62,7 @@ def _independent(weights: Tensor, noise: Tensor) -> Tensor:
 
 def _copies_and_independent(weights: Tensor, noise: Tensor) -> Tensor:
     masses = _masses(weights).long()
-    width = _Line.of(masses).width
+    width = _Line.of(masses).width.clamp(min=1)
     copies = masses // width
     drawn = _Line.of(masses % width).anywhere(noise)
     slots = _slots(weights).expand(weights.shape).contiguous()
@@ -85,14 +85,14 @@ class Scheme(NamedTuple):
     def noise(self, weights: Tensor) -> Tensor:
         """The random numbers for one resampling."""
         runs, count = weights.shape
-        return torch.randint(_RANDOM_RANGE, (runs, max(self.numbers_each * count, 1)), device=weights.device)
+        return torch.randint(2**_RANDOM_BITS, (runs, max(self.numbers_each * count, 1)), device=weights.device)
 
 
 SCHEMES = {
     "systematic": Scheme(_one_in_each_cell, 0),  # Carpenter, Clifford and Fearnhead (1999)
     "stratified": Scheme(_one_in_each_cell, 1),  # Kitagawa (1996)
-    "residual": Scheme(_copies_and_independent, 2),  # Liu and Chen (1998)
-    "multinomial": Scheme(_independent, 2),  # Gordon, Salmond and Smith (1993)
-    "conditional": Scheme(_first_and_independent, 2),  # Andrieu, Doucet and Holenstein (2010)
+    "residual": Scheme(_copies_and_independent, 3),  # Liu and Chen (1998)
+    "multinomial": Scheme(_independent, 3),  # Gordon, Salmond and Smith (1993)
+    "conditional": Scheme(_first_and_independent, 3),  # Andrieu, Doucet and Holenstein (2010)
 }
 PUBLIC_SCHEMES = ("systematic", "stratified", "residual", "multinomial")

@@ -29,7 +29,7 @@ def transport(particles: Tree, log_weights: Tensor, scheme: Scheme, epsilon: flo
     centred = values - values.mean(1, keepdim=True)
     variance = centred.square().mean(1, keepdim=True)
     places = centred * (torch.where(variance > 0, variance, 1.0) * (epsilon * values.shape[-1])).rsqrt()
-    moved = _Transported.apply(values, places, log_weights.to(wide).log_softmax(-1), iterations)
+    moved, _ = _Transported.apply(values, places, log_weights.to(wide).log_softmax(-1), iterations)
     pieces = moved.split([math.prod(leaf.shape[2:]) for leaf in parts], -1)
     shaped = (piece.reshape(leaf.shape).to(leaf.dtype) for piece, leaf in zip(pieces, parts, strict=True))
     return rebuild(particles, shaped), torch.full_like(log_weights, -math.log(log_weights.shape[-1])), None
@@ -60,17 +60,21 @@ def _potential(costs: Tensor, log_weights: Tensor, iterations: int) -> Tensor:
 
 class _Transported(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, values: Tensor, places: Tensor, log_weights: Tensor, iterations: int) -> Tensor:
+    def forward(values: Tensor, places: Tensor, log_weights: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
         costs = _costs(places)
-        log_weights = log_weights[:, None]
-        potential = _potential(costs, log_weights, iterations)
-        ctx.save_for_backward(values, places, log_weights, potential)
-        return (log_weights + potential - costs).softmax(-1) @ values
+        potential = _potential(costs, log_weights[:, None], iterations)
+        return (log_weights[:, None] + potential - costs).softmax(-1) @ values, potential
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.mark_non_differentiable(output[1])
+        ctx.save_for_backward(*inputs[:3], output[1])
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+    def backward(ctx: Any, wanted: Tensor, _: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         values, places, log_weights, potential = ctx.saved_tensors
+        log_weights = log_weights[:, None]
         count = values.shape[1]
         weights = log_weights.exp()
         costs = _costs(places)

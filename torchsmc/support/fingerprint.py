@@ -86,6 +86,8 @@ class _Walk:
         self.marks.append(id(item) if isinstance(item, _BY_IDENTITY) else "object")
         if isinstance(item, torch.Tensor):
             self.marks.append((item.dtype, item.shape, item.requires_grad))
+            if torch._C._functorch.is_functorch_wrapped_tensor(item):  # it has no storage, and lives for one call
+                raise _OpaqueError
             if item.layout == torch.strided:
                 self.marks.append((item.untyped_storage()._cdata, item.storage_offset(), item.stride()))
         elif type(item) is Witness:

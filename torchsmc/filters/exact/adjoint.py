@@ -18,14 +18,15 @@ from torchsmc.definition import slots
 from torchsmc.engines import Cloud, Job, Keep, Now, Outcome, Recipe, Wrapper, tensor
 from torchsmc.model import Model
 from torchsmc.support.tensors import padded
+from torchsmc.support.transforms import under_func
 from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
 
 
 def run(job: Job, engine: str) -> Outcome:
     """`engines.run`, differentiable in the job's tensors and in any others that the recipe reads."""
-    if transformed():
+    if under_func():
         return tensor.run(job)
-    if not torch.is_grad_enabled() or engine == "tensor":
+    if not torch.is_grad_enabled() or engine in engines.ON_TENSORS:
         return engines.run(job, engine)
     recorded = replace(job, keep=job.keep._replace(history=True)) if job.keep.cloud else job
     program = engines.compile_for(recorded, engines.settle(engine, job), engines.fused.Program)
@@ -46,11 +47,6 @@ def run(job: Job, engine: str) -> Outcome:
     if job.keep.cloud:
         outcome.cloud = outcome.cloud._replace(particles=tree_map(lambda leaf: leaf[:, -1].clone(), outcome.particles))
     return outcome
-
-
-def transformed() -> bool:
-    """Whether `torch.func` or forward-mode differentiation is at work, which only the tensor engine can serve."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
 def scan(function: Callable[[Tree, Tree], Tree], start: Tree, rows: Tree, engine: str, backwards: bool = False) -> Tree:

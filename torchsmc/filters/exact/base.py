@@ -26,6 +26,7 @@ from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
 from torchsmc.support import seeds
 from torchsmc.support.tensors import wide_dtype
+from torchsmc.support.transforms import under_func
 from torchsmc.support.trees import Tree, leaves, tree_map
 from torchsmc.support.weighted import statistics
 
@@ -226,7 +227,7 @@ class ExactFilter(Filter):
         """Constraining the parameters with a graph costs more than filtering, so it waits for a backward pass."""
         params = as_params(params)
         given = (y, inputs, options.get("previous"), *params.values())
-        if not torch.is_grad_enabled() or any(map(_needs_grad, given)) or adjoint.transformed():
+        if not torch.is_grad_enabled() or any(map(_needs_grad, given)) or under_func():
             return super()._batch(y, params, inputs, replicates, **options)
         with torch.no_grad():
             batch = super()._batch(y, params, inputs, replicates, **options)

@@ -26,6 +26,7 @@ from torchsmc.structured.factored import Factored, Kernel
 from torchsmc.structured.gaussian import Gaussian, diagonal, product, times
 from torchsmc.structured.structure import LinearForm
 from torchsmc.support.tensors import has_values
+from torchsmc.support.transforms import under_func
 from torchsmc.support.trees import Tree, tree_map
 
 _WIDE = 1e6  # beyond this width, a covariance matrix keeps fewer than ten digits of the noise
@@ -169,7 +170,7 @@ def _has_numbers(job: Job) -> bool:
 
 def _sizes(job: Job) -> Hashable:
     """The powers of two of a single run's parameters, if nothing else can decide the width of its start."""
-    if job.cloud is not None or job.runs > 1 or job.rows.input.numel() or adjoint.transformed():
+    if job.cloud is not None or job.runs > 1 or job.rows.input.numel() or under_func():
         return None
     return job.keep.history, *(np.frexp(value.numpy(force=True))[1].tobytes() for value in job.params.values())
 
@@ -194,7 +195,7 @@ def _check_width(widths: Tensor, keep: Keep) -> None:
 
 def engine_for(job: Job, engine: str, backwards: bool) -> str:
     """The tensor engine for a large step, or for a few steps; nothing was promised of these."""
-    return engines.settle("auto", job) if engine != "tensor" and is_fusable(job, backwards) else "tensor"
+    return engines.settle("auto", job) if engine not in engines.ON_TENSORS and is_fusable(job, backwards) else "tensor"
 
 
 def is_fusable(job: Job, backwards: bool) -> bool:

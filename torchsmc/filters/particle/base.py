@@ -62,6 +62,7 @@ class ParticleFilter(Filter):
         return settings if self.gradient is None else f"{settings}, gradient={self.gradient}"
 
     def _grad_mode(self) -> AbstractContextManager[Any]:
+        execution.check_transforms(resolve(self.gradient))
         return torch.no_grad() if self.gradient is None else nullcontext()
 
     def _job(self, batch: Batch, seed: int) -> Job:

@@ -17,6 +17,7 @@ from torchsmc.engines import Now
 from torchsmc.errors import ModelError
 from torchsmc.filters import moves
 from torchsmc.model import Model
+from torchsmc.support.transforms import differentiable
 
 Vector = list[Tensor]
 _NEWTON_STEPS = 3
@@ -133,7 +134,7 @@ def _derivatives(function: Callable[[Vector], Tensor], z: Vector) -> tuple[Tenso
     if torch.is_inference_mode_enabled():
         raise RuntimeError("linearise=True differentiates the model: use torch.no_grad(), not torch.inference_mode().")
     with torch.enable_grad():
-        z = [entry.detach().requires_grad_() for entry in z]
+        z = [differentiable(entry) for entry in z]
         value = function(z)
         slope = gradient(value, z, again=True)
         hessian = [gradient(rise, z[: row + 1], again=False) for row, rise in enumerate(slope)]

@@ -24,7 +24,7 @@ def twisted(engine="tensor", particles=16, **options):
 
 
 def test_summaries_are_given_the_past_alone():
-    result = twisted()(COUNTS, **RUNS, quantiles=[0.5], functions={"rate": torch.exp})
+    result = twisted()(COUNTS, replicates=128, seed=0, quantiles=[0.5], functions={"rate": torch.exp})
     mean, variance = EXACT.moments()
     assert_mean(result.mean, mean, slack=BIAS)
     assert_mean(result.variance, variance, slack=BIAS)

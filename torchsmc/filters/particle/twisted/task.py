@@ -91,7 +91,7 @@ class TwistedTask(Task):
         return job
 
     def _explain_fallback(self, found: passes.Found) -> None:
-        if len(runs := np.flatnonzero((found.possible & ~found.helps).numpy(force=True))):
+        if len(runs := np.flatnonzero((found.possible & ~found.helps).tolist())):
             others = f", or in {len(runs) - 1:,} more runs" if len(runs) > 1 else ""
             warn(
                 f"Looking ahead does not help {self.recipe.describe()}{self.batch.describe_run(runs[0])}{others}: "
