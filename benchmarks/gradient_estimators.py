@@ -11,13 +11,14 @@ import torch
 import torchsmc
 from benchmarks import job
 from tests import oracles
-from torchsmc.gradients import Score, Soft, StopGradient, Transport
+from torchsmc.gradients import Marginal, Score, Soft, StopGradient, Transport
 
 Y = job.RETURNS[:500]
 AT = {"mu": 0.0, "beta0": 0.0, "beta1": 0.1, "phi": 0.97, "rho": -0.5}
 ROWS = {  # the estimator, particles and runs
     '"score"': (Score(), 1000, 256),
     "Score(backpropagate=True)": (Score(backpropagate=True), 1000, 64),
+    '"marginal"': (Marginal(), 100, 64),
     '"stop-gradient"': (StopGradient(), 1000, 64),
     "StopGradient(truncate=50)": (StopGradient(truncate=50), 1000, 64),
     '"soft"': (Soft(), 1000, 64),
