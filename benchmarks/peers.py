@@ -16,6 +16,7 @@ RELEASE = "010fef1"
 INSTALLS = {
     "chopin": [["particles==0.4", "numpy<2"]],
     "jax_scan": [["jax==0.10.*", "numpyro==0.22.*"]],
+    "pypomp_sir": [["jax==0.10.*", "pypomp==1.1.0"]],
     "pydpf_soft": [
         ["torch==2.13.0", "numpy", "pandas", "polars", "joblib"],
         ["--no-deps", "--ignore-requires-python", "pydpf==1.2.3"],

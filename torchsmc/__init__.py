@@ -3,7 +3,7 @@
 Write a state-space model once, as a `Model`, and pass it to a filter. Samplers are in the package `pmcmc`.
 """
 
-from torchsmc import conjugate, data, gradients, models, moved, plot
+from torchsmc import conjugate, data, distributions, gradients, models, moved, plot
 from torchsmc.comparison.evidence import Comparison, compare
 from torchsmc.errors import ModelError, SMCWarning
 from torchsmc.filters.base import Filter
@@ -30,6 +30,7 @@ from torchsmc.structured.conditional import ConditionallyLinearModel
 from torchsmc.structured.finite import FiniteStateModel
 from torchsmc.structured.linear import Linear, LinearGaussianModel
 from torchsmc.support.parallel import replicate
+from torchsmc.support.substeps import substeps
 from torchsmc.support.tensors import take
 
 __version__ = "0.1.0"
@@ -68,6 +69,7 @@ __all__ = [
     "compare",
     "conjugate",
     "data",
+    "distributions",
     "fit",
     "gradients",
     "likelihood_surface",
@@ -75,5 +77,6 @@ __all__ = [
     "plot",
     "pyro_factor",
     "replicate",
+    "substeps",
     "take",
 ]

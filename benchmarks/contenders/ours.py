@@ -8,7 +8,7 @@ import torch
 
 import pmcmc
 import torchsmc
-from benchmarks import job, models
+from benchmarks import job, models, outbreak
 
 Y = torch.tensor(job.RETURNS, dtype=torch.float32)
 POSTERIORS = 3  # one short chain gives only a rough effective sample size
@@ -54,6 +54,11 @@ def neural(series):
         return mean.item()
 
     return job.timed(run, 20)
+
+
+def outbreak_likelihood():
+    pf = torchsmc.BootstrapFilter(models.Outbreak(), outbreak.PARTICLES)
+    return job.timed(lambda seed: pf.log_likelihood(outbreak.REPORTS, seed=seed), 30)
 
 
 def smoothing():
@@ -126,6 +131,7 @@ JOBS = {name: functools.partial(likelihood, *size) for name, size in job.LIKELIH
 JOBS |= {
     run.__name__: run for run in (score, soft, stop_gradient, smoothing, gibbs, smc2, chains, batch, large, kalman)
 }
+JOBS["outbreak"] = outbreak_likelihood
 JOBS["leverage"] = functools.partial(posterior, models.Leverage)
 JOBS["plain"] = functools.partial(posterior, models.Plain)
 JOBS |= {name: functools.partial(neural, series) for name, series in job.NEURAL_BATCHES.items()}

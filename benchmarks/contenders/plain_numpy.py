@@ -1,20 +1,22 @@
 """Liu-West, Storvik and particle learning for AR(1) plus noise, in plain vectorised NumPy and fully adapted.
 
-Each returns the log evidence, and computes the parameter and state means at every step as torchsmc does.
+Each returns the log evidence, and computes the parameter and state means at every step as torchsmc does. A bootstrap
+filter for the outbreak model follows them.
 """
 
 import functools
 
 import numpy as np
 
-from benchmarks import job
+from benchmarks import job, outbreak
 
 COUNT = job.ONLINE_PARTICLES
 
 
 def ancestors(weights, generator):
-    points = (np.arange(COUNT) + generator.random()) / COUNT
-    return np.searchsorted(weights.cumsum(), points).clip(max=COUNT - 1)
+    count = len(weights)
+    points = (np.arange(count) + generator.random()) / count
+    return np.searchsorted(weights.cumsum(), points).clip(max=count - 1)
 
 
 def predictive(y, x, theta):
@@ -90,7 +92,25 @@ def liu_west(seed, shrinkage=0.98):
     return evidence
 
 
+def outbreak_likelihood(seed, count=outbreak.PARTICLES):
+    generator = np.random.default_rng(seed)
+    state = outbreak.start(count)
+    weights = np.full(count, 1 / count)
+    total = 0.0
+    for y in outbreak.REPORTS:
+        if weights @ weights > 2 / count:
+            chosen = ancestors(weights, generator)
+            state = [part[chosen] for part in state]
+            weights = np.full(count, 1 / count)
+        *state, cases = outbreak.week(*state, generator)
+        weights = weights * np.exp(outbreak.log_reported(y, cases))
+        total += np.log(weights.sum())
+        weights /= weights.sum()
+    return total
+
+
 METHODS = {
+    "outbreak": outbreak_likelihood,
     "liu_west": liu_west,
     "storvik": functools.partial(sufficient, resample_first=False),
     "particle_learning": functools.partial(sufficient, resample_first=True),

@@ -4,6 +4,7 @@ A keyword given a number fixes that parameter; given a `Param`, replaces it.
 """
 
 from torchsmc.models.arma import ARMA, LongMemory
+from torchsmc.models.epidemics import SEIR, SIR
 from torchsmc.models.growth import NonlinearGrowth
 from torchsmc.models.linear import AR1Noise, LocalLevel
 from torchsmc.models.rates import DynamicBeta
@@ -16,6 +17,8 @@ from torchsmc.models.yields import NelsonSiegel
 
 __all__ = [
     "ARMA",
+    "SEIR",
+    "SIR",
     "SV",
     "AR1Noise",
     "ConjugateSV",

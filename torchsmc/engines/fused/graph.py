@@ -3,8 +3,9 @@
 import enum
 import math
 import operator
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,9 @@ BOOL = "i1"
 FLOATS = (F32, F64)
 NUMPY = {F32: np.float32, F64: np.float64, I32: np.int32, I64: np.int64, BOOL: np.bool_}
 MOST_NODES = 400_000
+PLACEHOLDERS = ("memory", "index")
+"""What stands for a loop's state and its index, within its body."""
+_TURN_FACTOR = 0x2545F4914F6CDD1D  # large and odd, so that the rounds of nested loops get distinct numbers
 
 
 class NotFusableError(RuntimeError):
@@ -44,7 +48,7 @@ _FOLDS: dict[str, Any] = {
 
 
 class Scalar:
-    """A node. `detail` is a constant's value, a read's `(region, offset)` or a draw's slot."""
+    """A node. `detail` is a constant's value, a read's `(region, offset)`, a draw's slot or a loop's body."""
 
     __slots__ = ("args", "detail", "graph", "index", "kind", "level", "op")
 
@@ -136,6 +140,8 @@ class Graph:
         self.faults: list[Scalar] = []
         """Booleans that are true where torch would raise an error."""
         self._known: dict[Any, Scalar] = {}
+        self._turns: list[Scalar] = []
+        """For each loop that is being traced, a number for its present round and those of the loops around it."""
 
     def node(self, op: str, args: tuple[Scalar, ...], kind: str, level: Level, detail: Any = None) -> Scalar:
         """The node with exactly this content."""
@@ -157,9 +163,29 @@ class Graph:
         return self.node("read", (), kind, level, (region, offset))
 
     def draw(self, law: str, kind: str, *args: Scalar) -> Scalar:
-        """A new random number, with a stream of its own."""
+        """A new random number, with a stream of its own. Unless it can be made ahead, its first argument is `turn`."""
         self.draws += 1
-        return self.node(law, args, kind, Level.PARTICLE, self.draws)
+        if not (args or self._turns):
+            return self.node(law, (), kind, Level.PARTICLE, self.draws)
+        return self.node(law if args else f"fresh_{law}", (self.turn, *args), kind, Level.PARTICLE, self.draws)
+
+    @property
+    def turn(self) -> Scalar:
+        """A number that differs between the rounds of any loop, and is zero outside them."""
+        return self._turns[-1] if self._turns else self.constant(0, I64)
+
+    @contextmanager
+    def in_round(self, index: Scalar) -> Iterator[None]:
+        """What is drawn inside belongs to this round of a loop."""
+        self._turns.append(self.turn * _TURN_FACTOR + index + 1)
+        try:
+            yield
+        finally:
+            self._turns.pop()
+
+    def placeholders(self) -> list[Scalar]:
+        """Those of a loop that begins here."""
+        return [self.node(role, (), I64, Level.PARTICLE, len(self._turns)) for role in PLACEHOLDERS]
 
     def cast(self, value: Any, kind: str) -> Scalar:
         """A node or a Python number, as a node of this kind."""
@@ -204,6 +230,44 @@ class Graph:
         return None
 
 
+class Body(NamedTuple):
+    """The detail of a "loop" node, whose arguments are the count, the first state, and the values of `given`.
+
+    The value of that node, and that of `memory` within it, is the address of the state.
+    """
+
+    memory: Scalar
+    position: Scalar
+    outputs: tuple[Scalar, ...]
+    """The next state."""
+    nodes: tuple[Scalar, ...]
+    """What changes from round to round."""
+    given: tuple[Scalar, ...]
+    """What those nodes and the outputs read from outside."""
+
+    @classmethod
+    def of(cls, memory: Scalar, index: Scalar, outputs: Sequence[Scalar]) -> "Body":
+        """The body that computes these outputs."""
+        inside = {memory: None, index: None}
+        for node in reachable(outputs):
+            if any(arg in inside for arg in node.args):
+                inside[node] = None
+        read = [*(arg for node in inside for arg in node.args), *outputs]
+        given = dict.fromkeys(node for node in read if node not in inside)
+        return cls(memory, index, tuple(outputs), tuple(inside)[2:], tuple(given))
+
+    def __repr__(self) -> str:
+        return repr(summary(list(self.outputs)))
+
+
+def state_at(address: Scalar, kinds: Sequence[str]) -> list[Scalar]:
+    """The entries of a loop's state, each of which has eight bytes for a particle."""
+    return [
+        address.graph.node("unit", (address,), kind, Level.PARTICLE, place * 8 // np.dtype(NUMPY[kind]).itemsize)
+        for place, kind in enumerate(kinds)
+    ]
+
+
 def _small_power(base: Scalar, exponent: float) -> Scalar | None:
     if exponent in (0.5, -0.5):
         return base.call("sqrt") if exponent > 0 else 1 / base.call("sqrt")
@@ -229,6 +293,14 @@ def reachable(outputs: Iterable[Scalar]) -> list[Scalar]:
             found[node.index] = node
             pending.extend(node.args)
     return [found[index] for index in sorted(found)]
+
+
+def with_bodies(nodes: Iterable[Scalar]) -> Iterator[Scalar]:
+    """The nodes, and those inside the loops among them."""
+    for node in nodes:
+        yield node
+        if node.op == "loop":
+            yield from with_bodies(node.detail.nodes)
 
 
 def summary(outputs: list[Scalar]) -> list[Any]:

@@ -2,30 +2,45 @@
 
 import functools
 from collections import ChainMap, Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from torchsmc.engines.fused.codegen import dense, loops, maths, random, shortcuts
+from torchsmc.engines.fused.codegen import dense, loops, maths, random, samplers, shortcuts
 from torchsmc.engines.fused.codegen.ir import BYTE, BYTES, POINTER, Array, Code, Value, Variable
 from torchsmc.engines.fused.codegen.weights import BLOCK
-from torchsmc.engines.fused.graph import I32, I64, Level, Scalar, reachable
+from torchsmc.engines.fused.graph import I32, I64, Body, Level, Scalar, reachable, state_at, with_bodies
 
 _GiveUpIf = Callable[[Value], None]
+_Varying = Callable[[Scalar, list[Value]], Value]
+_IN_A_SAMPLER = 300
+_USUAL_ROUNDS = 10
 
 
 def instructions(outputs: Sequence[Scalar], level: Level = Level.PARTICLE) -> int:
     """Roughly how many instructions the outputs need at this level and above."""
-    nodes = (node for node in reachable(outputs) if node.level >= level)
+    nodes = (node for node in with_bodies(reachable(outputs)) if node.level >= level)
     return sum(map(_instructions_of, nodes))
+
+
+def effort(nodes: Iterable[Scalar]) -> int:
+    """Roughly how many instructions the nodes carry out, in loops and in routines too."""
+
+    def of(node: Scalar) -> int:
+        if node.op == "loop":
+            count = node.args[0]
+            return (count.detail if count.op == "constant" else _USUAL_ROUNDS) * effort(node.detail.nodes)
+        return _IN_A_SAMPLER if node.op in samplers.OPERATIONS else _instructions_of(node)
+
+    return sum(map(of, nodes))
 
 
 def _instructions_of(node: Scalar) -> int:
     if node.op == "dense":
         return int(node.detail.inputs * node.detail.outputs)
-    return 1 if node.op in loops.CHEAP else 300 if node.op in random.SAMPLERS else 25
+    return 1 if node.op in loops.CHEAP else 25
 
 
 class Arena:
@@ -111,9 +126,10 @@ class Kernel:
         buffers = self._buffers_for([*noise, *(node for part in layout.passes for node in part.kept)])
 
         def varying(i: Value, width: int, node: Scalar, args: list[Value]) -> Value:
-            if node.op in random.SAMPLERS:
-                stream = random.Stream(key, code.lanes(i.to(I32), width), code.constant(node.detail, I32))
-                return random.SAMPLERS[node.op](stream, *args)
+            if node.op in samplers.OPERATIONS:
+                return samplers.emit(code, node, args, key, i, width)
+            if node.op == "loop":
+                return self._repeat(node.detail, args, width, functools.partial(varying, i, width))
             if node.op in dense.OPERATIONS:
                 return dense.emit(code, node, args, self.uniforms, width)
             if node.op != "read":
@@ -153,6 +169,26 @@ class Kernel:
         with code.range(done.get(), start + count, layout.narrow) as i, self.scope():
             yield i, layout.narrow, None
 
+    def _repeat(self, body: Body, args: list[Value], width: int, varying: _Varying) -> Value:
+        """Emit a loop, for as many rounds as any of the `width` particles needs. Returns the address of its state."""
+        code = self.code
+        size = len(body.outputs)
+        count, start, given = args[0], args[1 : size + 1], args[size + 1 :]
+        memory = code.allocate(f"[{size * width} x i64]")
+        entries = state_at(body.memory, [node.kind for node in body.outputs])
+
+        def store(values: Iterable[Value]) -> None:
+            for entry, value in zip(entries, values, strict=True):
+                Array(memory, entry.kind)[entry.detail * width] = value.splat(width)
+
+        store(start)
+        with code.range(0, count.reduce(Value.at_least)) as index, self.scope():
+            known = {body.memory: memory, body.position: index, **dict(zip(body.given, given, strict=True))}
+            self._values.update({node.index: value for node, value in known.items()})
+            self._emit(body.nodes, varying)
+            store([self._values[node.index] for node in body.outputs])
+        return memory
+
     def _buffers_for(self, nodes: list[Scalar]) -> dict[int, Array]:
         """A block of private memory for each node. Every sweep uses the same ones again."""
         buffers = {}
@@ -165,12 +201,7 @@ class Kernel:
             used[node.kind] += 1
         return buffers
 
-    def _emit(
-        self,
-        nodes: list[Scalar],
-        varying: Callable[[Scalar, list[Value]], Value] | None,
-        give_up_if: _GiveUpIf | None = None,
-    ) -> None:
+    def _emit(self, nodes: Sequence[Scalar], varying: _Varying | None, give_up_if: _GiveUpIf | None = None) -> None:
         """Compute the nodes that are not yet known. With a way to give up, take shortcuts and check them at the end."""
         values = self._values
         quick = shortcuts.Shortcuts(self.code)

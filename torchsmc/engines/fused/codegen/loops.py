@@ -9,9 +9,9 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchsmc.engines.fused.codegen import processor, random, shortcuts
+from torchsmc.engines.fused.codegen import processor, samplers, shortcuts
 from torchsmc.engines.fused.codegen.weights import CHAINS, LANES
-from torchsmc.engines.fused.graph import F64, Level, Scalar, reachable
+from torchsmc.engines.fused.graph import F64, Level, Scalar, reachable, with_bodies
 
 _LOADED = frozenset({"read", "normal", "uniform"})
 _ARITHMETIC = frozenset({"cast", "add", "sub", "mul", "div", "neg", "abs", "sqrt"})
@@ -44,13 +44,15 @@ def lay_out(outputs: Sequence[Scalar], instructions: int) -> Layout:
     """Enough particles at a time to hide each result's latency, and few enough for the registers and the compiler."""
     nodes = reachable(outputs)
     size = instructions * (2 if any(node.kind == F64 for node in nodes) else 1)
-    if any(node.op == "dense" for node in nodes):  # its sums need the registers
+    if any(node.op == "dense" for node in with_bodies(nodes)):  # its sums need the registers
         return undivided(nodes, LANES, LANES)
+    if any(node.op == "loop" for node in nodes):  # its state cannot pass from one loop to the next
+        return undivided(nodes, 2 * processor.lanes() if size < _LARGE else LANES, LANES)
     if size >= _MEDIUM:
         narrow = LANES if size < _LARGE else LANES // 2
         return undivided(nodes, narrow, narrow)
     varying = [node for node in nodes if node.level == Level.PARTICLE]
-    needs_room = any(node.kind == F64 or node.op in random.SAMPLERS for node in varying)
+    needs_room = any(node.kind == F64 or node.op in samplers.OPERATIONS for node in varying)
     passes = _passes(varying, outputs)
     chains = CHAINS // 2 if needs_room else CHAINS
     if size < _TINY and len(passes) == 1 and processor.has_avx512():  # it has twice as many registers

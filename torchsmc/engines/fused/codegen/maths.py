@@ -157,7 +157,7 @@ def log1p(x: Value, log: Callable[[Value], Value] = log) -> Value:
     return (rounded.eq(1) | x.eq(math.inf)).where(x, log(rounded) * (x / (rounded - 1)))
 
 
-def expm1(x: Value) -> Value:
+def expm1(x: Value, exp: Callable[[Value], Value] = exp) -> Value:
     """exp(x) - 1."""
     return (abs(x) < 0.34).where(x * _expm1_over_x(x), exp(x) - 1)
 

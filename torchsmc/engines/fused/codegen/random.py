@@ -6,7 +6,6 @@ threads. For a whole block of particles it only seeds xoshiro (Blackman and Vign
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchsmc.engines.fused.codegen import maths, processor
@@ -82,7 +81,7 @@ class Stream:
 
     def normals(self, kind: str) -> tuple[Value, Value]:
         """Two standard normal numbers."""
-        return _box_muller(*self.words(kind))
+        return box_muller(*self.words(kind))
 
 
 def _open_unit(word: Value) -> Value:
@@ -90,8 +89,8 @@ def _open_unit(word: Value) -> Value:
     return ((word >> spare) | word.code.constant(1, kind).bits()).bits() - (1 - 2.0 ** -(bits + 1))
 
 
-def _box_muller(first: Value, second: Value) -> tuple[Value, Value]:
-    """The angle covers half the circle, and the radius takes its sign from a spare bit."""
+def box_muller(first: Value, second: Value) -> tuple[Value, Value]:
+    """Two normal numbers. The angle covers half the circle, and the radius takes its sign from a spare bit."""
     if first.kind == I32:  # 31 bits of the radius reach 6.66 standard deviations
         uniform = (first >> 1).to(F32) * 2.0**-31 + 2.0**-32
         angle = second.to(F32) * (math.pi * 2.0**-32)
@@ -117,7 +116,7 @@ def fill(law: str, kind: str) -> Code:
     half = BATCH // 2
 
     def numbers(first: Value, second: Value) -> tuple[Value, Value]:
-        return _box_muller(first, second) if law == "normal" else (_open_unit(first), _open_unit(second))
+        return box_muller(first, second) if law == "normal" else (_open_unit(first), _open_unit(second))
 
     def next_batch() -> list[Value]:
         return [xoshiro(state).shuffle(xoshiro(state), range(half)) for _ in range(2)]
@@ -167,75 +166,3 @@ def gamma(stream: Stream, shape: Value, normal: Value, uniform: Value) -> Value:
         factor = maths.exp(maths.log_of_normal(stream.uniforms(kind)[0]) / shape)
         result.set(boosted.where(result.get() * factor, result.get()))
     return result.get().at_least(2.0**-126 if kind == F32 else 2.0**-1022)
-
-
-def _from_mode(stream: Stream, mode: Value, log_peak: Value, ratio: Callable[[Value], Value]) -> Value:
-    """Inversion that searches outwards from the mode (Kemp 1986). `ratio(k)` is p(k + 1) / p(k)."""
-    code = mode.code
-    width = stream.lanes.width
-    peak = maths.exp(log_peak).splat(width)
-    left = Variable(stream.uniforms(F64)[0] - peak)
-    result = Variable(peak.eq(peak).where(mode, math.nan))
-    above = Variable(peak)
-    below = Variable(peak)
-    distance = code.variable(0, F64)
-
-    def searching() -> Value:
-        return (left.get() > 0) & (above.get() + below.get() > 1e-18)
-
-    with code.loop(lambda: searching().any()):
-        active = searching()
-        up = mode + distance.get()
-        down = mode - distance.get()
-        above.set((above.get() * ratio(up)).at_least(0))
-        below.set((down > 0).where(below.get() / ratio(down - 1), 0))
-        after_above = left.get() - above.get()
-        after_both = after_above - below.get()
-        found = (after_above <= 0).where(up + 1, down - 1)
-        result.set((active & (after_both <= 0)).where(found, result.get()))
-        left.set(after_both)
-        distance.set(distance.get() + 1)
-    return result.get()
-
-
-def _count(stream: Stream, mean: Value, variance: Value, skew: Value, exact: Callable[[Value], Value]) -> Value:
-    """`exact(huge)`, but a skew-corrected normal where the variance is so large that the two cannot be told apart."""
-    huge = (variance > 1e7).splat(stream.lanes.width)
-    result = Variable(exact(huge))
-    with mean.code.when(huge.any()):
-        z = stream.part(1).normals(F64)[0]
-        approximate = (mean + variance.intrinsic("sqrt") * z + skew * (z * z - 1) / 6).intrinsic("rint")
-        result.set(huge.where(approximate, result.get()))
-    return result.get()
-
-
-def poisson(stream: Stream, rate: Value) -> Value:
-    """A Poisson count, in float64."""
-
-    def exact(huge: Value) -> Value:
-        small = huge.where(0, rate)
-        mode = small.intrinsic("floor")
-        log_peak = small.eq(0).where(0, mode * maths.log(small)) - small - maths.lgamma(mode + 1)
-        return _from_mode(stream, mode, log_peak, lambda k: small / (k + 1))
-
-    return _count(stream, rate, rate, rate.code.constant(1, F64), exact)
-
-
-def binomial(stream: Stream, trials: Value, chance: Value) -> Value:
-    """A binomial count, in float64."""
-    flipped = chance > 0.5
-    p = flipped.where(1 - chance, chance)
-
-    def exact(huge: Value) -> Value:
-        n = huge.where(0, trials)
-        mode = ((n + 1) * p).intrinsic("floor").at_most(n)
-        ways = maths.lgamma(n + 1) - maths.lgamma(mode + 1) - maths.lgamma(n - mode + 1)
-        log_peak = ways + p.eq(0).where(0, mode * maths.log(p)) + (n - mode) * maths.log1p(-p)
-        return _from_mode(stream, mode, log_peak, lambda k: (n - k) / (k + 1) * (p / (1 - p)))
-
-    count = _count(stream, trials * p, trials * p * (1 - p), 1 - 2 * p, exact)
-    return flipped.where(trials - count, count)
-
-
-SAMPLERS: dict[str, Callable[..., Value]] = {"gamma": gamma, "poisson": poisson, "binomial": binomial}
-"""Draws whose work depends on their arguments. Normal and uniform numbers come ready-made from `fill`."""

@@ -12,14 +12,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchsmc.engines.fused.codegen import maths, processor, random
+from torchsmc.engines.fused.codegen import maths, processor, samplers
 from torchsmc.engines.fused.codegen.ir import Code, Value
 from torchsmc.engines.fused.graph import BOOL, FLOATS, NUMPY, Level, Scalar
 
 
 def are_safe(nodes: Sequence[Scalar]) -> bool:
     """Whether the nodes can be computed from wrong numbers before the check: none may index memory or steer a loop."""
-    return not any(node.op in ("lookup", *random.SAMPLERS) for node in nodes)
+    return not any(node.op in ("lookup", *samplers.OPERATIONS) for node in nodes)
 
 
 class Shortcuts:

@@ -24,8 +24,8 @@ def compile_function(function: Callable[[Tensor], Tensor], example: Tensor) -> C
         return (outputs := tracer.nodes(result)), outputs
 
     tracer, outputs = trace(record)
-    if tracer.graph.draws or instructions(outputs, Level.RUN) > MOST_INSTRUCTIONS:
-        raise NotFusableError("it is random or too large")
+    if any(node.level == Level.PARTICLE for node in outputs) or instructions(outputs, Level.RUN) > MOST_INSTRUCTIONS:
+        raise NotFusableError("it is random, has substeps or is too large")
     kernel = Kernel()
     kernel.uniforms[FIXED] = kernel.array(FIXED, F64)
     for place, value in enumerate(kernel.uniform_values(outputs)):

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchsmc.engines.fused.codegen import resampling
 from torchsmc.engines.fused.codegen.driver import Driver
-from torchsmc.engines.fused.codegen.kernel import instructions
+from torchsmc.engines.fused.codegen.kernel import effort, instructions
 from torchsmc.engines.fused.codegen.random import BATCH
 from torchsmc.engines.fused.codegen.weights import BLOCK, LANES
-from torchsmc.engines.fused.graph import Level, NotFusableError
+from torchsmc.engines.fused.graph import Level, NotFusableError, reachable
 from torchsmc.engines.fused.programs import jit
 from torchsmc.engines.fused.programs.repeater import Repeater, key_arguments
 from torchsmc.engines.fused.programs.threads import Share, run_kernel, threads_for, yield_address
@@ -35,7 +35,8 @@ class Program:
         tracer, self.stages = trace_stages(job)
         if (size := instructions(self.stages.outputs, Level.RUN)) > MOST_INSTRUCTIONS:
             raise NotFusableError(
-                f"one particle's step takes {size:,} instructions, so torch's matrix routines suit it better"
+                f"one particle's step takes {size:,} instructions, too many to compile. Large networks do better on "
+                "torch's matrix routines, and a long loop in torchsmc.substeps"
             )
         if job.softness is not None and self.stages.look_ahead:
             raise NotFusableError("it resamples softly after a look-ahead")
@@ -47,7 +48,7 @@ class Program:
         self.kind = driver.kind
         self.first_kind = driver.kinds[0]
         self.sources = tracer.sources
-        self.cost = 1 + size / 200
+        self.cost = 1 + effort(reachable(self.stages.outputs)) / 200
         self._resampling(job)  # whatever stops it from compiling is found while there is time to fall back
 
     def run(self, job: Job) -> Outcome:

@@ -91,14 +91,14 @@ def _dirichlet(call: Call) -> Any:
 
 @rule("poisson")
 def _poisson(call: Call) -> Any:
-    return each(lambda rate: call.graph.draw("poisson", F64, rate), call.cast(call["self"], F64))
+    return each(lambda rate: call.graph.draw("poisson", call.kind, rate), call["self"])
 
 
 @rule("binomial")
 def _binomial(call: Call) -> Any:
-    count = call.cast(call["count"], F64)
-    chance = call.cast(call["prob"], F64)
-    return each(lambda n, p: call.graph.draw("binomial", F64, n, p), count, chance)
+    count = call.cast(call["count"])
+    chance = call.cast(call["prob"])
+    return each(lambda n, p: call.graph.draw("binomial", call.kind, n, p), count, chance)
 
 
 @rule("multinomial")

@@ -47,7 +47,7 @@ def choose(candidates: Sequence[Scalar], index: Any) -> Scalar:
     first.graph.faults.append(~inside)
     if count > _LONGEST_CHAIN and (stride := _stride(candidates)) is not None:
         place = inside.where(index, 0) * stride + first.detail[1]
-        chosen = first.graph.node("lookup", (place,), first.kind, max(index.level, Level.RUN), first.detail[0])
+        chosen = first.graph.node("lookup", (place,), first.kind, max(index.level, first.level), first.detail[0])
     else:
         chosen = first
         for position in range(1, count):
@@ -56,8 +56,11 @@ def choose(candidates: Sequence[Scalar], index: Any) -> Scalar:
 
 
 def _stride(candidates: Sequence[Scalar]) -> int | None:
-    """The spacing of candidates that lie evenly in the memory of a run's fixed arguments."""
-    if not all(node.op == "read" and node.level == Level.RUN for node in candidates):
+    """The spacing of candidates that lie evenly in the memory of a run's fixed arguments, or of a step's row."""
+    first = candidates[0]
+    if first.level == Level.PARTICLE or not all(node.op == "read" for node in candidates):
+        return None
+    if any(node.detail[0] != first.detail[0] for node in candidates):
         return None
     gaps = set(np.diff([node.detail[1] for node in candidates]).tolist())
     return gaps.pop() if len(gaps) == 1 else None

@@ -5,6 +5,7 @@ rules of their own. A tensor that the code brings along itself (a buffer, a netw
 becomes an argument of the kernel, never a constant.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -16,9 +17,10 @@ from torch.overrides import TorchFunctionMode
 
 from torchsmc import laws
 from torchsmc.engines.fused import rules
-from torchsmc.engines.fused.graph import MOST_NODES, Graph, Level, NotFusableError, Scalar, summary
+from torchsmc.engines.fused.graph import MOST_NODES, PLACEHOLDERS, Graph, Level, NotFusableError, Scalar, summary
+from torchsmc.engines.fused.tracing import looping
 from torchsmc.errors import ModelError
-from torchsmc.support import seeds
+from torchsmc.support import seeds, substeps
 from torchsmc.support.dispatch import LightDispatchMode, is_random
 from torchsmc.support.trees import Tree, leaves, tree_map
 
@@ -40,12 +42,29 @@ class Tracer(LightDispatchMode):
         """The tensors that own those storages, as autograd knows them."""
         self.sizes: dict[str, int] = {}
         self._shadows: dict[int, tuple[np.ndarray, Tensor, bool]] = {}
+        self._sealed: frozenset[int] = frozenset()
 
     @contextmanager
     def recording(self) -> Iterator[None]:
         """Trace what runs inside."""
-        with _Escapes(self), self:
+        with substeps.traced_by.set(functools.partial(looping.repeat, self)), _Escapes(self), self:
             yield
+
+    @contextmanager
+    def sealed(self) -> Iterator[None]:
+        """Inside, refuse to write to any tensor that exists already."""
+        outer = self._sealed
+        self._sealed = frozenset(self._shadows)
+        try:
+            yield
+        finally:
+            self._sealed = outer
+
+    def standing_for(self, nodes: Any, like: Tensor) -> Tensor:
+        """A copy of a tensor, whose elements are these nodes."""
+        copy = like.detach().clone(memory_format=torch.contiguous_format)
+        self._write(copy, nodes)
+        return copy
 
     def declare(self, region: str, level: Level, examples: Tree) -> Tree:
         """Copies of the examples that stand for the next entries of a region of kernel arguments."""
@@ -133,7 +152,10 @@ class Tracer(LightDispatchMode):
         for argument in func._schema.arguments:
             if argument.alias_info is not None and argument.alias_info.is_write:
                 for tensor in leaves(named[argument.name]):
-                    entry = self._shadows.get(tensor.untyped_storage()._cdata)
+                    key = tensor.untyped_storage()._cdata
+                    if key in self._sealed:
+                        raise NotFusableError(f"the body of its substeps writes in place to what it was given ({func})")
+                    entry = self._shadows.get(key)
                     if tensor.numel() and (entry is None or entry[2]):
                         raise NotFusableError(f"it changes its arguments or its own tensors in place ({func})")
 
@@ -169,7 +191,19 @@ class _Escapes(TorchFunctionMode):
             return torch.zeros_like(args[0], **kwargs).copy_(args[1])
         if name == "one_hot" and (classes := args[1] if len(args) > 1 else kwargs.get("num_classes", -1)) > 0:
             return (args[0][..., None] == torch.arange(classes)).long()
+        if name == "__getitem__":
+            return self._indexed(*args)
         return func(*args, **kwargs)
+
+    def _indexed(self, table: Tensor, index: Any) -> Tensor:
+        """Torch would read an integer tensor with no dimensions as a Python number, but not one of length one."""
+        parts = index if type(index) is tuple else (index,)
+        arrays: list[Any] = [part for part in parts if isinstance(part, Tensor | list | tuple | np.ndarray)]
+        single = all(isinstance(part, Tensor) and part.ndim == 0 and part.dtype != torch.bool for part in arrays)
+        if not single or all(map(self.tracer.is_constant, arrays)):
+            return table[index]
+        shape = table[tuple(0 if isinstance(part, Tensor) else part for part in parts)].shape
+        return table[tuple(part[None] if isinstance(part, Tensor) else part for part in parts)].reshape(shape)
 
 
 def trace(record: Callable[[Tracer], tuple[T, list[Scalar]]]) -> tuple[Tracer, T]:
@@ -187,7 +221,10 @@ def trace(record: Callable[[Tracer], tuple[T, list[Scalar]]]) -> tuple[Tracer, T
             raise
         except Exception as error:
             raise NotFusableError(f"tracing it failed ({type(error).__name__}: {error})") from error
-        if (current := summary(outputs)) == earlier:
+        current = summary(outputs)
+        if any(op in PLACEHOLDERS for op, *_ in current):
+            raise NotFusableError(looping.IMPURE)
+        if current == earlier:
             return tracer, result
         earlier = current
     raise NotFusableError("it computes something else on each call, as with NumPy's or Python's random numbers")

@@ -1,0 +1,150 @@
+"""Compartment models of an outbreak in a closed population, which can only be simulated."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import LogNormal, Uniform, constraints
+
+from torchsmc.distributions import EulerMultinomial, GammaNoise, NegativeBinomial
+from torchsmc.errors import check_choice, check_count
+from torchsmc.model import Model
+from torchsmc.models.keywords import Keyword, chosen, fixed
+from torchsmc.params import Param
+from torchsmc.step import Step
+from torchsmc.support.substeps import substeps as repeated
+
+
+class SIRState(NamedTuple):
+    """The rest of the population is immune."""
+
+    susceptible: Tensor
+    infectious: Tensor
+    cases: Tensor
+    """Since the last observation, reported or not."""
+
+
+class SEIRState(NamedTuple):
+    """The rest of the population is immune."""
+
+    susceptible: Tensor
+    exposed: Tensor
+    infectious: Tensor
+    cases: Tensor
+    """Since the last observation, reported or not."""
+
+
+class SIR(Model):
+    """Susceptible, infectious, recovered, in `substeps` Euler-multinomial steps between observations.
+
+        infections: at the rate beta (infectious + imports) / population, times gamma noise of intensity `noise`
+        recoveries: at the rate gamma
+        y_t ~ negative binomial, with the mean rho cases and the variance mean + mean^2 / size
+
+    Rates are per interval between observations. The priors are weak: beta and gamma ~ LogNormal(0, 1),
+    rho ~ U(0, 1) and size ~ LogNormal(2.3, 1). The rest are fixed, unless given as a `Param`.
+
+    Args:
+        susceptible: the share of the population that is so at the start.
+        infectious: how many are so at the start.
+        reports: whether a case counts at its "onset", on becoming infectious, or at its "recovery".
+    """
+
+    def __init__(
+        self,
+        population: float = 100_000,
+        *,
+        beta: Keyword = None,
+        gamma: Keyword = None,
+        rho: Keyword = None,
+        size: Keyword = None,
+        susceptible: Keyword = 1.0,
+        infectious: Keyword = 10.0,
+        imports: Keyword = 0.0,
+        noise: Keyword = None,
+        substeps: int = 7,
+        reports: str = "onset",
+    ) -> None:
+        super().__init__()
+        self.population = chosen(population, fixed(1.0, constraints.positive))
+        self.beta = chosen(beta, Param(2.0, LogNormal(0.0, 1.0)))
+        self.gamma = chosen(gamma, Param(1.0, LogNormal(0.0, 1.0)))
+        self.rho = chosen(rho, Param(0.5, Uniform(0.0, 1.0)))
+        self.size = chosen(size, Param(10.0, LogNormal(2.3, 1.0)))
+        self.susceptible = chosen(susceptible, fixed(1.0, constraints.unit_interval))
+        self.infectious = chosen(infectious, fixed(10.0, constraints.positive))
+        self.imports = chosen(imports, fixed(0.0, constraints.nonnegative))
+        self.is_noisy = noise is not None
+        if self.is_noisy:
+            self.noise = chosen(noise, fixed(0.1, constraints.positive))
+        self.substeps = check_count("substeps", substeps)
+        self.reports = check_choice("reports", reports, ("onset", "recovery"))
+
+    def initial(self) -> tuple[Tensor, ...]:
+        """The start is known, given the parameters."""
+        infectious = self.infectious.round()
+        susceptible = torch.minimum(self.susceptible * self.population, self.population - infectious).round()
+        return SIRState(susceptible, infectious, torch.zeros_like(infectious))
+
+    def transition(self, x: SIRState, step: Step) -> SIRState:
+        """A draw."""
+
+        def advance(x: SIRState, _: Tensor) -> SIRState:
+            infected = self._leaving(x.susceptible, self._force(x.infectious))
+            recovered = self._leaving(x.infectious, self.gamma)
+            cases = x.cases + (infected if self.reports == "onset" else recovered)
+            return SIRState(x.susceptible - infected, x.infectious + infected - recovered, cases)
+
+        return repeated(advance, x._replace(cases=torch.zeros_like(x.cases)), self.substeps)
+
+    def observation(self, x: SIRState | SEIRState, step: Step) -> NegativeBinomial:
+        """With no cases there are no reports."""
+        return NegativeBinomial(mean=self.rho * x.cases, size=self.size)
+
+    def _force(self, infectious: Tensor) -> Tensor:
+        """The rate at which a susceptible individual is infected."""
+        force = self.beta * (infectious + self.imports) / self.population
+        if self.is_noisy:
+            return force * GammaNoise(self.noise, 1 / self.substeps).expand(force.shape).sample()
+        return force
+
+    def _leaving(self, count: Tensor, rate: Tensor) -> Tensor:
+        return EulerMultinomial(count, [rate], 1 / self.substeps).sample()[..., 0]
+
+
+class SEIR(SIR):
+    """`SIR`, whose arguments it takes, with a latent period before the infected become infectious.
+
+    Args:
+        sigma: the rate at which they do, with the prior LogNormal(0, 1).
+        exposed: how many are in that period at the start.
+    """
+
+    def __init__(
+        self, population: float = 100_000, *, sigma: Keyword = None, exposed: Keyword = 0.0, **others: Keyword
+    ) -> None:
+        super().__init__(population, **others)  # type: ignore[arg-type]
+        self.sigma = chosen(sigma, Param(1.0, LogNormal(0.0, 1.0)))
+        self.exposed = chosen(exposed, fixed(0.0, constraints.nonnegative))
+
+    def initial(self) -> SEIRState:
+        """The start is known, given the parameters."""
+        susceptible, infectious, cases = super().initial()
+        exposed = self.exposed.round()
+        return SEIRState(
+            susceptible.minimum((self.population - infectious - exposed).round()), exposed, infectious, cases
+        )
+
+    def transition(self, x: SEIRState, step: Step) -> SEIRState:  # type: ignore[override]
+        """A draw."""
+
+        def advance(x: SEIRState, _: Tensor) -> SEIRState:
+            infected = self._leaving(x.susceptible, self._force(x.infectious))
+            onsets = self._leaving(x.exposed, self.sigma)
+            recovered = self._leaving(x.infectious, self.gamma)
+            cases = x.cases + (onsets if self.reports == "onset" else recovered)
+            return SEIRState(
+                x.susceptible - infected, x.exposed + infected - onsets, x.infectious + onsets - recovered, cases
+            )
+
+        return repeated(advance, x._replace(cases=torch.zeros_like(x.cases)), self.substeps)
