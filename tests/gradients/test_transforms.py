@@ -3,7 +3,7 @@
 import pytest
 import torch
 from torch import func
-from torch.distributions import Normal
+from torch.distributions import Distribution, Normal
 
 import torchsmc
 from tests.checks import assert_unbiased
@@ -20,6 +20,7 @@ Y = torch.tensor([[0.3, -1.0, 2.0, 0.1], [1.5, torch.nan, -0.2, 0.4]])
 def graphs(monkeypatch):
     """The graphs that torch.compile makes. They run as they are, which needs no C++ compiler."""
     made = []
+    monkeypatch.setattr(Distribution, "_validate_args", Distribution._validate_args)  # the compiler turns it off
     compile = torch.compile
 
     def backend(graph, examples):

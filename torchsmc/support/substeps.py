@@ -76,7 +76,7 @@ def _range_of(count: int | Tensor) -> tuple[int, int]:
         return count, count
     if not has_values(count):
         return 0, 1
-    counts = count.detach().unique().tolist()
+    counts = count.unique().tolist()
     if wrong := [each for each in counts if not (0 <= each <= MOST_SUBSTEPS and each == int(each))]:
         raise ModelError(
             f"The count of substeps must be a whole number from 0 to {MOST_SUBSTEPS:,}, not {wrong[0]}. "

@@ -12,11 +12,13 @@ from torchsmc.engines.fused.codegen import processor
 from torchsmc.engines.fused.codegen.ir import Code
 from torchsmc.engines.fused.graph import I32, I64, NotFusableError
 from torchsmc.support import storage
+from torchsmc.support.progress import announce
 
 _lock = threading.RLock()  # LLVM's context is not thread-safe
 _loaded: dict[str, tuple[int, Any]] = {}
 _linked: set[str] = set()
 _DIGEST = 32
+_LONG = 20_000  # lines of a kernel; from here on it takes seconds to compile
 _C_TYPES = {I32: ctypes.c_int32, I64: ctypes.c_int64}
 
 
@@ -110,6 +112,12 @@ def _checksum(key: str, machine_code: bytes) -> bytes:
 
 def _compile(text: str) -> bytes:
     llvm = processor.binding()
+    lines = text.count("\n")
+    announce(
+        f"Compiling a large kernel ({lines:,} operations), which takes from seconds to a minute, once on a machine. "
+        "If the model has a Python loop, torchsmc.substeps would compile it at once; engine='tensor' compiles nothing.",
+        shown=lines > _LONG,
+    )
     machine = _machine()
     module = llvm.parse_assembly(text)
     module.triple = machine.triple
