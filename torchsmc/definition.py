@@ -43,7 +43,7 @@ class Definition(nn.Module):
         self.register_buffer("_anchor", torch.empty(0), persistent=False)  # follows .to(), even with no parameters
 
     def initial(self) -> laws.Law:
-        """The law of x_0."""
+        """The law of x_0. It may take one argument, the first `Step`."""
         raise ModelError(f"{type(self).__name__} needs a method initial(self) that returns the law of x_0.")
 
     def transition(self, x: Tree, step: Step) -> laws.Law:
@@ -51,7 +51,7 @@ class Definition(nn.Module):
         raise ModelError(f"{type(self).__name__} needs a method transition(self, x, step): the next state's law.")
 
     def observation(self, x: Tree, step: Step) -> laws.Law:
-        """The law of the observation given the current state, `x`."""
+        """The law of the observation given the current state, `x`, or a function of `y` that gives its log density."""
         raise ModelError(f"{type(self).__name__} needs a method observation(self, x, step): the observation's law.")
 
     def check_data(self, y: Tensor) -> None:

@@ -11,6 +11,7 @@ class Model(Definition):
     """A state-space model: define `initial`, `transition` and `observation`, and declare `Param`s.
 
     `initial()` is the law of x_0, which no observation sees; every observation follows one transition.
+    Written as `initial(step)`, it is shown the first step. `observation` may return a function of `y`.
     Methods use ordinary broadcasting and must work for any leading dimensions, on the state and on
     the parameters. Two optional methods unlock better filters: `proposal(x_prev, y, step)`, a law for
     the state that has seen `y`, and `predictive(x_prev, step)`, the law of `y` given the previous state.

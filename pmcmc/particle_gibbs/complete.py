@@ -11,6 +11,7 @@ from torch import Tensor
 from pmcmc.targets.streams import new_keys
 from torchsmc import engines, laws
 from torchsmc.batching.batch import Batch, Row
+from torchsmc.batching.calls import initial_law
 from torchsmc.batching.probe import Layout
 from torchsmc.conjugate.conjugacy import Conjugacy
 from torchsmc.engines import Cloud, Job, Keep, Now, tensor
@@ -42,7 +43,7 @@ class _Density(ModelRecipe):
         step = data.step()
         total = laws.log_density(model.transition(x_prev, step), x, LEAD)
         total = torch.where(total == -torch.inf, total, total + moves.log_observed(model, x, step, data.y))
-        if (initial := laws.log_density_where_defined(model.initial(), x_prev, LEAD)) is not None:
+        if (initial := laws.log_density_where_defined(initial_law(model, step), x_prev, LEAD)) is not None:
             total = total + torch.where(data.t == 0, initial, 0.0)
         return particle, total
 

@@ -22,20 +22,21 @@ from torchsmc.step import Step
 from torchsmc.support.tensors import aligned
 from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
 
-# `start` sees no row, so these travel with the parameters.
+# They belong to no step, so these travel with the parameters.
 _PINNED = "(pinned)"
 _ORIGIN = "(x_0)"
 
 
 class _Row(NamedTuple):
-    y: Tensor
-    previous: Tensor
-    t: Tensor
-    input: Tensor
+    data: Row
     reference: Tree
 
+    @property
+    def y(self) -> Tensor:
+        return self.data.y
+
     def step(self) -> Step:
-        return Row(*self[:-1]).step()
+        return self.data.step()
 
 
 class _Conditional(ModelRecipe):
@@ -96,6 +97,6 @@ class ConditionalSMC:
         path = self.blank if reference is None else reference
         params = params | {f"{_ORIGIN}{place}": leaf[:, 0] for place, leaf in enumerate(leaves(path))}
         params[_PINNED] = torch.tensor([reference is not None], device=self.batch.rows.t.device)
-        rows = _Row(*self.batch.rows, tree_map(lambda leaf: leaf[:, 1:], path))
+        rows = _Row(self.batch.rows, tree_map(lambda leaf: leaf[:, 1:], path))
         scheme = "systematic" if reference is None else "conditional"
         return replace(self.job, rows=rows, params=params, keys=keys, resampling=scheme)

@@ -4,7 +4,8 @@ import torch
 
 from torchsmc import laws
 from torchsmc.batching import traits
-from torchsmc.batching.batch import Batch
+from torchsmc.batching.batch import Batch, Row
+from torchsmc.batching.calls import initial_law
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.definition import prototype
 from torchsmc.errors import ModelError
@@ -26,7 +27,7 @@ def check_laws(model: Model, batch: Batch) -> None:
 
     step = tree_map(lambda leaf: leaf[:1], batch.rows).step()  # every step at once, in the place of the particles
     with seeds.seeded(0, model.device), laws.unvalidated():
-        x = laws.draw(model.initial(), batch.layout.states((1, batch.steps)))
+        x = laws.draw(initial_law(model, _first_row(batch)), batch.layout.states((1, batch.steps)))
         x = laws.draw(model.transition(x, step), x)  # x_0 may be a point at which the noise vanishes
         singular = traits.singular_laws(model, x, step) if batch.steps else []
     if singular:
@@ -34,6 +35,11 @@ def check_laws(model: Model, batch: Batch) -> None:
             f"{name}.{singular[0]} has no noise in some direction, so particle Gibbs would be stuck. Use PMMH, and "
             "then the posterior's sample_paths."
         )
+
+
+def _first_row(batch: Batch) -> Row:
+    """That of the first series, `[1, 1, ...]`; zeros if there are no steps."""
+    return tree_map(lambda leaf: leaf[:1, :1] if batch.steps else leaf.new_zeros((1, 1, *leaf.shape[2:])), batch.rows)
 
 
 def check_initial(space: ParameterSpace, batch: Batch) -> None:
@@ -44,7 +50,7 @@ def check_initial(space: ParameterSpace, batch: Batch) -> None:
         position = space.current() + offset * torch.linspace(0.5, 1, space.size)
         values = tree_map(lambda leaf: leaf.to(prototype(model)), space.constrain(position))
         with seeds.seeded(0, model.device), laws.unvalidated(), model.using(values):
-            law = model.initial()
+            law = initial_law(model, _first_row(batch))
             found.append(list(laws.fields(law, laws.draw(law, batch.layout.states((1, _STATES_TRIED))))))
 
     for (field, drawn), (_, other) in zip(*found, strict=True):

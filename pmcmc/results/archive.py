@@ -1,12 +1,13 @@
 """A posterior's contents as tensors and plain values, which load without running code."""
 
 import collections
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsmc.batching.containers import is_pandas, is_xarray, unmasked, with_dates_as_index
+from torchsmc.batching.containers import integers_in, is_pandas, is_xarray, unmasked, with_dates_as_index
 from torchsmc.batching.reading import as_tensor
 from torchsmc.support.indexes import decode_index, encode_index
 
@@ -17,14 +18,15 @@ def encode(item: Any) -> Any:
         return item
     if isinstance(item, Tensor):
         return unmasked(item).detach().cpu().clone()
-    if isinstance(item, dict):
+    if isinstance(item, Mapping):
         return {"kind": "dict", "items": {name: encode(value) for name, value in item.items()}}
     if hasattr(item, "_fields"):
         return {"kind": "named tuple", "name": type(item).__name__, "items": encode(item._asdict())}
     if isinstance(item, tuple) and all(isinstance(part, Tensor) for part in item):
         return {"kind": "tuple", "items": [encode(part) for part in item]}
     item = item.to_series() if is_xarray(item) and item.ndim == 1 and item.indexes else with_dates_as_index(item)
-    values = as_tensor("y", item, torch.float64, torch.device("cpu")).detach()
+    whole = integers_in(item)
+    values = (as_tensor("y", item, torch.float64) if whole is None else whole).detach().cpu()
     index = encode_index(item.index) if is_pandas(item) else None
     if hasattr(item, "columns"):
         return {"kind": "table", "values": values, "index": index, "columns": list(map(str, item.columns))}

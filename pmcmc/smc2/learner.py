@@ -113,7 +113,7 @@ class SMC2(Mixture):
         record = _stacked([run.advance(levels, functions) for run in runs])
         log_weights = _stacked([torch.from_numpy(run.log_weights) for run in runs]).to(record.ess.device)
         totals = record.log_predictive.sum(1)
-        cloud = Cloud([*rows, *(leaf for run in runs for leaf in _stored(run.swarm))], log_weights)
+        cloud = Cloud([*leaves(rows), *(leaf for run in runs for leaf in _stored(run.swarm))], log_weights)
         state = resuming.advanced(state, batch, Outcome(totals, totals, cloud=cloud, engine=runs[0].population.engine))
         assert state.log_likelihood is not None
         values = _stacked([run.swarm.members.params for run in runs])
@@ -239,8 +239,8 @@ class SMC2(Mixture):
             if batch.shape != state.shape:
                 raise ValueError(f"The state has the batch shape {list(state.shape)}, not {list(batch.shape)}.")
             stored = [leaf.to(rows.t.device) for leaf in state.cloud.particles]
-            past = Row(*stored[: len(rows)])
-            stored = stored[len(rows) :]
+            past = rebuild(rows, stored)
+            stored = stored[len(leaves(rows)) :]
             rows = tree_map(_followed_by, past, rows)
         task = self.filter.bind(replace(batch, rows=rows, index=None if state.t else batch.index)).on(state.engine)
         space = ParameterSpace(self.model)

@@ -1,5 +1,6 @@
 """Turns a call's data, parameters and inputs into one flat batch of runs."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,16 +13,18 @@ from torch import Tensor
 from torchsmc.batching import cautions, labels, shadow
 from torchsmc.batching.chronology import Past
 from torchsmc.batching.containers import with_dates_as_index
-from torchsmc.batching.probe import Layout, probe
+from torchsmc.batching.probe import Layout
 from torchsmc.batching.reading import as_tensor, read_inputs, read_observations, read_params
+from torchsmc.batching.recognition import Reading, recognise
 from torchsmc.batching.times import Times
 from torchsmc.definition import Definition
 from torchsmc.errors import ModelError, check_count, check_memory, warn
 from torchsmc.params import describe
-from torchsmc.step import Step
+from torchsmc.step import Step, step_type
+from torchsmc.support.forms import Form
 from torchsmc.support.indexes import label
-from torchsmc.support.tensors import wide_dtype
-from torchsmc.support.trees import Tree, tree_map
+from torchsmc.support.tensors import at_least_single, wide_dtype
+from torchsmc.support.trees import Tree, leaves, tree_map
 
 
 class Row(NamedTuple):
@@ -30,11 +33,18 @@ class Row(NamedTuple):
     y: Tensor
     previous: Tensor
     t: Tensor
-    input: Tensor
+    input: Tree
 
     def step(self) -> Step:
         """What the model is shown."""
         return Step.after(self.previous, self.t, self.input)
+
+
+@functools.lru_cache(64)
+def _row_type(form: Form) -> type[Row]:
+    """The class of the rows whose observations are packed in this form."""
+    after = step_type(form).after
+    return type("Row", (Row,), {"__slots__": (), "step": lambda row: after(row.previous, row.t, row.input)})
 
 
 @dataclass
@@ -102,6 +112,7 @@ def make_batch(
     at_least: tuple[int, ...] = (),
     steps: int | None = None,
     past: Past | None = None,
+    like: Tree = None,
 ) -> Batch:
     """Check and flatten the arguments of a call.
 
@@ -111,29 +122,25 @@ def make_batch(
         at_least: a batch shape to broadcast with.
         steps: with `y=None`, make this many missing rows.
         past: the times of the steps before the first row.
+        like: the `Layout.example` of the call that this one continues.
     """
     dtype = dtype or model.dtype
     device = model.device
     data = with_dates_as_index(y)
     inputs = with_dates_as_index(inputs)
-    given, given_lead, first_input = (None, 0, None) if inputs is None else read_inputs(model, inputs, dtype)
-    layout = probe(model, first_input)
+    layout, reading = recognise(model, data, inputs, like=like, lead=(*at_least, steps or 0))
     if steps is None:
         y = read_observations(model, data, layout, dtype)
     else:
-        y = torch.full((steps, *layout.observation), math.nan, dtype=dtype, device=device)
+        stored = dtype if layout.form is None else at_least_single(dtype)
+        y = torch.full((steps, *layout.observation), math.nan, dtype=stored, device=device)
     y_lead = y.ndim - len(layout.observation) - 1
     steps = y.shape[y_lead]
-    if given is None:
-        given = y.new_zeros((steps, 0))
-    elif given.shape[given_lead] != steps:
-        raise ValueError(
-            f"inputs has shape {tuple(given.shape)}, so {given.shape[given_lead]} rows, but there are {steps} steps. "
-            "Give one row a step: [T], [T, columns] or [*batch, T, columns]."
-        )
+    given = y.new_zeros((steps, 0)) if reading is None else read_inputs(reading.values, reading.dtypes, dtype, device)
+    given_lead = 0 if reading is None else len(reading.lead) - 1
     values, leads = read_params(model, params, dtype)
-    index, times, columns = _read_labels(data, inputs, params, layout, given, past)
-    shapes = {"y": y.shape[:y_lead], "inputs": given.shape[:given_lead], "the state": at_least}
+    index, times, columns = _read_labels(data, inputs, params, layout, reading, past)
+    shapes = {"y": y.shape[:y_lead], "inputs": () if reading is None else reading.lead[:-1], "the state": at_least}
     shape = _common_shape(shapes | {name: values[name].shape[:lead] for name, lead in leads.items()})
     if replicates is not None:
         shape = (check_count("replicates", replicates), *shape)
@@ -159,7 +166,11 @@ def make_batch(
         runs = max(len(y), len(before))
         shifted = torch.cat([part.expand(runs, *part.shape[1:]) for part in (before, y)], 1)
     t = torch.arange(first, first + steps, device=device).unsqueeze(0)
-    rows = Row(y, shifted.narrow(1, 0, steps), t, flat(given, given_lead))
+    given = tree_map(lambda leaf: flat(leaf, given_lead), given)
+    if layout.form is None:
+        rows = Row(y, shifted.narrow(1, 0, steps), t, given)
+    else:  # these may be images, which are worth holding once
+        rows = _row_type(layout.form)(shifted[: len(y), 1:], shifted.narrow(1, 0, steps), t, given)
     values = {name: flat(value, leads.get(name, 0)) for name, value in values.items()}
     batch = Batch(shape, rows, values, layout, index, columns, times=times)
     _caution(model, batch, inputs, first, simulated=data is None)
@@ -174,7 +185,7 @@ def _caution(model: Definition, batch: Batch, inputs: Any, first: int, simulated
             f"{type(model).__name__}.observation {layout.traits.natures['observation'].without_density}. Filtering "
             "needs its density, so use invertible transforms, or put the draw in the state and observe it with noise."
         )
-    if inputs is not None and rows.input.numel():
+    if inputs is not None and any(leaf.numel() for leaf in leaves(rows.input)):
         cautions.check_inputs_are_read(model, layout)
     if (position := cautions.gap_read_as_zero(layout, rows.previous, rows.y, first > 0, simulated)) is not None:
         warn(
@@ -182,31 +193,40 @@ def _caution(model: Definition, batch: Batch, inputs: Any, first: int, simulated
             "observation before it is missing. Handle that case with torch.where(step.has_y_prev, ...), or keep the "
             "lagged value in the state, where it is integrated out."
         )
-    if rows.y.dtype == torch.float32 and batch.steps:
+    if rows.y.dtype == model.dtype == torch.float32 and batch.steps:
         shadow.check(model, layout, shadow.Setting(batch.params, _first_series(inputs, rows.input), first))
 
 
-def _first_series(inputs: Any, rounded: Tensor) -> Tensor:
+def _first_series(inputs: Any, rounded: Tree) -> Tree:
     """The first run's inputs `[T, ...]`, with all their digits."""
-    if inputs is None or not rounded.numel():
-        return rounded[0]
+    is_usual = isinstance(rounded, Tensor) and rounded.is_floating_point() and rounded.ndim <= 3
+    if inputs is None or not is_usual or not rounded.numel():
+        return tree_map(lambda leaf: leaf[0], rounded)
     precise = as_tensor("inputs", inputs, wide_dtype(rounded.device), rounded.device)
     return precise.reshape(-1, *rounded.shape[1:])[0]
 
 
 def _read_labels(
-    y: Any, inputs: Any, params: Mapping[str, Any] | None, layout: Layout, given: Tensor, past: Past | None
+    y: Any, inputs: Any, params: Mapping[str, Any] | None, layout: Layout, given: Reading | None, past: Past | None
 ) -> tuple[Any, Times | None, labels.Names]:
     """A batch's `index`, `times` and `columns`, checked. `given` holds the numbers of `inputs`."""
-    of_y = labels.labels_of("y", y, len(layout.observation))
-    of_inputs = labels.labels_of("inputs", inputs, min(given.ndim - 1, 1))
+    if params is None and not labels.may_have_labels(y, inputs):
+        return None, None, {}
+    form = layout.form
+    rank = len(layout.observation) if form is None else tree_map(Tensor.dim, form.example)
+    of_y = labels.labels_of("y", y, rank)
+    lead = 0 if given is None else len(given.lead)
+    of_inputs = labels.labels_of("inputs", inputs, given and tree_map(lambda leaf: leaf.ndim - lead, given.values))
     names = {name: each.columns for name, each in (("y", of_y), ("inputs", of_inputs)) if each.columns is not None}
     names |= labels.names_of_params(params)
     labels.check_param_names(names)
     if not (of_y.rows or of_inputs.rows):
         return None, None, names
     labels.check_same_index(y, inputs)
-    by_step = None if inputs is None else given[:, None] if given.ndim == 1 else given.movedim(-2, 0).flatten(1)
+    by_step = None
+    if given is not None:
+        columns = [leaf.movedim(lead - 1, 0)[..., None].flatten(1) for leaf in leaves(given.values)]
+        by_step = torch.cat(columns, 1)
     return *labels.checked_times(of_y, of_inputs, past, by_step), names
 
 

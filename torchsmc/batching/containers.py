@@ -13,6 +13,7 @@ from torch.masked import MaskedTensor
 from torchsmc.batching.times import is_dated
 
 _PLAIN_NUMBERS = {float, int, bool, np.float64, np.float32, np.int64}
+_SMALL_INTEGERS = {name: getattr(torch, name) for name in ("bool", "uint8", "int8", "int16", "int32")}
 
 
 def is_pandas(value: Any) -> bool:
@@ -47,7 +48,8 @@ def unmasked(value: Any) -> Any:
     """A masked tensor as an ordinary one with NaN, and anything else as it is."""
     if not isinstance(value, MaskedTensor):
         return value
-    return torch.where(value.get_mask().to_dense(), value.get_data().to_dense(), math.nan)
+    data = value.get_data().to_dense()
+    return torch.where(value.get_mask().to_dense(), data if data.is_floating_point() else data.double(), math.nan)
 
 
 def numbers_in(value: Any) -> np.ndarray | Tensor:
@@ -69,6 +71,47 @@ def numbers_in(value: Any) -> np.ndarray | Tensor:
         entries = [math.nan if _is_missing(entry) else entry for entry in array.ravel().tolist()]
         return np.array(entries, dtype=np.float64).reshape(array.shape)
     return np.ma.filled(array.astype(np.float64, copy=False), np.nan)
+
+
+def integer_dtype(value: Any) -> torch.dtype | None:
+    """The dtype of integers or booleans, and None for other numbers. Masked entries do not count."""
+    if isinstance(value, Tensor):
+        return None if value.is_floating_point() else value.dtype
+    if isinstance(value, int):
+        return torch.bool if isinstance(value, bool) else torch.int64
+    if isinstance(value, list | tuple):
+        found = {integer_dtype(item) for item in value if item is not None}
+    elif is_pandas(value):
+        found = {_integer_of(each) for each in (value.dtypes if value.ndim == 2 else [value.dtype])}
+    else:
+        return _integer_of(np.asarray(value).dtype)
+    return None if None in found or not found else found.pop() if len(found) == 1 else torch.int64
+
+
+def _integer_of(dtype: Any) -> torch.dtype | None:
+    if dtype.kind not in "iub":
+        return None
+    return _SMALL_INTEGERS.get(dtype.name.lower(), torch.int64)
+
+
+def integers_in(value: Any) -> Tensor | None:
+    """Integers in their own dtype, with all their digits. None if they are not that, or have gaps."""
+    if isinstance(value, MaskedTensor) or (dtype := integer_dtype(value)) is None:
+        return None
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, list | tuple):
+        numbers = numbers_in(value)
+        if isinstance(numbers, Tensor):
+            return None if numbers.is_floating_point() else numbers
+        if np.isnan(numbers).any():
+            return None
+    elif np.ma.is_masked(value):
+        return None
+    array = np.array(value, order="C")
+    if array.dtype.kind not in "iub" or (array.dtype == np.uint64 and (array >= 2**63).any()):
+        return None
+    return torch.from_numpy(array if array.dtype.name in _SMALL_INTEGERS else array.astype(np.int64)).to(dtype)
 
 
 def _stacked(items: Sequence[Any]) -> np.ndarray | Tensor:

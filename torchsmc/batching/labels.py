@@ -11,6 +11,8 @@ from torchsmc.batching.chronology import Past, check_times, differ
 from torchsmc.batching.containers import is_pandas, is_xarray, with_dates_as_index
 from torchsmc.batching.times import Times, comparable, is_dated, times_of
 from torchsmc.errors import warn
+from torchsmc.support.forms import fields_of
+from torchsmc.support.trees import Tree
 
 Names = dict[str, list[str]]
 """The names along one dimension of each argument, under "y", "inputs" or "params['name']"."""
@@ -44,10 +46,12 @@ def may_have_labels(*values: Any) -> bool:
     return not all(value is None or isinstance(value, Tensor | np.ndarray) for value in values)
 
 
-def labels_of(name: str, value: Any, after_time: int) -> Labels:
+def labels_of(name: str, value: Any, after_time: Tree) -> Labels:
     """The labels of an argument whose time dimension has `after_time` more behind it. A frame's rows are its times."""
     if isinstance(value, Labelled):
         return value.labels
+    if (ranks := fields_of(after_time)) is not None:
+        return _labels_of_fields(name, fields_of(value) or {}, ranks)
     axes = _axes(value)
     if not any(axes):
         return _NO_LABELS
@@ -55,6 +59,15 @@ def labels_of(name: str, value: Any, after_time: int) -> Labels:
     if not any(index.dtype.kind == "m" or is_dated(index) for index in rows):
         _check_undated(name, axes, "Transpose it: time runs down a frame, and otherwise as in [*batch, T, ...].")
     return Labels(rows, _names(name, axes))
+
+
+def _labels_of_fields(name: str, fields: Mapping[Any, Any], ranks: Mapping[Any, Tree]) -> Labels:
+    """The times that the fields share."""
+    found = [labels_of(f"{name}[{key!r}]", field, ranks[key]).rows for key, field in fields.items()]
+    first, *others = [rows for rows in found if rows] or [[]]
+    if not all(rows[0].equals(first[0]) for rows in others):
+        raise ValueError(f"The fields of {name} have different indexes. Align them first, with reindex.")
+    return Labels(first)
 
 
 def one_step(name: str, value: Any, values: Tensor) -> Tensor | Labelled:

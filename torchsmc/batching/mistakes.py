@@ -40,7 +40,8 @@ _FIXES = {  # by a phrase in torch's own message
     "Boolean value of Tensor": "Each particle takes its own branch: write torch.where(condition, a, b), not if.",
     "only one element tensors": _NUMBER_FIX,
     "cannot be converted to Scalar": _NUMBER_FIX,
-    "used as indices": "Inputs are floats: index with step.input.long().",
+    **dict.fromkeys(("used as indices", "'indices'"), "These values are reals: give integers, or index with .long()."),
+    "more than 1 value per channel": "A BatchNorm needs its running statistics here: keep track_running_stats=True.",
     "invalid data type 'str'": "A tensor's columns have no names: write step.input[..., 0] for the first.",
     **dict.fromkeys(("dtype", "scalar type", "device"), _BUFFER_FIX),
 }
@@ -68,6 +69,14 @@ def without_inputs(model: Definition, placeholder: Tensor) -> Iterator[None]:
             f"{type(model).__name__} reads step.input, but this call has none. In Python, pass inputs= with a row "
             "for each step, also to step and forecast. The pmcmc command cannot pass inputs."
         ) from cause
+
+
+def cannot_draw(model: Definition) -> str:
+    """Why a model whose observation is a function cannot be simulated."""
+    return (
+        f"{type(model).__name__}.observation returns a function of y, which can score an observation but not draw one, "
+        "as simulate, forecast and pit must. Return a distribution; or, to forecast the states, filter rows of NaN."
+    )
 
 
 def mentions(model: Definition, attribute: str) -> bool:

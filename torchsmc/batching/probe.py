@@ -1,9 +1,11 @@
 """Runs a model once with distinct sizes, to learn its shapes and to name broadcasting mistakes."""
 
 import contextlib
+import enum
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,46 +13,80 @@ from torch.distributions import Distribution, constraints
 
 from torchsmc import laws
 from torchsmc.batching import mistakes, traits
+from torchsmc.batching.calls import initial_law, observation_law, predictive_law, shown
 from torchsmc.batching.mistakes import PARAM_FIX, STATE_FIX, STEP_FIX
 from torchsmc.batching.traits import Traits
 from torchsmc.definition import Definition, prototype
 from torchsmc.errors import ModelError
-from torchsmc.step import Step
+from torchsmc.step import Step, step_type
 from torchsmc.support import seeds
 from torchsmc.support.dispatch import LightDispatchMode, is_random
-from torchsmc.support.fingerprint import Memo, Witness
-from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
+from torchsmc.support.fingerprint import Witness
+from torchsmc.support.forms import Form, fields_of
+from torchsmc.support.traces import buffer_versions, has_batch_norm, without_trace
+from torchsmc.support.trees import Tree, leaves, like_tuple, rebuild, tree_map
 
 _FAILURES = (RuntimeError, ValueError, IndexError, TypeError)
 _MOST_INTEGERS = 8  # fields of x_0 that are each tried both ways
 _MIXES = "one particle's law changes when others stand beside it"
+_ROUNDINGS = 16  # by which a batched network may differ from a single one; it shows in 16 bits only
+_NO_FIELDS = "Without y, step.y_prev is a tensor and has no fields. Filter some data, and forecast from its state."
 
 
-class Layout(NamedTuple):
-    """The shapes of a model, without leading dimensions."""
+@dataclass(frozen=True, eq=False)
+class Layout(Witness):
+    """The shapes of a model, without leading dimensions.
 
+    The probe runs again whenever the model changes, so a fingerprint that meets this need not search the model too.
+    """
+
+    subject: Definition = field(repr=False)
     state: Tree
     """Zeros in the structure, shapes and dtypes of one state."""
     observation: torch.Size
-    partial_rows: bool
-    """Whether part of an observation may be missing."""
-    input: torch.Size
-    """The shape of one row of the inputs."""
+    """As a `Row` holds it."""
+    partial_rows: Tree
+    """Whether part of an observation may be missing; see `laws.allows_partial_rows`."""
+    input: Tree
+    """Zeros like one row of the inputs."""
     traits: Traits
-    witness: Witness
-    """The probe runs again whenever the model changes, so a recipe's fingerprint need not search the model too."""
+    form: Form | None
+    """How the observations are packed, unless they are one real tensor under one distribution."""
+    example: Tree
+    """An observation, if the model does not know their shapes without one."""
+    can_be_drawn: bool
+    """False if the observation, or a field of it, is scored by a function."""
+    keeps_statistics: bool
+    """Whether running the model may change its buffers."""
 
     def states(self, lead: tuple[int, ...]) -> Tree:
         """A template for states with the leading dimensions `lead`."""
         return tree_map(lambda leaf: leaf.expand((*lead, *leaf.shape)), self.state)
 
+    def step_after(self, previous: Tensor, t: Tensor, input: Tree) -> Step:
+        """`Step.after`, for observations as a `Row` holds them."""
+        return step_type(self.form).after(previous, t, input)
 
-_layouts: Memo[Layout] = Memo()
+    def aside(self, *, on_examples: bool = False) -> contextlib.AbstractContextManager[None]:
+        """For runs of the model that are not the caller's pass over the data; see `without_trace`."""
+        return (
+            without_trace(self.subject, on_examples=on_examples) if self.keeps_statistics else contextlib.nullcontext()
+        )
+
+    def unpacked(self, y: Tensor) -> Tree:
+        """Observations that a `Row` holds, as the caller gives them."""
+        return y if self.form is None else self.form.unpack(y)
 
 
-def probe(model: Definition, input: Tensor | None) -> Layout:
-    """The model's layout, given one row of its inputs if it has any. Raises `ModelError` if it does not broadcast."""
-    return _layouts.get(model, None if input is None else input.shape, lambda: _Probe(model, input).run())
+class Stage(enum.IntEnum):
+    """How far a probe has come."""
+
+    NEEDS_DATA = enum.auto()
+    INITIAL = enum.auto()
+    OBSERVATION = enum.auto()
+    TRANSITION = enum.auto()
+    SCORE = enum.auto()
+    BROADCASTING = enum.auto()
 
 
 class _DrawSizes(LightDispatchMode):
@@ -68,29 +104,82 @@ class _DrawSizes(LightDispatchMode):
         return result
 
 
-class _Probe:
-    def __init__(self, model: Definition, input: Tensor | None) -> None:
+class Probe:
+    """One try of a model on a row of its inputs, if it has any, and on an observation or a guess at its shape."""
+
+    def __init__(self, model: Definition, input: Tree, example: Tree, guess: tuple[int, ...]) -> None:
+        anchor = prototype(model)
         self.model = model
         self.name = type(model).__name__
         self.has_inputs = input is not None
-        self.input = prototype(model).new_zeros(0) if input is None else input
-        self.column_hint = mistakes.ONE_COLUMN if self.input.shape == (1,) else ""
-        self.has_values = model.device.type != "meta" and type(prototype(model)) is Tensor
+        self.input = anchor.new_zeros(0) if input is None else input
+        self.example = example
+        self.column_hint = mistakes.ONE_COLUMN if getattr(self.input, "shape", None) == (1,) else ""
+        self.has_values = model.device.type != "meta" and type(anchor) is Tensor
+        self.stage = Stage.INITIAL
+        self.form = None if example is None else Form(example)
+        self.first = self._step_after(anchor.new_zeros(guess) if self.form is None else self._packed(example))
+        self.slack = _ROUNDINGS * torch.finfo(model.dtype).eps
 
-    def run(self) -> Layout:
-        mistakes.refuse_stale(self.model)
+    def run(self, seed: int = 0) -> Layout:
+        """The model's layout. Raises `ModelError` if it fails or does not broadcast."""
+        model = self.model
+        mistakes.refuse_stale(model)
         watched = self.has_values and not self.has_inputs
-        with torch.no_grad(), seeds.seeded(0, self.model.device), laws.unvalidated():
-            with mistakes.without_inputs(self.model, self.input) if watched else contextlib.nullcontext():
-                x, step, y = self._first_step(self._plain_draw("initial", lambda: self.model.initial()))
-                observation = self.model.observation(x, step)
-                if not hasattr(observation, "log_prob"):
-                    raise ModelError(f"{self.name}.observation must return one distribution, with a log_prob.")
-                found = traits.survey(self.model, x, y, step)
-            self._check_broadcasting(x, y, step)
-        state = tree_map(torch.zeros_like, x)
-        partial_rows = laws.allows_partial_rows(observation)
-        return Layout(state, y.shape, partial_rows, self.input.shape, found, Witness(self.model))
+        normalises = has_batch_norm(model)
+        with without_trace(model, on_examples=True), torch.no_grad(), seeds.seeded(seed, model.device):
+            versions = buffer_versions(model)
+            with laws.unvalidated():
+                with mistakes.without_inputs(model, self.input) if watched else contextlib.nullcontext():
+                    x, step, y = self._first_step(self._plain_draw("initial", self._initial))
+                    self.first = step
+                    observation = self._checked_observation(x, step, y)
+                    self.stage = Stage.BROADCASTING
+                    with self._blaming("proposal") if hasattr(model, "proposal") else contextlib.nullcontext():
+                        found = traits.survey(model, x, y, step)
+                self._check_broadcasting(x, y, step)
+            keeps_statistics = normalises or buffer_versions(model) != versions
+        return Layout(
+            subject=model,
+            state=tree_map(torch.zeros_like, x),
+            observation=y.shape,
+            partial_rows=laws.allows_partial_rows(observation),
+            input=tree_map(torch.zeros_like, self.input),
+            traits=found,
+            form=self.form,
+            example=self.example,
+            can_be_drawn=not any(isinstance(law, laws.Scored) for law, _ in laws.fields(observation, y)),
+            keeps_statistics=keeps_statistics,
+        )
+
+    def describe_data(self) -> str:
+        """What the model was shown, for a message."""
+        parts = [] if self.example is None else [f"observations of {_signature(self.example)}"]
+        parts += [f"inputs of {_signature(self.input)}"] if self.has_inputs else []
+        return " and ".join(parts) or "a scalar y_prev"
+
+    def _initial(self) -> laws.Law:
+        return initial_law(self.model, self.first)
+
+    def _packed(self, y: Tree) -> Tensor:
+        return y if self.form is None else self.form.pack(y, self.model.dtype)
+
+    def _step_after(self, y: Tensor) -> Step:
+        return step_type(self.form).after(y, y.new_zeros((), dtype=torch.int64), self.input)
+
+    def _checked_observation(self, x: Tree, step: Step, y: Tensor) -> laws.Law:
+        self.stage = Stage.SCORE
+        with self._blaming("observation"):
+            observation = traits.single_observation_law(self.model, x, step)
+            for law, value in laws.fields(observation, y):
+                if not hasattr(law, "log_prob"):
+                    raise ModelError(
+                        f"{self.name}.observation must return one distribution, with a log_prob; or a function of y "
+                        "that gives its log density; or a dict of those."
+                    )
+                if isinstance(law, laws.Scored):
+                    law.log_prob(value)
+        return observation
 
     def _first_step(self, start: Tree) -> tuple[Tree, Step, Tensor]:
         """x_0 in the state's own dtypes, a step and an observation.
@@ -114,7 +203,7 @@ class _Probe:
         raise errors[0 if self._is_drawn() else -1]
 
     def _is_drawn(self) -> bool:
-        return traits.draws_noise(self.model.device, lambda: laws.sample(self.model.initial()))[0]
+        return traits.draws_noise(self.model.device, lambda: laws.sample(self._initial()))[0]
 
     def _step_from(self, x: Tree) -> tuple[Step, Tensor]:
         step, y = self._first_observation(x)
@@ -127,26 +216,61 @@ class _Probe:
         return step, y
 
     def _first_observation(self, x: Tree) -> tuple[Step, Tensor]:
-        """The observation's shape is unknown until a step has been built, so try `y_prev` in each."""
-        anchor = prototype(self.model)
-        first_error = None
-        t = anchor.new_zeros((), dtype=torch.int64)
-        for shape in [(), *((size,) for size in range(1, 65))]:
-            step = Step.after(anchor.new_zeros(shape), t, self.input)
-            try:
-                y = self._plain_draw("observation", lambda step=step: self.model.observation(x, step))  # type: ignore[misc]
-            except ModelError as error:
-                first_error = first_error or error
-            else:
-                if not isinstance(y, Tensor):
-                    raise ModelError(f"{self.name}.observation must return one distribution over a tensor.")
-                y = y.to(anchor)
-                return Step.after(y, t, self.input), y
-        assert first_error is not None
-        raise first_error
+        """Distributions show the observation's shapes by a draw. A function must be shown the data."""
+        self.stage = max(self.stage, Stage.OBSERVATION)
+        with self._blaming("observation"):
+            law = self.model.observation(x, self.first)
+            if self.example is not None:
+                laws.match_fields(law, Form(self.example))
+            y = self._observed(law, self.example)
+        is_usual = isinstance(y, Tensor) and not laws.is_function(law)
+        if is_usual and (self.example is None or self.example.is_floating_point()):
+            self.form = None
+            y = y.to(prototype(self.model))
+        elif self.example is None:
+            self.form = Form(y)
+        self.stage = Stage.TRANSITION
+        y = self._packed(y)
+        return self._step_after(y), y
+
+    def _observed(self, law: laws.Law, example: Tree) -> Tree:
+        """The example if there is one, once it is seen to have the shapes of a draw; and otherwise that draw."""
+        if (fields := fields_of(law)) is not None:
+            given = fields_of(example) or {}
+            found = {name: self._observed(each, given.get(name)) for name, each in fields.items()}
+            if example is not None:
+                return example
+            return like_tuple(law, found.values()) if isinstance(law, tuple) else found
+        if laws.is_function(law):
+            if example is None:
+                self.stage = Stage.NEEDS_DATA
+                raise ModelError(mistakes.cannot_draw(self.model))
+            return example
+        y = self._plain_draw("observation", lambda: law)
+        if not isinstance(y, Tensor):
+            raise ModelError(f"{self.name}.observation must return one distribution over a tensor.")
+        if example is not None and y.shape != example.shape:
+            raise ModelError(
+                f"{self.name}.observation draws shape {list(y.shape)} where y has {list(example.shape)} after "
+                "[*batch, T]. Make them agree."
+            )
+        return y if example is None else example
+
+    @contextlib.contextmanager
+    def _blaming(self, method: str) -> Iterator[None]:
+        try:
+            yield
+        except ModelError:
+            raise
+        except Exception as error:
+            message = str(error).rstrip(".")
+            fix = mistakes.fix_for(message)
+            if method == "observation" and self.example is None and isinstance(error, TypeError | AttributeError):
+                fix = fix or (_NO_FIELDS if mistakes.mentions(self.model, "y_prev") else "")
+            raise ModelError(f"{self.name}.{method} failed on a single state: {message}. {fix}".strip()) from error
 
     def _plain_draw(self, method: str, make_law: Callable[[], laws.Law]) -> Tree:
-        try:
+        with self._blaming(method):
             law = make_law()
             if law is None:
                 raise TypeError("it returned None, not a distribution")
@@ -158,11 +282,6 @@ class _Probe:
                 if method != "observation":
                     raise
                 value = torch.zeros(laws.shape_of(law))  # a density is all that filtering needs
-        except ModelError:
-            raise
-        except Exception as error:
-            fix = mistakes.fix_for(str(error))
-            raise ModelError(f"{self.name}.{method} failed on a single state: {error}. {fix}".strip()) from error
         anchor = prototype(self.model)
         return tree_map(lambda leaf: leaf.to(anchor) if leaf.is_floating_point() else leaf.to(anchor.device), value)
 
@@ -174,27 +293,32 @@ class _Probe:
         def spread(tree: Tree, sizes: tuple[int, ...] = lead) -> Tree:
             return tree_map(lambda leaf: leaf.expand((*sizes, *leaf.shape)), tree)
 
-        cloud = laws.draw(self.model.initial(), spread(x))
+        cloud = laws.draw(self._initial(), spread(x))
         if self.has_values:
             self._refuse_outside_noise(x, step)
-            self._refuse_shared_noise("initial", lambda like: self.model.initial(), x, spread(x))
+            self._refuse_shared_noise("initial", lambda like: self._initial(), x, spread(x))
             with contextlib.suppress(*_FAILURES):  # x_0 may be one point, at which the particles would all look alike
                 moved = laws.draw(self.model.transition(cloud, step), cloud)
                 cloud = moved if all(leaf.isfinite().all() for leaf in leaves(moved)) else cloud
+        model = self.model
         methods: dict[str, tuple[Callable[..., laws.Law], Tree]] = {
-            "initial": (lambda x, y, step: self.model.initial(), x),
-            "transition": (lambda x, y, step: self.model.transition(x, step), x),
-            "observation": (lambda x, y, step: self.model.observation(x, step), y),
+            "initial": (lambda x, y, step, lead: initial_law(model, step), x),
+            "transition": (lambda x, y, step, lead: model.transition(x, step), x),
+            "observation": (lambda x, y, step, lead: self._observation(x, step, lead), y),
         }
-        for name, target in (("proposal", x), ("predictive", y)):
-            if (method := getattr(self.model, name, None)) is not None:
-                methods[name] = (method if name == "proposal" else lambda x, y, step, m=method: m(x, step), target)
+        if getattr(model, "proposal", None) is not None:
+            methods["proposal"] = (lambda x, y, step, lead: model.proposal(x, shown(y, step), step), x)
+        if getattr(model, "predictive", None) is not None:
+            methods["predictive"] = (lambda x, y, step, lead: predictive_law(model, x, step, lead), y)
         last = tree_map(lambda leaf: leaf[-1, -1], cloud)
         for name, (call, target) in methods.items():
             before = self.has_values and seeds.position(self.model.device)
-            expected = _density(call(last, y, step), target, 0)
+            with self._blaming(name):
+                expected = _density(call(last, y, step, 0), target, 0)
             if before and seeds.position(self.model.device) != before:
                 expected = None  # the method draws numbers of its own, so two calls cannot be compared
+            is_packed = target is y and self.form is not None
+            values_seen = self._by_run(y, lead[0]) if is_packed else spread(target)
             by_run = (lead[0], 1)
             trials: list[Any] = [
                 ("states", STATE_FIX, {}, spread(step, ())),
@@ -206,13 +330,24 @@ class _Probe:
             trials.append(("parameters", PARAM_FIX.format(name="phi"), spread(values), spread(step, by_run)))
             for what, fix, params, steps in trials:
                 with self.model.using(params):
-                    fault = self._fault(call, (cloud, spread(y, by_run), steps), spread(target), expected)
+                    fault = self._fault(call, (cloud, spread(y, by_run), steps, 2), values_seen, lead, expected)
                 if fault:
                     fix = (mistakes.fix_for(fault) or fix) + self.column_hint
                     raise ModelError(f"{self.name}.{name} does not broadcast over a batch of {what}: {fault}. {fix}")
         if self.has_values:
             self._refuse_shared_noise("transition", lambda like: self.model.transition(like, step), last, cloud)
             self._refuse_mixing(cloud, step)
+
+    def _observation(self, x: Tree, step: Step, lead: int) -> laws.Law:
+        if lead == 0:
+            return traits.single_observation_law(self.model, x, step)
+        return observation_law(self.model, x, step, lead)
+
+    def _by_run(self, y: Tensor, runs: int) -> Tensor:
+        """Packed observations `[runs, 1, ...]`. The last is `y` and the others differ, to show if they are mixed."""
+        assert self.form is not None
+        other = tree_map(lambda leaf: leaf + 1 if leaf.is_floating_point() else leaf * False, self.form.example)
+        return torch.stack([self._packed(other)] * (runs - 1) + [y])[:, None]
 
     def _refuse_outside_noise(self, x: Tree, step: Step) -> None:
         draws = []
@@ -247,23 +382,37 @@ class _Probe:
                 moved = laws.draw(self.model.transition(states, step), states)
                 draws.append(torch.cat([leaf[0, 0].flatten().cpu().double() for leaf in leaves(moved)]))
                 positions.append(seeds.position(self.model.device))
-        if positions[0] == positions[1] and not draws[0].allclose(draws[1], rtol=1e-3, atol=1e-5, equal_nan=True):
+        rtol, atol = (self.slack, self.slack) if self.slack > 1e-3 else (1e-3, 1e-5)
+        if positions[0] == positions[1] and not draws[0].allclose(draws[1], rtol, atol, equal_nan=True):
             raise ModelError(f"{self.name}.transition does not broadcast over a batch of states: {_MIXES}. {STATE_FIX}")
 
-    def _fault(self, call: Callable[..., laws.Law], arguments: Any, target: Tree, expected: Tensor | None) -> str:
+    def _fault(
+        self,
+        call: Callable[..., laws.Law],
+        arguments: Any,
+        target: Tree,
+        lead: tuple[int, ...],
+        expected: Tensor | None,
+    ) -> str:
         """What is wrong with one batched call, if anything."""
         try:
             law = call(*arguments)
-            for part, template in zip(leaves(law), leaves(target), strict=False):
+            parts = (
+                law.pairs(target) if isinstance(law, laws.Fields) else zip(leaves(law), leaves(target), strict=False)
+            )
+            for part, template in parts:
                 shape = laws.shape_of(part) if isinstance(part, Distribution) else getattr(part, "shape", ())
-                if not laws.fits(shape, template.shape):
-                    return f"it gives shape {tuple(shape)} where {tuple(template.shape)} was expected"
+                if not laws.fits(shape, wanted := lead + template.shape[2:]):
+                    return f"it gives shape {tuple(shape)} where {tuple(wanted)} was expected"
             found = _density(law, target, 2)
+            if found is not None and not laws.fits(found.shape, lead):
+                return f"its log density has shape {tuple(found.shape)} where {lead} was expected"
         except _FAILURES as error:
             return str(error).rstrip(".")
         if self.has_values and expected is not None and found is not None:
             corner = found.reshape(-1)[-1].to(expected)
-            if not torch.isclose(corner, expected, rtol=1e-2, atol=1e-2, equal_nan=True):
+            tolerance = max(1e-2, self.slack)
+            if not torch.isclose(corner, expected, tolerance, tolerance, equal_nan=True):
                 return _MIXES
         return ""
 

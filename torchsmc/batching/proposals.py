@@ -23,7 +23,7 @@ _DIFFERS = (
 )
 
 
-def obstacle(model: Definition, x: Tree, y: Tensor, step: Step) -> str | None:
+def obstacle(model: Definition, x: Tree, y: Tree, step: Step) -> str | None:
     """What is wrong, and the remedy. Each field needs a density under both laws, or the same value under both."""
     x = laws.draw(model.transition(x, step), x)  # x_0 may be all zeros, where much looks alike
     with seeds.seeded(0, model.device):

@@ -6,6 +6,7 @@ density. A state that is large but whose last digits matter to neither passes.
 """
 
 import contextlib
+import functools
 import math
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -16,23 +17,24 @@ import torch
 from torch import Tensor
 
 from torchsmc import laws
+from torchsmc.batching.calls import initial_law, observation_law
 from torchsmc.batching.probe import Layout
 from torchsmc.batching.traits import Traits
 from torchsmc.definition import Definition
 from torchsmc.errors import warn
-from torchsmc.step import Step
 from torchsmc.support import seeds
 from torchsmc.support.dispatch import LightDispatchMode, is_random
 from torchsmc.support.promotion import Promoting
 from torchsmc.support.tensors import cast_floats, has_values, wide_dtype
 from torchsmc.support.transforms import under_func
-from torchsmc.support.trees import leaves
+from torchsmc.support.trees import Tree, leaves, tree_map
 
 _PARTICLES = 15
 _STEPS = 3  # from each end of the series; over many more, a chaotic model would part from its shadow
 _TOLERANCE = 0.5  # nats in the whole log-likelihood, if the steps err independently
 _LOW = 0.15  # a quantile of the errors
 _LOW_TO_USUAL = 10.0  # the root mean square over that quantile, for a uniform rounding error times a normal slope
+_COLUMNS = 32  # a wider input, such as an image, counts by its largest entry
 _LEAST_STEPS = 100  # a short call may be one of many
 _WHOLE_NUMBERS = 2.0**24  # beyond this, float32 skips some
 _MOMENTS: dict[str, Callable[..., tuple[Tensor, Tensor]]] = {
@@ -54,15 +56,20 @@ class Setting(NamedTuple):
 
     params: Mapping[str, Tensor]
     """`[runs or 1, ...]`, of which the first counts."""
-    inputs: Tensor
+    inputs: Tree
     """`[T, ...]`, with all the digits that the caller gave."""
     first: int
+
+    @property
+    def steps(self) -> int:
+        """T."""
+        return len(leaves(self.inputs)[0])
 
 
 def check(model: Definition, layout: Layout, setting: Setting) -> None:
     """Warn if rounding would show in the likelihood. The answer is kept while all values keep their sizes."""
-    steps = len(setting.inputs)
-    if not steps or not has_values(setting.inputs) or wide_dtype(model.device) != torch.float64:
+    steps = setting.steps
+    if not steps or not has_values(leaves(setting.inputs)[0]) or wide_dtype(model.device) != torch.float64:
         return
     if under_func():
         return
@@ -81,17 +88,23 @@ def check(model: Definition, layout: Layout, setting: Setting) -> None:
 
 def _sizes(setting: Setting) -> Hashable:
     """The order of magnitude, in powers of eight, of the parameters, of the last inputs and of the time."""
-    tensors = [*setting.params.values(), setting.inputs[-1:]]
-    values = np.concatenate([tensor.numpy(force=True)[:1].ravel() for tensor in tensors])
-    return (np.frexp(values)[1] // 3).tobytes(), (setting.first + len(setting.inputs)).bit_length() // 3
+    last = (leaf[-1:] for leaf in leaves(setting.inputs) if leaf.is_floating_point())
+    tensors = [*setting.params.values(), *(row.abs().amax()[None] if row.numel() > _COLUMNS else row for row in last)]
+    values = np.concatenate([tensor.numpy(force=True)[:1].ravel() for tensor in tensors] or [[]])
+    return (np.frexp(values)[1] // 3).tobytes(), (setting.first + setting.steps).bit_length() // 3
 
 
 @torch.no_grad()
 def _worst_loss(model: Definition, layout: Layout, setting: Setting) -> _Loss | None:
-    steps = len(setting.inputs)
+    steps = setting.steps
     losses: list[_Loss] = []
     # The shadow is only a guard: a model that cannot run in it is left to the filter, which says what is wrong.
-    with seeds.seeded(0, model.device), laws.unvalidated(), contextlib.suppress(Exception):
+    with (
+        layout.aside(on_examples=True),
+        seeds.seeded(0, model.device),
+        laws.unvalidated(),
+        contextlib.suppress(Exception),
+    ):
         for start in sorted({0, max(steps - _STEPS, 0)}):
             losses += _losses(model, layout, setting, range(start, min(start + _STEPS, steps)))
     return max(losses, default=None)
@@ -101,27 +114,32 @@ def _losses(model: Definition, layout: Layout, setting: Setting, places: range) 
     """Step from x_0 in both precisions, and compare."""
     lead = (1, _PARTICLES)
     params = {name: value.detach()[:1, None] for name, value in setting.params.items()}
-    with model.using(params):
-        x = laws.draw(model.initial(), layout.states(lead))
-    wide_x = cast_floats(x, torch.float64)
     y = torch.full(lead + layout.observation, math.nan, dtype=torch.float64, device=model.device)
+    x = wide_x = None
 
     for place in places:
         t = torch.full((1, 1), setting.first + place, device=model.device)
-        row = setting.inputs[place].detach()[None, None]
+        row = tree_map(lambda leaf, place=place: leaf[place].detach()[None, None], setting.inputs)
+        step = layout.step_after(y.float(), t, cast_floats(row, torch.float32))
+        if x is None:
+            with model.using(params):
+                x = laws.draw(initial_law(model, step), layout.states(lead))
+            wide_x = cast_floats(x, torch.float64)
         with model.using(params), _Recording() as recording:
-            step = Step.after(y.float(), t, row.float())
             x = laws.draw(model.transition(x, step), x)
-            law = model.observation(x, step)
+            law = observation_law(model, x, step)
         with model.using(cast_floats(params, torch.float64)), Promoting():
             with _Replaying(recording.draws) as replay:
-                step = Step.after(y, t, _with_lost_digits(row, place))
+                step = layout.step_after(y, t, tree_map(functools.partial(_with_lost_digits, place=place), row))
                 wide_x = laws.draw(model.transition(wide_x, step), wide_x)
-                wide_law = model.observation(wide_x, step)
-            y = laws.draw(wide_law, y)
-            exact = laws.log_observed(wide_law, y, len(lead))
+                wide_law = observation_law(model, wide_x, step)
+            if layout.can_be_drawn:
+                y = laws.draw(wide_law, y)
+                exact = laws.log_observed(wide_law, y, len(lead))
 
         yield from (_Loss(_typical(errors, 0.75), "transition") for errors in replay.errors)
+        if not layout.can_be_drawn:
+            continue
         errors = (laws.log_observed(law, y.float(), len(lead)) - exact).abs()
         errors = errors.nan_to_num(math.inf, math.inf).where(exact.isfinite(), 0.0)
         # Under a vague start most particles stand where no data would leave them, so nearly all must be affected.
@@ -130,6 +148,8 @@ def _losses(model: Definition, layout: Layout, setting: Setting, places: range) 
 
 def _with_lost_digits(row: Tensor, place: int) -> Tensor:
     """A large input that float32 holds exactly may have been rounded before, so take numbers that round to it."""
+    if not row.is_floating_point():
+        return row
     wide = row.double()
     rounded = (wide.abs() > _WHOLE_NUMBERS) & (wide == row.float())
     uneven = (torch.arange(row.numel()).to(wide).view_as(row) * 2 + place * 3).cos()

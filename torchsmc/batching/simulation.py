@@ -9,9 +9,9 @@ from torch import Tensor
 from torchsmc import laws
 from torchsmc.batching import mistakes
 from torchsmc.batching.batch import Batch, make_batch
+from torchsmc.batching.calls import initial_law, observation_law
 from torchsmc.definition import Definition
 from torchsmc.errors import ModelError, check_count, check_memory
-from torchsmc.step import Step
 from torchsmc.support import seeds
 from torchsmc.support.tensors import has_values
 from torchsmc.support.trees import Tree, leaves, tree_map
@@ -22,7 +22,7 @@ class Simulation(NamedTuple):
 
     states: Tree
     """`[*batch, T, *state]`; x_0 is not included."""
-    observations: Tensor
+    observations: Tree
     """`[*batch, T, *observation]`."""
 
 
@@ -38,6 +38,7 @@ def simulate(
     with torch.no_grad():
         batch = make_batch(model, None, params, inputs, replicates, steps=check_count("steps", steps, minimum=0))
         paths = continue_paths(model, batch, None, 1, seeds.resolve(seed))
+    paths = paths._replace(observations=batch.layout.unpacked(paths.observations))
     return batch.unflatten(tree_map(lambda leaf: leaf[:, 0], paths))
 
 
@@ -46,8 +47,10 @@ def continue_paths(
 ) -> Simulation:
     """Simulate `[runs, paths, T, ...]` over the batch's steps, from states `x` `[runs, paths, ...]` or from x_0.
 
-    `params` `[runs, paths, ...]` take the place of the batch's own values, path by path.
+    `params` `[runs, paths, ...]` take the place of the batch's own values, path by path. The observations are packed.
     """
+    if not batch.layout.can_be_drawn:
+        raise ModelError(mistakes.cannot_draw(model))
     lead = (batch.runs, paths)
     rows = batch.rows
     template = Simulation(batch.layout.states(lead), rows.y.new_zeros(lead + batch.layout.observation))
@@ -55,14 +58,15 @@ def continue_paths(
     check_memory(size, "The simulation", "Ask for fewer steps or paths.")
     out = tree_map(lambda leaf: leaf.new_empty((*lead, batch.steps, *leaf.shape[2:])), template)
     values = {name: value[:, None] for name, value in batch.params.items()} | dict(params or {})
-    with seeds.seeded(seeds.derive(key), model.device), laws.unvalidated(), model.using(values):
-        x = laws.draw(model.initial(), template.states) if x is None else x
+    with seeds.seeded(seeds.derive(key), model.device), laws.unvalidated(), model.using(values), batch.layout.aside():
+        if x is None and batch.steps:
+            x = laws.draw(initial_law(model, batch.window(0, 1).rows), template.states)
         y = rows.previous[:, :1]
         for t in range(batch.steps):
-            step = Step.after(y, rows.t[:, t, None], rows.input[:, t, None])
+            step = batch.layout.step_after(y, *tree_map(lambda leaf, t=t: leaf[:, t, None], (rows.t, rows.input)))
             try:
                 x = laws.draw(model.transition(x, step), x)
-                y = laws.draw(model.observation(x, step), template.observations)
+                y = laws.draw(observation_law(model, x, step), template.observations)
             except (RuntimeError, IndexError) as error:
                 mistakes.blame(model, error, int(rows.t[0, t]))
                 raise

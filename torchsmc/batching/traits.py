@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsmc import laws
 from torchsmc.batching import proposals
+from torchsmc.batching.calls import initial_law, observation_law, shown
 from torchsmc.definition import Definition
 from torchsmc.step import Step
 from torchsmc.support import seeds
@@ -59,16 +60,23 @@ def survey(model: Definition, x: Tree, y: Tensor, step: Step) -> Traits:
     """Call each method once on a single state, and watch what it does."""
     step = tree_map(lambda leaf: leaf.clone() if leaf.numel() else leaf, step)  # `Uses` knows no view as itself
     methods: dict[str, tuple[Callable[[], laws.Law], Tree]] = {
-        "initial": (model.initial, x),
+        "initial": (lambda: initial_law(model, step), x),
         "transition": (lambda: model.transition(x, step), x),
-        "observation": (lambda: model.observation(x, step), y),
+        "observation": (lambda: single_observation_law(model, x, step), y),
     }
     if hasattr(model, "proposal"):
-        methods["proposal"] = (lambda: model.proposal(x, y, step), x)
+        methods["proposal"] = (lambda: model.proposal(x, shown(y, step), step), x)
     with Uses(step._asdict()) as uses:
         natures = {name: _nature(model, *method) for name, method in methods.items()}
-    unweighable = proposals.obstacle(model, x, y, step) if "proposal" in natures else None
+    unweighable = proposals.obstacle(model, x, shown(y, step), step) if "proposal" in natures else None
     return Traits(natures, frozenset(uses.used), unweighable)
+
+
+def single_observation_law(model: Definition, x: Tree, step: Step) -> laws.Law:
+    """In one state. A function of y may count on two leading dimensions, so it is given them."""
+    if step.form is not None:
+        x, step = tree_map(lambda leaf: leaf[None, None], (x, step))
+    return observation_law(model, x, step)
 
 
 def draws_noise(device: torch.device, call: Callable[[], Any]) -> tuple[bool, Any]:
@@ -85,7 +93,9 @@ def singular_laws(model: Definition, x: Tree, step: Step) -> list[str]:
     """
     transition = model.transition(x, step)
     moved = laws.draw(transition, x)
-    parts = {"transition": laws.fields(transition, moved), "observation": [(model.observation(moved, step), None)]}
+    observation = observation_law(model, moved, step)
+    observed = [(observation, None)] if step.form is None else laws.fields(observation, step.form.stand_in)
+    parts = {"transition": laws.fields(transition, moved), "observation": observed}
     return [
         name for name, fields in parts.items() if any(laws.is_singular(f) or laws.is_point_mass(f) for f, _ in fields)
     ]
@@ -93,12 +103,13 @@ def singular_laws(model: Definition, x: Tree, step: Step) -> list[str]:
 
 def _nature(model: Definition, method: Callable[[], laws.Law], value: Tree) -> Nature:
     noisy, fields = draws_noise(model.device, lambda: list(laws.fields(method(), value)))
-    only_sampled = not all(laws.has_density(field, part) for field, part in fields)
+    scores_noisily, dense = draws_noise(model.device, lambda: all(laws.has_density(*field) for field in fields))
+    noisy = noisy or (scores_noisily and any(isinstance(field, laws.Scored) for field, _ in fields))
     for field, _ in fields:  # a step's field that is passed on as it is shows in no operation until this one
         with contextlib.suppress(NotImplementedError):
             tree_map(Tensor.clone, laws.sample(field))
     point_masses = tuple(laws.is_point_mass(field) for field, _ in fields)
-    return Nature(noisy, only_sampled, point_masses, _not_normal(fields, noisy))
+    return Nature(noisy, not dense, point_masses, _not_normal(fields, noisy))
 
 
 def _not_normal(fields: list[tuple[laws.Law, Tree]], noisy: bool) -> str | None:

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchsmc.batching import cautions
 from torchsmc.batching.batch import make_batch
 from torchsmc.batching.containers import with_dates_as_index
-from torchsmc.batching.probe import probe
-from torchsmc.batching.reading import as_tensor, read_inputs
+from torchsmc.batching.reading import as_tensor
+from torchsmc.batching.recognition import recognise
 from torchsmc.comparison import averaging, posteriors
 from torchsmc.comparison.jacobian import transformed
 from torchsmc.comparison.posteriors import Sampled
@@ -75,7 +75,7 @@ def compare(
     methods = {name: candidate for name, candidate in candidates.items() if name not in sampled}
     models = {name: posteriors.model_of(name, c) if name in sampled else c.model for name, c in candidates.items()}
     y = with_dates_as_index(_data_of(sampled, transforms) if y is None else y)
-    own_inputs = _inputs_for_each(methods, inputs, shared=bool(sampled))
+    own_inputs = _inputs_for_each(methods, y, inputs, shared=bool(sampled))
     own_inputs |= {name: posterior.inputs for name, posterior in sampled.items()}
     views = {name: _view(name, model, y, own_inputs[name], transforms.get(name)) for name, model in models.items()}
     _check_same_reading(views)
@@ -160,15 +160,15 @@ def _check_posteriors(
             )
 
 
-def _inputs_for_each(candidates: Mapping[str, Any], inputs: Any, shared: bool) -> dict[str, Any]:
+def _inputs_for_each(candidates: Mapping[str, Any], y: Any, inputs: Any, shared: bool) -> dict[str, Any]:
     """A model without the regressors is a fair rival, so it is not shown them, unless no model reads them.
 
     With `shared`, there are other candidates that may.
     """
 
     def reads(model: Model) -> bool:
-        row = read_inputs(model, with_dates_as_index(inputs), model.dtype)[2]
-        return cautions.reads_inputs(model, probe(model, row))
+        found = recognise(model, y, with_dates_as_index(inputs), lead=())
+        return cautions.reads_inputs(model, found.layout)
 
     if inputs is None:
         return dict.fromkeys(candidates)

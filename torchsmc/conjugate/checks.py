@@ -1,5 +1,6 @@
 """Finds out what a model's blocks can draw, and verifies them against its own priors and densities."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch.distributions import MultivariateNormal, constraints
 
 from torchsmc import laws
 from torchsmc.batching.batch import Row
+from torchsmc.batching.calls import initial_law, initial_takes_step, observation_law
 from torchsmc.batching.probe import Layout
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.conjugate.block import Block
@@ -18,9 +20,9 @@ from torchsmc.definition import prototype, slots
 from torchsmc.errors import ModelError
 from torchsmc.model import Model
 from torchsmc.params import bounds_of, has_bounds
-from torchsmc.step import Step
 from torchsmc.support import seeds
 from torchsmc.support.fingerprint import Memo
+from torchsmc.support.tensors import cast_floats
 from torchsmc.support.trees import Tree, leaves, tree_map
 
 _LEAD = (3, 41)  # unlike each other and unlike the size of a state, so that a broadcasting slip shows
@@ -34,7 +36,7 @@ def conjugacy(model: Model, layout: Layout, rows: Row | None) -> Conjugacy:
     The steps take their inputs from `rows`, if there are any.
     """
     rows = rows if rows is not None and rows.t.numel() else None
-    return _verified.get(model, (layout.input, rows is None), lambda: _Audit(model, layout, rows).run())
+    return _verified.get((layout, model), rows is None, lambda: _Audit(model, layout, rows).run())
 
 
 def is_one_of(law: Any, families: tuple[str, ...]) -> bool:
@@ -80,23 +82,24 @@ class _Audit:
         model = self.model
         layout = self.layout
         rows = self.rows
-        inputs = self._some_rows(rows.input if rows else None, layout.input)
+        series = rows.input if rows else tree_map(lambda leaf: leaf[None, None], layout.input)
+        inputs = tree_map(self._some_rows, series)
         t = torch.randint(max(rows.t.shape[1] if rows else 0, 2), _LEAD, device=model.device)
-        y = inputs.new_full((*_LEAD, *layout.observation), torch.nan)
-        self.first = x = laws.draw(model.initial(), layout.states(_LEAD))
+        y = prototype(model).new_full((*_LEAD, *layout.observation), torch.nan)
+        self.initial = functools.partial(initial_law, model, layout.step_after(y, torch.zeros_like(t), inputs))
+        self.first = x = laws.draw(self.initial(), layout.states(_LEAD))
         for _ in range(2):  # the second step has a previous observation
             x_prev = x
-            step = Step.after(y, t, inputs)
+            step = layout.step_after(y, t, inputs)
             x = laws.draw(model.transition(x_prev, step), x_prev)
             try:
-                y = laws.draw(model.observation(x, step), y)
+                y = laws.draw(observation_law(model, x, step), y)
             except NotImplementedError:  # an observation needs only a density, so borrow the data
-                y = self._some_rows(rows.y if rows else None, layout.observation).nan_to_num(0.0)
+                y = self._some_rows(rows.y if rows else y).nan_to_num(0.0)
         self.data = x_prev, x, y, step
 
-    def _some_rows(self, series: Tensor | None, shape: torch.Size) -> Tensor:
-        rows = prototype(self.model).new_zeros((1, *shape)) if series is None else series.flatten(0, 1)
-        rows = rows.to(self.model.dtype)
+    def _some_rows(self, series: Tensor) -> Tensor:
+        rows = cast_floats(series.flatten(0, 1), self.model.dtype)
         return rows[torch.randint(len(rows), _LEAD, device=rows.device)]
 
     def _guarded(self, call: Callable[[], Any]) -> Any:
@@ -178,13 +181,18 @@ class _Audit:
 
     def _check_initial(self, name: str) -> None:
         try:
-            pair = self._under(name, lambda: laws.log_density(self.model.initial(), self.first, len(_LEAD)))
+            pair = self._under(name, lambda: laws.log_density(self.initial(), self.first, len(_LEAD)))
             usable = bool(pair[0].isfinite().all() and pair[1].isfinite().any())  # a point mass that moves is not
         except NotImplementedError:
             usable = False
+        if usable and initial_takes_step(self.model) and not _same(*pair):
+            raise ModelError(
+                f"{self.name}.initial reads the first step and depends on {name}, so {self._home(name)} cannot account "
+                f"for x_0. Leave {name} out of initial, or use LiuWestFilter or PMMH."
+            )
         if usable:
             self.found.in_initial += () if _same(*pair) else (name,)
-        elif not _same(*self._under(name, lambda: laws.draw(self.model.initial(), self.first))):
+        elif not _same(*self._under(name, lambda: laws.draw(self.initial(), self.first))):
             raise ModelError(
                 f"{self.name}.initial depends on {name} but has no density, so {self._home(name)} cannot account "
                 "for x_0. Return a distribution, or use LiuWestFilter or PMMH."
@@ -224,7 +232,7 @@ class _Audit:
         rounding: Any = 0.0
         terms: list[tuple[Callable[[], laws.Law], Tree]] = [
             (lambda: model.transition(x_prev, step), x),
-            (lambda: model.observation(x, step), y),
+            (lambda: observation_law(model, x, step), y),
         ]
         for law, value in terms:
             nudged = tree_map(lambda leaf: leaf * (1 + 4 * eps) if leaf.is_floating_point() else leaf, value)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmc import laws
+from torchsmc.batching.calls import initial_law, shown
 from torchsmc.conjugate.block import Block, Group, Values
 from torchsmc.definition import slots
 from torchsmc.errors import ModelError
@@ -47,7 +48,7 @@ class Conjugacy:
     def declared(self, x_prev: Tree, x: Tree, y: Tensor, step: Step) -> list[Block]:
         """The model's blocks for one step, in which NaN marks what is missing of `y`."""
         method: Any = self.model.conjugate
-        found = method(x_prev, x, y, step)
+        found = method(x_prev, x, shown(y, step), step)
         params = self.model.declared_params()
         name = type(self.model).__name__
         if not (isinstance(found, list | tuple) and all(isinstance(block, Block) for block in found)):
@@ -123,7 +124,7 @@ class Conjugacy:
     def _log_factor(self, values: Values, first: Tree, truncated: list[str], lead: int) -> Any:
         """The part of the log posterior that the blocks leave out."""
         with self.model.using(values):
-            total: Any = 0.0 if first is None else laws.log_density(self.model.initial(), first, lead)
+            total: Any = 0.0 if first is None else laws.log_density(initial_law(self.model, None), first, lead)
             for name in truncated:
                 law = self.prior(name, {})
                 constraint = self.model.declared_params()[name].constraint

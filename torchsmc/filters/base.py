@@ -12,7 +12,8 @@ from torchsmc import engines
 from torchsmc.batching import labels
 from torchsmc.batching.batch import Batch, make_batch
 from torchsmc.batching.probe import Layout
-from torchsmc.batching.reading import as_params, as_tensor
+from torchsmc.batching.reading import as_params
+from torchsmc.batching.stepping import as_series
 from torchsmc.engines import Cloud, Job, Keep, Outcome
 from torchsmc.errors import check_choice, check_count
 from torchsmc.filters import calendar, collapse, forecasting, residuals, resuming, smoothing, summaries
@@ -23,6 +24,7 @@ from torchsmc.filters.task import Task, plainly
 from torchsmc.gradients.estimators import Estimator
 from torchsmc.model import Model
 from torchsmc.support import seeds
+from torchsmc.support.tensors import at_least_single
 from torchsmc.support.transforms import outside_compile
 from torchsmc.support.trees import Tree, tree_map
 from torchsmc.support.weighted import Statistics
@@ -38,10 +40,12 @@ class Filter(nn.Module):
     All calls share their arguments:
 
     - `y` is `[*batch, T, *observation]`: a tensor, array, list, pandas, polars or xarray object. NaN means missing.
-      The rows of a data frame are always times. Dates and names are checked, and never used to reorder.
+      It may be a dict or a named tuple of those. The rows of a data frame are always times. Dates and names are
+      checked, and never used to reorder.
     - `params` maps names to values on their natural scale, for this call only. Their leading dimensions
       broadcast with `y`'s.
-    - `inputs` is `[T]` or `[*batch, T, columns]`; the model sees one row as `step.input`.
+    - `inputs` is `[T]` or `[*batch, T, columns]`, or has the `[*batch, T]` of `y` and then any shape; it may have
+      fields too. The model sees one row as `step.input`.
     - `replicates=R` adds a leading dimension of independent runs.
     - `seed` fixes the random numbers. Without it, `torch.manual_seed` decides.
     """
@@ -80,7 +84,7 @@ class Filter(nn.Module):
 
     @property
     def working_dtype(self) -> torch.dtype:
-        """The type of the data, the parameters and the weights while filtering."""
+        """The type of the data, the parameters and the weights while filtering. The weights get at least float32."""
         return self.model.dtype
 
     def bind(
@@ -160,14 +164,8 @@ class Filter(nn.Module):
         `inputs` is this step's row. On one engine the numbers are those of a single call with the same seed, and
         `options` are those of that call.
         """
-        dtype = self.working_dtype
-        device = self.model.device
-        if inputs is not None:
-            row = as_tensor("inputs", inputs, dtype, device)
-            inputs = labels.one_step("inputs", inputs, row.unsqueeze(-2 if row.ndim else 0))
-        events = len(self._batch(None, None, inputs, None, steps=1).layout.observation)
-        row = as_tensor("y", y, dtype, device)
-        y = labels.one_step("y", y, row.unsqueeze(max(row.ndim - events, 0)))
+        resuming.check_state(state, self._made_by)
+        y, inputs = as_series(self.model, y, inputs, state.example)
         return self(y, inputs=inputs, state=state, **options)
 
     @torch.no_grad()
@@ -301,7 +299,7 @@ class Filter(nn.Module):
 
     def _job(self, batch: Batch, seed: int) -> Job:
         keys = seeds.run_keys(seed, batch.runs)
-        sizes = keys, self.particles, self.working_dtype
+        sizes = keys, self.particles, at_least_single(self.working_dtype)
         compiles = self.engine == engines.COMPILED_STEP
         return Job(self._recipe_for(batch), batch.rows, batch.params, *sizes, compiles_step=compiles)
 
@@ -357,7 +355,7 @@ class Filter(nn.Module):
     def _batch_after(self, state: FilterState, y: Any, inputs: Any, steps: int | None = None) -> Batch:
         place = {"first": state.t, "previous": state.previous, "at_least": state.shape, "steps": steps}
         past = calendar.past_of(state.calendar, state.t) if labels.may_have_labels(y, inputs) else None
-        batch = self._batch(y, state.params, inputs, state.replicates, past=past, **place)
+        batch = self._batch(y, state.params, inputs, state.replicates, past=past, like=state.example, **place)
         resuming.check_names(state, batch)
         return batch
 

@@ -8,6 +8,7 @@ import math
 import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -85,7 +86,7 @@ def _noise(task: Task, run: int, suspicion: float) -> float:
     job = task.job
     known = _harmless.setdefault(task.batch.layout.traits, {})
     y = task.batch.rows.y
-    key = type(job.recipe).__name__, job.particles, hash(y[run % len(y)].numpy(force=True).tobytes())
+    key = type(job.recipe).__name__, job.particles, hash(y[run % len(y)].to(job.dtype).numpy(force=True).tobytes())
     if key in known and suspicion < 2 * known[key]:
         return 0.0
     noise = noise_of(job, run, lambda again: replace(task, job=again).run(report=False))
@@ -102,7 +103,9 @@ def noise_of(job: Job, run: int, execute: Callable[[Job], Outcome]) -> float:
     one = job.select(torch.tensor([run], device=job.device))
     keys = seeds.run_keys(seeds.stream(int(job.keys[run, 0]), "noise"), _REPLICATES)
     cloud = tree_map(lambda leaf: leaf.expand(_REPLICATES, *leaf.shape[1:]), one.cloud)
-    totals = execute(replace(one, keys=keys, cloud=cloud, keep=Keep(steps=True))).log_likelihood
+    recipe: Any = job.recipe
+    with recipe.layout.aside(on_examples=True):
+        totals = execute(replace(one, keys=keys, cloud=cloud, keep=Keep(steps=True))).log_likelihood
     return float(totals.std()) if totals.isfinite().all() else math.inf
 
 

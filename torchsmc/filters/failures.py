@@ -105,14 +105,15 @@ def raise_nan(job: Job, run: int, position: int, batch: Batch, engine: str) -> N
     recipe = job.recipe
     method = None
     assert isinstance(recipe, ModelRecipe)
-    with torch.no_grad():
+    with torch.no_grad(), batch.layout.aside():
         before = replace(job.window(0, position), keep=Keep(cloud=True))
         cloud = engines.run(before, engine).cloud
         now = tensor.now_at(job, tensor.first_now(job), position)
         now, particles = tree_map(lambda leaf: leaf[run % len(leaf), None], (now, cloud.particles))
         best = cloud.log_weights[run].nan_to_num(0.0, neginf=-math.inf)
         alive = torch.where(best > best.max() + engines.recipe.NEGLIGIBLE, now.lane[0], best.argmax())[None]
-        with seeds.seeded(0, job.device), laws.unvalidated(), recipe.given(now.params):
+        examples = batch.layout.aside(on_examples=True)
+        with examples, seeds.seeded(0, job.device), laws.unvalidated(), recipe.given(now.params):
             for _ in range(20):  # NaN may need an unlucky draw
                 method = method or recipe.culprit(gather(particles, alive), now)
     name = recipe.describe()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsmc import laws
 from torchsmc.batching.batch import Batch
+from torchsmc.batching.calls import observation_law
 from torchsmc.batching.simulation import Simulation, continue_paths
 from torchsmc.engines import Cloud, tensor
 from torchsmc.errors import check_memory
@@ -19,10 +20,9 @@ from torchsmc.filters.task import Task
 from torchsmc.model import Model
 from torchsmc.resampling.differentiable import gather
 from torchsmc.resampling.schemes import uniforms
-from torchsmc.step import Step
 from torchsmc.support import seeds
 from torchsmc.support.tensors import wide_dtype
-from torchsmc.support.trees import tree_map
+from torchsmc.support.trees import leaves, tree_map
 from torchsmc.support.weighted import invert
 
 
@@ -41,6 +41,7 @@ def from_cloud(task: Task, cloud: Cloud, paths: int, seed: int, levels: list[flo
     functions = recipe.functions_along(drawn.states, batch.params, carried)
     scores = _log_score(recipe.model, batch, drawn, carried) if score else None
     drawn, functions, scores = failures.blank_runs((drawn, functions, scores), dead)
+    drawn = drawn._replace(observations=batch.layout.unpacked(drawn.observations))
     forecast = from_paths(drawn, batch.shape, levels, batch.index, functions)
     forecast.log_score = batch.unflatten(scores)
     return forecast
@@ -50,7 +51,8 @@ def from_paths(
     drawn: Simulation, shape: tuple[int, ...], levels: list[float], index: Any = None, functions: Any = None
 ) -> Forecast:
     """Summarise equally weighted paths `[runs, paths, steps, ...]`, whose runs make the batch `shape`."""
-    dtype = drawn.observations.dtype
+    reals = (leaf.dtype for leaf in leaves(drawn[::-1]) if leaf.is_floating_point())
+    dtype = next(reals, torch.get_default_dtype())
     return Forecast(
         states=summarise({"state": drawn.states, "functions": functions or {}}, levels, shape, dtype, index),
         observations=summarise({"state": drawn.observations, "functions": {}}, levels, shape, dtype, index),
@@ -66,9 +68,10 @@ def _log_score(model: Model, batch: Batch, drawn: Simulation, carried: Mapping[s
     first = rows.previous[:, None, :1].expand(runs, paths, *rows.previous[:, :1].shape[1:])
     previous = torch.cat([first, simulated], 2)[:, :, :steps]
 
-    def log_density(x: Any, previous: Tensor, y: Tensor, t: Tensor, input: Tensor) -> Tensor:
-        return laws.log_observed(model.observation(x, Step.after(previous, t, input)), y, LEAD)
+    def log_density(x: Any, previous: Tensor, y: Tensor, t: Tensor, input: Any) -> Tensor:
+        return laws.log_observed(observation_law(model, x, batch.layout.step_after(previous, t, input)), y, LEAD)
 
-    shared = (leaf[:, None] for leaf in (rows.y, rows.t, rows.input))
-    terms = along(model, log_density, (drawn.states, previous, *shared), batch.params, carried)
+    shared = tree_map(lambda leaf: leaf[:, None], (rows.y, rows.t, rows.input))
+    with batch.layout.aside():
+        terms = along(model, log_density, (drawn.states, previous, *shared), batch.params, carried)
     return terms.to(wide_dtype(terms.device)).logsumexp(1) - math.log(paths)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Categorical, Cauchy, Normal, StudentT
 
 from torchsmc import laws
+from torchsmc.batching.calls import observation_law, predictive_law, shown
 from torchsmc.batching.traits import Traits
 from torchsmc.engines import Now
 from torchsmc.errors import ModelError
@@ -21,6 +22,7 @@ from torchsmc.step import Step
 from torchsmc.support.finite import known_finite
 from torchsmc.support.sharing import without_repeats
 from torchsmc.support.tensors import padded, wide_dtype
+from torchsmc.support.traces import on_running_statistics
 from torchsmc.support.trees import Tree, leaves, like_tuple, tree_map
 
 LEAD = 2
@@ -42,7 +44,7 @@ def is_fully_adapted(model: Model) -> bool:
 
 def log_observed(model: Model, x: Tree, step: Step, y: Tensor) -> Tensor:
     """The log density of `y` in the state `x`: zero if it is missing, and NaN if the state is."""
-    return unless_broken(laws.log_observed(model.observation(x, step), y, LEAD), x)
+    return unless_broken(laws.log_observed(observation_law(model, x, step), y, LEAD), x)
 
 
 def check_proposal(model: Model, traits: Traits) -> None:
@@ -92,10 +94,10 @@ def guided(
     step = now.row.step()
     y = now.row.y
     if is_fully_adapted(model) and model.proposal_takes_gaps:
-        x = pin(laws.draw(model.proposal(x_prev, y, step), x_prev))
+        x = pin(laws.draw(model.proposal(x_prev, shown(y, step), step), x_prev))
         return x, unless_broken(log_predictive(model, x_prev, now), x)
     whole = None if known_finite(y) else ~_any_entry(y.isnan())
-    seen = y if whole is None else filled(model, x_prev, now)
+    seen = shown(y, step) if whole is None else filled(model, x_prev, now)
 
     def both() -> tuple[laws.Law, laws.Law]:
         return model.transition(x_prev, step), model.proposal(x_prev, seen, step)
@@ -145,16 +147,20 @@ def _propose(whole: Tensor | None, proposal: laws.Law, transition: laws.Law, lik
     return like_tuple(like, drawn), fields
 
 
-def filled(model: Model, x: Tree, now: Now) -> Tensor:
+def filled(model: Model, x: Tree, now: Now) -> Tree:
     """This step's observation, with a harmless value from its support wherever it is missing."""
-    support = laws.support_of(model.observation(x, now.row.step()))
+    step = now.row.step()
     y = now.row.y
+    if step.form is not None:
+        return shown(torch.where(y.isnan(), step.form.stand_in.to(y), y), step)
+    with on_running_statistics(model):
+        support = laws.support_of(model.observation(x, step))
     return torch.where(y.isnan(), laws.point_in(support, y), y)
 
 
 def log_predictive(model: Model, x_prev: Tree, now: Now) -> Tensor:
     """The log density of this step's observation under the model's `predictive`."""
-    return laws.log_observed(model.predictive(x_prev, now.row.step()), now.row.y, LEAD)
+    return laws.log_observed(predictive_law(model, x_prev, now.row.step()), now.row.y, LEAD)
 
 
 def log_at_centre(model: Model, x_prev: Tree, now: Now) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsmc import laws
 from torchsmc.batching import mistakes
+from torchsmc.batching.calls import initial_law, predictive_law
 from torchsmc.batching.probe import Layout
 from torchsmc.engines import Now, Recipe, Wrapper
 from torchsmc.filters import moves
@@ -24,7 +25,7 @@ class ModelRecipe(Recipe):
     """Whether the particles move by the model's `proposal`."""
 
     def __init__(self, model: Model, layout: Layout) -> None:
-        self.layout = layout  # before the model, for `Layout.witness`
+        self.layout = layout  # before the model, for which it stands in a fingerprint
         self.model = model
         self.functions: Mapping[str, Callable[[Tree], Tree]] = {}
 
@@ -34,7 +35,7 @@ class ModelRecipe(Recipe):
 
     def start(self, now: Now) -> Tree:
         """Draw x_0."""
-        return laws.draw(self.model.initial(), self.layout.states(now.lane.shape))
+        return laws.draw(initial_law(self.model, now.row), self.layout.states(now.lane.shape))
 
     def has_data(self, now: Now) -> Tensor | None:
         """Whether any of this step's observation is there."""
@@ -91,7 +92,7 @@ class ModelRecipe(Recipe):
             "transition": lambda: laws.draw(model.transition(x, step), x),
             "observation": lambda: self.log_observed(methods["transition"](), step, now),
             "proposal": lambda: laws.draw(model.proposal(x, moves.filled(model, x, now), step), x),
-            "predictive": lambda: laws.log_observed(model.predictive(x, step), now.row.y, LEAD),
+            "predictive": lambda: laws.log_observed(predictive_law(model, x, step), now.row.y, LEAD),
         }
         for name, method in methods.items():
             try:

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from torchsmc.batching import labels
 from torchsmc.batching.batch import Batch
+from torchsmc.batching.calls import initial_takes_step
 from torchsmc.batching.reading import as_params, as_tensor
 from torchsmc.engines import Cloud, Outcome, tensor
 from torchsmc.errors import ModelError
 from torchsmc.filters.calendar import continued
 from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
+from torchsmc.support.tensors import at_least_single
 from torchsmc.support.trees import leaves, rebuild, tree_map
 
 
@@ -58,16 +60,16 @@ def cloud_of(state: FilterState, task: Task) -> Cloud | None:
         raise ValueError(f"The state has the batch shape {list(state.shape)}, and this call {list(batch.shape)}.")
     particles, log_weights = tree_map(lambda leaf: leaf.to(job.device), state.cloud)
     if isinstance(particles, list):  # fresh from a file, so the recipe must say what the leaves are
-        with tensor.outside_run(job, 0) as now:
+        with batch.layout.aside(on_examples=True), tensor.outside_run(job, 0) as now:
             example = job.recipe.start(now)
         if [leaf.shape for leaf in leaves(example)] != [leaf.shape for leaf in particles]:
             raise ModelError(
                 "The saved particles do not have the shapes of this model's. Use the model that made them."
             )
         particles = rebuild(example, particles)
-    if log_weights.dtype != job.dtype:
+    if at_least_single(log_weights.dtype) != job.dtype:
         raise ValueError(f"The state is in {log_weights.dtype} and the model in {job.dtype}. Convert the model back.")
-    return Cloud(particles, log_weights)
+    return Cloud(particles, log_weights.to(job.dtype))
 
 
 def advanced(state: FilterState, batch: Batch, outcome: Outcome) -> FilterState:
@@ -89,7 +91,8 @@ def advanced(state: FilterState, batch: Batch, outcome: Outcome) -> FilterState:
         engine=outcome.engine,
         log_likelihood=total,
         previous=previous,
-        cloud=outcome.cloud,
+        cloud=outcome.cloud if t or not initial_takes_step(batch.layout.subject) else None,  # x_0 waits for its row
+        example=batch.layout.example,
         calendar=calendar,
         columns=state.columns | batch.columns,
     )

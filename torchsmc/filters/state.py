@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchsmc.engines import Cloud
 from torchsmc.support import storage
-from torchsmc.support.trees import leaves, tree_map
+from torchsmc.support.forms import as_plain, from_plain
+from torchsmc.support.trees import Tree, leaves, tree_map
 
 _FORMAT = "torchsmc filter state"
 _VERSION = 1
@@ -39,6 +40,8 @@ class FilterState:
     """The times of the latest steps, and how they go on if they are regular."""
     columns: dict[str, list[str]] = field(default_factory=dict, repr=False)
     """The column names of "y" and of "inputs", and the names within parameters, where there are any."""
+    example: Tree = field(default=None, repr=False)
+    """An observation, if the model does not know their shapes without one. `previous` is then packed in its form."""
 
     def detach(self) -> Self:
         """The same state cut from the autograd graph, for truncated backpropagation."""
@@ -50,6 +53,8 @@ class FilterState:
         content = {item.name: getattr(self, item.name) for item in fields(self)}
         content["params"] = {name: value.detach() for name, value in self.params.items()}
         content["cloud"] = None if self.cloud is None else [leaf.detach().contiguous() for leaf in leaves(self.cloud)]
+        if (example := content.pop("example")) is not None:
+            content["example"] = as_plain(example)
         storage.save(path, _FORMAT, _VERSION, content)
 
     @classmethod
@@ -57,4 +62,5 @@ class FilterState:
         """Read a state that `save` wrote. No code from the file is run."""
         content = storage.load(path, _FORMAT, _VERSION)[1]
         tensors = content.pop("cloud")
+        content["example"] = from_plain(content.get("example"))
         return cls(**content, cloud=None if tensors is None else Cloud(tensors[:-1], tensors[-1]))

@@ -1,15 +1,16 @@
 """`Task`: a filter bound to its data. It is the one way from a filter to the engines."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, cast
 
 import numpy as np
 from torch import Tensor
 
 from torchsmc import engines
-from torchsmc.batching.batch import Batch
-from torchsmc.engines import Evaluator, Job, Outcome, pieces
+from torchsmc.batching.batch import Batch, Row
+from torchsmc.batching.calls import initial_takes_step
+from torchsmc.engines import Evaluator, Job, Outcome, pieces, tensor
 from torchsmc.filters import failures
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.support.trees import tree_map
@@ -31,6 +32,8 @@ class Task:
     job: Job
     engine: str
     execute: Execute = plainly
+    opening: Row | None = field(default=None, kw_only=True)
+    """For a window of no steps: the row that follows it, if the model's `initial` needs that."""
 
     @property
     def recipe(self) -> ModelRecipe:
@@ -43,6 +46,9 @@ class Task:
         A sampler, to which a failed run is just a rejected value, passes `report=False`. It reads
         `Outcome.stopped` itself, and calls `raise_nan` where the model must be at fault.
         """
+        if self.opening is not None and self.job.cloud is None:
+            with tensor.starting(replace(self.job, rows=self.opening)) as now:
+                return replace(self, opening=None).with_job(cloud=tensor.even_cloud(self.job, now)).run(report=report)
         if not report:
             return self.execute(self)
         job, dead = failures.without_dead_runs(self.job)
@@ -76,12 +82,14 @@ class Task:
     def at(self, values: Mapping[str, Tensor], keys: np.ndarray) -> "Task":
         """The task with a run for each row of `keys`, and with these `values` `[runs or 1, ...]` of some parameters."""
         job = self.job
-        params = {**job.params, **{name: value.to(job.device, job.dtype) for name, value in values.items()}}
+        params = {**job.params, **{name: value.to(job.params[name]) for name, value in values.items()}}
         return replace(self, batch=replace(self.batch, params=params), job=replace(job, params=params, keys=keys))
 
     def window(self, start: int, stop: int) -> "Task":
         """The task over some of its steps."""
-        return replace(self, batch=self.batch.window(start, stop), job=self.job.window(start, stop))
+        needs_row = start == stop < self.batch.steps and initial_takes_step(self.recipe.model)
+        opening = self.batch.window(start, start + 1).rows if needs_row else None
+        return replace(self, batch=self.batch.window(start, stop), job=self.job.window(start, stop), opening=opening)
 
     def series(self, run: int) -> "Task":
         """The task of one run of the batch, alone."""

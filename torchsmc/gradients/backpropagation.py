@@ -1,7 +1,9 @@
 """Gradients from a backward pass, whole or in pieces."""
 
+import itertools
 import weakref
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -10,10 +12,11 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from torchsmc import engines, laws
+from torchsmc.batching.calls import initial_law, observation_law
 from torchsmc.engines import Cloud, Differentiated, Job, Now, Outcome, pieces, reverse, tensor
 from torchsmc.errors import check_memory
 from torchsmc.gradients.score import swap_chance
-from torchsmc.support.tensors import aliased
+from torchsmc.support.tensors import aliased, at_least_single
 from torchsmc.support.transforms import under_func
 from torchsmc.support.trees import Tree, tree_map
 
@@ -48,7 +51,7 @@ class _Estimated(Differentiated):
         return self.inner.owed(particle) is None
 
     def no_weight(self, now: Now) -> Tensor:
-        return torch.zeros_like(now.lane, dtype=self.model.dtype)
+        return torch.zeros_like(now.lane, dtype=at_least_single(self.model.dtype))
 
 
 class Reparameterised(_Estimated):
@@ -75,7 +78,8 @@ class _AtFixedStates(_Estimated):
         with torch.no_grad():
             particle = self.inner.start(now)
         x = tree_map(Tensor.detach, self.inner.state(particle))
-        density = laws.log_density_where_defined(self.model.initial(), x, 2)
+        with self.inner.layout.aside():
+            density = laws.log_density_where_defined(initial_law(self.model, now.row), x, 2)
         return particle, self.no_weight(now) + (0 if density is None else _gradient_only(density))
 
     @torch.no_grad()
@@ -98,10 +102,10 @@ class ScoreInWeights(_AtFixedStates):
             moved, earned = self.inner.move(particle, now)
         parent, partner, child = aliased([self.inner.state(each) for each in (particle, now.partner, moved)])
         step, params = aliased((now.row.step(), dict(now.params)))
-        with self.model.using(params):
+        with self.model.using(params), self.inner.layout.aside():
             own = laws.log_density(self.model.transition(parent, step), child, 2)
             other = laws.log_density(self.model.transition(partner, step), child, 2)
-            observed = laws.log_observed(self.model.observation(child, step), now.row.y, 2)
+            observed = laws.log_observed(observation_law(self.model, child, step), now.row.y, 2)
         chance = swap_chance(self.inner, particle, now, own, other)
         swapped = chance * _gradient_only(now.partner_log_odds + other - own)
         return moved, earned + _gradient_only(own) + _gradient_only(observed) + swapped
@@ -127,9 +131,9 @@ class MarginalScore(_AtFixedStates):
         step, params = aliased((now.row.step(), dict(now.params)))
         # The children get a new first dimension, so that the transition is computed for N parents and not N^2.
         against_all = tree_map(lambda leaf: leaf.movedim(1, 0)[:, :, None].expand(-1, *leaf.shape), children)
-        with self.model.using(params):
+        with self.model.using(params), self.inner.layout.aside():
             links = log_weights + laws.log_density(self.model.transition(parents, step), against_all, 3)
-            observed = laws.log_observed(self.model.observation(children, step), now.row.y, 2)
+            observed = laws.log_observed(observation_law(self.model, children, step), now.row.y, 2)
         shares = links.detach().softmax(-1).nan_to_num(0.0)
         return moved, earned + (shares * _gradient_only(links)).sum(-1).T + _gradient_only(observed)
 
@@ -175,13 +179,24 @@ def _on_tensors(job: Job, recipe: Differentiated, checkpoint: int | None, cuts: 
         if piece.first > 0 and piece.first - job.first in cuts:
             piece = replace(piece, cloud=tree_map(Tensor.detach, piece.cloud))
         if checkpoint:  # the engine seeds each step itself
-            return recomputed(tensor.run, piece, use_reentrant=False, preserve_rng_state=False)
+            return recomputed(_counted_once(recipe), piece, use_reentrant=False, preserve_rng_state=False)
         return tensor.run(piece)
 
     whole = pieces.joined(list(pieces.in_pieces(job, [*cuts, *checkpoints], run_piece)))
     if fresh and not recipe.starts_blind(cloud.particles):  # the engine has normalised the first weights
         whole.log_likelihood = whole.log_likelihood + cloud.log_weights.mean(-1)
     return whole if job.keep.cloud else replace(whole, cloud=None)
+
+
+def _counted_once(recipe: Differentiated) -> Callable[[Job], Outcome]:
+    """`tensor.run` for one piece, whose recomputation leaves no trace in the model."""
+    calls = itertools.count()
+
+    def run_piece(piece: Job) -> Outcome:
+        with recipe.inner.layout.aside() if next(calls) else nullcontext():
+            return tensor.run(piece)
+
+    return run_piece
 
 
 def _first_cloud(job: Job, recipe: Differentiated) -> Cloud:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsmc import laws
+from torchsmc.batching.calls import initial_law, observation_law, shown
 from torchsmc.batching.traits import Nature
 from torchsmc.engines import Job, Now, tensor
 from torchsmc.errors import ModelError
@@ -54,7 +55,7 @@ def examine(job: Job) -> Findings:
     rows = tree_map(lambda leaf: leaf[:1], job.first_row)
     params = {name: value[:1] for name, value in job.params.items()}
     one = replace(job, rows=rows, params=params, keys=job.keys[:1], particles=1)
-    with torch.enable_grad(), tensor.outside_run(one, 0) as now:
+    with recipe.layout.aside(on_examples=True), torch.enable_grad(), tensor.outside_run(one, 0) as now:
         return _Examination(recipe, now).run()
 
 
@@ -74,7 +75,7 @@ class _Examination:
         self.y = now.row.y.nan_to_num(0.0)
         with torch.no_grad():
             self.particle = recipe.start(now)
-            self.x = laws.draw(self.model.initial(), recipe.layout.states((1, 1)))
+            self.x = laws.draw(initial_law(self.model, now.row), recipe.layout.states((1, 1)))
         # Paths depend on the parameters, so for them a dependence on the state counts too.
         self.moving = tree_map(lambda leaf: differentiable(leaf) if leaf.is_floating_point() else leaf, self.x)
 
@@ -115,8 +116,12 @@ class _Examination:
 
     def _fields(self, name: str, x: Tree) -> Fields:
         x, step = aliased((x, self.now.row.step()))
-        arguments = {"initial": (), "proposal": (x, self.y, step)}.get(name, (x, step))
-        return list(laws.fields(getattr(self.model, name)(*arguments), self.y if name == "observation" else x))
+        if name == "initial":
+            return list(laws.fields(initial_law(self.model, step), x))
+        if name == "observation":
+            return list(laws.fields(observation_law(self.model, x, step), self.y))
+        arguments = (x, shown(self.y, step), step) if name == "proposal" else (x, step)
+        return list(laws.fields(getattr(self.model, name)(*arguments), x))
 
     def _densities(self) -> list[Tensor]:
         fields = [field for name in _METHODS for field in self._fields(name, self.x)]

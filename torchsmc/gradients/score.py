@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsmc import engines, laws
+from torchsmc.batching.calls import initial_law, observation_law
 from torchsmc.engines import Cloud, Job, Now, Outcome, Wrapper
 from torchsmc.errors import ModelError
 from torchsmc.gradients import checks
@@ -63,7 +64,9 @@ class RunningScore(Wrapper):
         """Draw x_0, and score it."""
         particle = self.inner.start(now._replace(row=now.row.row))
         x = self.inner.state(particle)
-        _, scores = self._differentiate(lambda: laws.log_density_where_defined(self.model.initial(), x, 2), now)
+        _, scores = self._differentiate(
+            lambda: laws.log_density_where_defined(initial_law(self.model, now.row.row), x, 2), now
+        )
         return _Scored(particle, scores)
 
     def move(self, particle: Tree, now: Now) -> tuple[Tree, Tensor]:
@@ -85,7 +88,7 @@ class RunningScore(Wrapper):
         log_own, own = from_parent(particle)
         log_partner, other = from_parent(partner)
         observed = self._differentiate(
-            lambda: laws.log_observed(model.observation(*aliased((x, step))), row.y, 2), now
+            lambda: laws.log_observed(observation_law(model, *aliased((x, step))), row.y, 2), now
         )[1]
         swap = swap_chance(self.inner, *self.unwrap(particle, now), log_own, log_partner)
 
@@ -102,7 +105,8 @@ class RunningScore(Wrapper):
         lead = now.lane.shape
         copies = {name: now.params[name].expand(lead + now.params[name].shape[2:]).detach() for name in self.names}
         with torch.enable_grad(), self.model.using({name: copy.requires_grad_() for name, copy in copies.items()}):
-            density = log_density()
+            with self.inner.layout.aside():
+                density = log_density()
             if density is None or not density.requires_grad:
                 return density, {name: torch.zeros_like(copy) for name, copy in copies.items()}
             total = (density if factor is None else density * factor).expand(lead).sum()

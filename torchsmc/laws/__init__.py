@@ -30,12 +30,15 @@ from torchsmc.laws.densities import (
 )
 from torchsmc.laws.drawing import draw, noting_draws, sample
 from torchsmc.laws.normal import Standardised, as_state, as_vector, is_noiseless, is_normal
+from torchsmc.laws.observed import Fields, Scored, is_function, match_fields, of_packed
 from torchsmc.laws.validation import unvalidated
 from torchsmc.support.tensors import take
 
 __all__ = [
     "LOG_SQRT_2PI",
+    "Fields",
     "Law",
+    "Scored",
     "Standardised",
     "allows_partial_rows",
     "as_state",
@@ -46,6 +49,7 @@ __all__ = [
     "fits",
     "given_earlier",
     "has_density",
+    "is_function",
     "is_noiseless",
     "is_normal",
     "is_point_mass",
@@ -55,8 +59,10 @@ __all__ = [
     "log_density_where_defined",
     "log_observed",
     "made_accurate",
+    "match_fields",
     "moved",
     "noting_draws",
+    "of_packed",
     "point_in",
     "sample",
     "shape_of",

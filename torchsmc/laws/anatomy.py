@@ -11,6 +11,7 @@ from torch.distributions import Distribution, Independent, MultivariateNormal, N
 from torch.distributions.transforms import Transform, _InverseTransform
 
 from torchsmc.errors import ModelError
+from torchsmc.laws.observed import Fields
 from torchsmc.support.tensors import has_values
 from torchsmc.support.trees import Tree
 
@@ -35,7 +36,7 @@ def given_earlier(field: Law, law: Any, values: Any) -> Law:
 def fields(law: Law, value: Tree) -> Iterator[tuple[Law, Tree]]:
     """Each plain law within a named tuple of them, or else the law itself, with its part of `value`."""
     if not isinstance(law, tuple):
-        yield law, value
+        yield from law.pairs(value) if isinstance(law, Fields) else [(law, value)]
         return
     for place, field in enumerate(law):
         yield from fields(given_earlier(field, law, value[:place]), value[place])

@@ -6,15 +6,24 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Exponential, Gamma, MultivariateNormal, Normal, TransformedDistribution
+from torch.distributions import (
+    Exponential,
+    Gamma,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Normal,
+    TransformedDistribution,
+)
 
 from torchsmc.laws.accurate import made_accurate
-from torchsmc.laws.anatomy import Law, components, fields, is_point_mass, point_in, support_of
+from torchsmc.laws.anatomy import Law, components, fields, is_point_mass, moved, point_in, shape_of, support_of
+from torchsmc.laws.observed import Fields, Scored
 from torchsmc.support.finite import known_finite, may_look
 from torchsmc.support.tensors import aliased, padded, total
 from torchsmc.support.trees import Tree
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_NARROW = (torch.bfloat16, torch.float16)
 
 
 def log_density(law: Law, value: Tree, lead: int) -> Tensor:
@@ -53,8 +62,13 @@ def _of_field(law: Law, value: Tree, lead: int) -> Tensor:
 def log_observed(law: Law, y: Tensor, lead: int) -> Tensor:
     """The log density of the entries of `y` that are not NaN, with a finite gradient whatever is missing."""
     law = components(law)
+    if isinstance(law, Fields):
+        terms = [log_observed(field, part, lead) for field, part in law.pairs(y)]
+        return sum(terms[1:], terms[0])
     if known_finite(y):
         return total(_log_prob(law, y), lead)
+    if isinstance(law, Scored):
+        return law.log_observed(y)
     seen = ~y.isnan()
     events = len(getattr(law, "event_shape", ()))
     if isinstance(law, MultivariateNormal):
@@ -63,13 +77,17 @@ def log_observed(law: Law, y: Tensor, lead: int) -> Tensor:
     return total(torch.where(seen, _log_prob(law, y, seen), 0.0), lead)
 
 
-def allows_partial_rows(law: Law) -> bool:
-    """Whether `log_observed` can integrate out part of a row."""
+def allows_partial_rows(law: Law) -> Tree:
+    """Whether `log_observed` can integrate out part of a row; for an observation with fields, a dict of that."""
+    if isinstance(law, Fields):
+        return {name: allows_partial_rows(part) for name, part in law.parts.items()} or allows_partial_rows(law.law)
     law = components(law)
     return isinstance(law, MultivariateNormal) or not getattr(law, "event_shape", ())
 
 
 def _log_prob(law: Law, value: Tensor, seen: Tensor | None = None) -> Tensor:
+    if value.dtype in _NARROW:
+        law, value = _widened(law, value)
     support = support_of(law)
     usable: Any = seen if support is None else support.check(value) if seen is None else support.check(value) & seen
     if usable is not None:  # a masked NaN would still poison the gradient, so evaluate at a harmless point
@@ -82,17 +100,30 @@ def _log_prob(law: Law, value: Tensor, seen: Tensor | None = None) -> Tensor:
         square = z.square()
         # A scale that underflows to zero makes the value impossible, where torch computes inf - inf.
         return torch.where(square == math.inf, -math.inf, -0.5 * square - (law.scale.log() + LOG_SQRT_2PI))
+    if isinstance(law, TransformedDistribution) and (shape := shape_of(law)) != value.shape:
+        value = value.expand(torch.broadcast_shapes(shape, value.shape))  # a flow's networks may not broadcast
     try:
         terms = made_accurate(law).log_prob(aliased(value))
     except KeyError as error:
         if not isinstance(law, TransformedDistribution):
             raise
         raise NotImplementedError("a transform has no inverse") from error  # so Pyro's one-way flows say
+    if terms.dtype in _NARROW:
+        terms = terms.float()
     if isinstance(law, Exponential | Gamma):  # a rate that overflows makes it impossible too
         terms = torch.where(law.rate == math.inf, -math.inf, terms)
     if (inside := _within_base(law, value)) is not None:
         terms = torch.where(inside, terms, -math.inf)
     return terms if support is None else torch.where(usable, terms, -math.inf)
+
+
+def _widened(law: Law, value: Tensor) -> tuple[Law, Tensor]:
+    """Both in float32, if the law is one of torch's own that hold nothing but tensors."""
+    is_simple = type(law).__module__.startswith(("torch.", "pyro.distributions.torch"))
+    if not is_simple or isinstance(law, TransformedDistribution | MixtureSameFamily):
+        return law, value
+    wide = value.float()
+    return moved(law, wide), wide
 
 
 def _within_base(law: Law, value: Tensor) -> Tensor | None:

@@ -9,6 +9,7 @@ from torch.distributions import Distribution, MixtureSameFamily, Normal
 
 from torchsmc.errors import ModelError
 from torchsmc.laws.anatomy import Law, given_earlier, shape_of
+from torchsmc.laws.observed import Fields
 from torchsmc.support.scoped import Scoped
 from torchsmc.support.trees import Tree, like_tuple
 
@@ -42,6 +43,8 @@ def draw(law: Law, like: Tree) -> Tree:
         return torch.full_like(like, float(law))
     if isinstance(law, Normal) and type(law).rsample is Normal.rsample:
         return torch.addcmul(law.loc.to(like), law.scale.to(like), torch.randn_like(like))
+    if isinstance(law, Fields):
+        return law.draw(draw, like)
     missing: tuple[int, ...] = ()
     # A mixture may have the right shape while its weights, which it draws from first, do not.
     if isinstance(law, MixtureSameFamily) or (isinstance(law, Distribution) and shape_of(law) != like.shape):

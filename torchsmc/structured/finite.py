@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
 from torchsmc import laws
+from torchsmc.batching.calls import observation_law
 from torchsmc.definition import inside_run
 from torchsmc.errors import ModelError
 from torchsmc.step import Step
@@ -65,6 +66,11 @@ class FiniteForm:
 
     def matrix(self, step: Step) -> Tensor:
         """The transition matrix, `[..., K, K]`."""
+        if step.form is not None and not step.form.is_real:
+            raise ModelError(
+                f"{type(self.model).__name__} is a FiniteStateModel, whose observations are one real tensor. Stack "
+                "the fields, and write .long() where an integer is needed; or subclass torchsmc.Model."
+            )
         matrix = self._chances("transition_matrix", self.model.transition_matrix(step), step.y_prev.dtype, 2)
         if not inside_run() and matrix.shape[-2:] != (count := self.start(self.model.dtype).shape[-1], count):
             raise ModelError(
@@ -80,7 +86,7 @@ class FiniteForm:
     def observations(self, step: Step, like: Tensor) -> laws.Law:
         """The observation's law in every state. The states make a new first dimension, before those of `like`."""
         states = torch.arange(like.shape[-1], device=like.device)
-        return self.model.observation(states.view(-1, *[1] * (like.ndim - 1)), step)
+        return observation_law(self.model, states.view(-1, *[1] * (like.ndim - 1)), step, like.ndim)
 
     def log_densities(self, y: Tensor, step: Step, like: Tensor) -> Tensor:
         """Of the entries of `y` that are not NaN, in every state, `[..., K]` as `like` is."""
@@ -133,4 +139,6 @@ class _Mixture(Distribution):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         x = Categorical(logits=self.logs).sample(sample_shape)
-        return laws.draw(self.model.observation(x, self.step), self.logs.new_zeros(x.shape + self.event_shape))
+        return laws.draw(
+            observation_law(self.model, x, self.step, x.ndim), self.logs.new_zeros(x.shape + self.event_shape)
+        )

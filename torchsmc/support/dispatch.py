@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchsmc.support.trees import leaves
+from torchsmc.support.trees import Tree, leaves
 
 
 class LightDispatchMode(TorchDispatchMode):
@@ -19,17 +19,17 @@ class LightDispatchMode(TorchDispatchMode):
 
 
 class Uses(LightDispatchMode):
-    """Notes which of some tensors, or of their views, enter a computation."""
+    """Notes which of some trees of tensors, or of their views, enter a computation."""
 
-    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
+    def __init__(self, tensors: Mapping[str, Tree]) -> None:
         super().__init__()
-        self.tensors = tensors
+        self.tensors = [(name, leaf) for name, tree in tensors.items() for leaf in leaves(tree)]
         self.used: set[str] = set()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if not func.is_view:
             bases = [arg if arg._base is None else arg._base for arg in leaves(args) if isinstance(arg, Tensor)]
-            self.used |= {name for name, tensor in self.tensors.items() if any(base is tensor for base in bases)}
+            self.used |= {name for name, tensor in self.tensors if any(base is tensor for base in bases)}
         return func(*args, **(kwargs or {}))
 
 

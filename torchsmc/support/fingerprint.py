@@ -18,6 +18,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
+from torch.distributions import Transform
 
 T = TypeVar("T")
 
@@ -40,12 +41,12 @@ class Opaque:
 class Witness(Opaque):
     """Stands for `subject` in whatever holds both, and comes first. Make a new one whenever the subject has changed."""
 
-    def __init__(self, subject: object) -> None:
-        self.subject = subject
+    subject: object
 
 
 _BY_IDENTITY = (torch.Tensor, Opaque, type, types.ModuleType, types.BuiltinFunctionType, np.ufunc)
 _BY_REPR = (np.generic, enum.Enum)
+_LAZY = (torch.nn.UninitializedParameter, torch.nn.UninitializedBuffer)
 _COLLECTIONS = (tuple, list, set, frozenset)
 _FIELD_DESCRIPTORS = ("_tuplegetter", "getset_descriptor")
 
@@ -84,13 +85,15 @@ class _Walk:
         if len(self.marks) > _MOST_OBJECTS:
             raise _OpaqueError
         self.marks.append(id(item) if isinstance(item, _BY_IDENTITY) else "object")
-        if isinstance(item, torch.Tensor):
+        if isinstance(item, _LAZY):
+            self.marks.append("lazy")
+        elif isinstance(item, torch.Tensor):
             self.marks.append((item.dtype, item.shape, item.requires_grad))
             if torch._C._functorch.is_functorch_wrapped_tensor(item):  # it has no storage, and lives for one call
                 raise _OpaqueError
             if item.layout == torch.strided:
                 self.marks.append((item.untyped_storage()._cdata, item.storage_offset(), item.stride()))
-        elif type(item) is Witness:
+        elif isinstance(item, Witness):
             self.alive.setdefault(id(item.subject), (len(self.alive), item.subject))
         elif isinstance(item, (Opaque, types.BuiltinFunctionType, np.ufunc)):
             pass
@@ -115,8 +118,9 @@ class _Walk:
                 self.visit({name: value for name, value in vars(item).items() if not name.startswith("__")})
         elif hasattr(item, "__dict__") and not isinstance(item, dict):
             self._visit_object(type(item))
+            is_transform = isinstance(item, Transform)  # which remembers its last call
             for name, value in vars(item).items():
-                if name not in _BOOKKEEPING:
+                if name not in _BOOKKEEPING and not (is_transform and name.startswith("_cached")):
                     self.marks.append(name)
                     self.visit(value)
         else:

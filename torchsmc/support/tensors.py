@@ -44,6 +44,11 @@ def wide_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def at_least_single(dtype: torch.dtype) -> torch.dtype:
+    """Float32 in place of a real type of 16 bits, which is too coarse for log weights."""
+    return torch.float32 if dtype.itemsize < 4 else dtype
+
+
 def take(table: Tensor, index: Tensor, dim: int = -1) -> Tensor:
     """`table`'s entry `index` along the negative dimension `dim`, for any leading dimensions on either.
 

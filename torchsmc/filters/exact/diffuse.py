@@ -27,7 +27,7 @@ from torchsmc.structured.gaussian import Gaussian, diagonal, product, times
 from torchsmc.structured.structure import LinearForm
 from torchsmc.support.tensors import has_values
 from torchsmc.support.transforms import under_func
-from torchsmc.support.trees import Tree, tree_map
+from torchsmc.support.trees import Tree, leaves, tree_map
 
 _WIDE = 1e6  # beyond this width, a covariance matrix keeps fewer than ten digits of the noise
 _WIDE_FOR_A_LIKELIHOOD = 1e9  # for which seven do, since no backward pass amplifies their rounding
@@ -170,7 +170,8 @@ def _has_numbers(job: Job) -> bool:
 
 def _sizes(job: Job) -> Hashable:
     """The powers of two of a single run's parameters, if nothing else can decide the width of its start."""
-    if job.cloud is not None or job.runs > 1 or job.rows.input.numel() or under_func():
+    has_inputs = any(leaf.numel() for leaf in leaves(job.rows.input))
+    if job.cloud is not None or job.runs > 1 or has_inputs or under_func():
         return None
     return job.keep.history, *(np.frexp(value.numpy(force=True))[1].tobytes() for value in job.params.values())
 

@@ -187,6 +187,8 @@ class _Escapes(TorchFunctionMode):
             lists = [arg for arg in (*args, *kwargs.values()) if isinstance(arg, list | tuple)]
             if any(isinstance(leaf, Tensor) and not self.tracer.is_constant(leaf) for leaf in leaves(lists)):
                 raise NotFusableError("it builds torch.tensor([...]) from tensors; use torch.stack")
+        if name == "batch_norm" and kwargs.get("training"):
+            raise NotFusableError("a BatchNorm in training mode needs the whole batch; call model.eval()")
         if name == "full_like" and len(args) == 2 and isinstance(args[1], Tensor):
             return torch.zeros_like(args[0], **kwargs).copy_(args[1])
         if name == "one_hot" and (classes := args[1] if len(args) > 1 else kwargs.get("num_classes", -1)) > 0:

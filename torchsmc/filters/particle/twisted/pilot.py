@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsmc import laws
 from torchsmc.batching.batch import Row
+from torchsmc.batching.calls import initial_law
 from torchsmc.engines import Job, Keep, Now, Outcome
 from torchsmc.filters import moves
 from torchsmc.filters.particle.twisted.backward import Nodes
@@ -72,7 +73,8 @@ class _Pilot(ModelRecipe):
     """The bootstrap filter, whose particles remember if their path has ever left a fence."""
 
     def start(self, now: Now) -> _Watched:
-        return _Watched(super().start(now), torch.zeros_like(now.lane, dtype=now.row.centre.dtype))
+        x = super().start(now._replace(row=now.row.data))
+        return _Watched(x, torch.zeros_like(now.lane, dtype=now.row.centre.dtype))
 
     def move(self, particle: _Watched, now: Now) -> tuple[_Watched, Tensor]:
         x, earned = moves.blind(self.model, particle.x, now._replace(row=now.row.data))
@@ -86,7 +88,7 @@ class _Pilot(ModelRecipe):
 class _CentredPilot(_Pilot):
     def start(self, now: Now) -> _Watched:
         drawn = super().start(now)
-        return drawn._replace(x=moves.centre(self.model.initial(), drawn.x))
+        return drawn._replace(x=moves.centre(initial_law(self.model, now.row.data), drawn.x))
 
 
 def first_nodes(job: Job, run: Run, centred: bool) -> tuple[Nodes, Tensor]:

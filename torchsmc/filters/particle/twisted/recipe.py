@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsmc import laws
 from torchsmc.batching.batch import Row
+from torchsmc.batching.calls import initial_law
 from torchsmc.engines import Job, Now, Outcome
 from torchsmc.filters.particle.twisted.twist import Twist, no_shock, tilted
 from torchsmc.filters.recipe import ModelRecipe
@@ -66,7 +67,7 @@ class Twisted(ModelRecipe):
         nothing = now.row.twist.slope.new_zeros(now.lane.shape)
         if self.layout.traits.natures["initial"].not_normal:
             return Particle(super().start(now), nothing)
-        x, log_ratio = _draw(self.model.initial(), like, now.row.before.widened())
+        x, log_ratio = _draw(initial_law(self.model, now.row), like, now.row.before.widened())
         return Particle(x, log_ratio.to(nothing))
 
     def move(self, particle: Particle, now: Now) -> tuple[Particle, Tensor]:
