@@ -83,6 +83,10 @@ class Recipe:
     def explain(self, error: Exception, t: int) -> None:
         """Optional: raise something clearer than the error that torch raised at step `t`."""
 
+    def remember(self) -> Callable[[], None]:
+        """Optional: a function that undoes what runs from now on do to a module, such as to its running statistics."""
+        return lambda: None
+
 
 class Wrapper(Recipe):
     """Does what another recipe does, for a subclass to add to. One whose particle holds more overrides `unwrap`."""
@@ -130,6 +134,10 @@ class Wrapper(Recipe):
     def explain(self, error: Exception, t: int) -> None:
         """The inner recipe's."""
         self.inner.explain(error, t)
+
+    def remember(self) -> Callable[[], None]:
+        """The inner recipe's."""
+        return self.inner.remember()
 
 
 class Differentiated(Wrapper):

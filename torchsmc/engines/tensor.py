@@ -24,11 +24,13 @@ _BYTES_A_PARTICLE = 64  # the least that a step holds at once
 def run(job: Job) -> Outcome:
     """Run every step of the job: at first in the hope that it meets no NaN or infinity, and if it does, with care."""
     check_size(job, _BYTES_A_PARTICLE * job.runs * job.particles)
+    undo = job.recipe.remember()
     with looking(may_hope=True) as lookout:
         outcome = _run(job, lookout)
     if lookout.was_right():
         return outcome
     del outcome  # its graph may fill the device
+    undo()
     with looking(may_hope=False) as lookout:
         return _run(job, lookout)
 

@@ -15,6 +15,7 @@ from torchsmc.filters import moves
 from torchsmc.filters.moves import LEAD
 from torchsmc.model import Model
 from torchsmc.step import Step
+from torchsmc.support import traces
 from torchsmc.support.trees import Tree, leaves, tree_map
 
 
@@ -80,6 +81,10 @@ class ModelRecipe(Recipe):
     def explain(self, error: Exception, t: int) -> None:
         """Name the model's method."""
         mistakes.blame(self.model, error, t)
+
+    def remember(self) -> Callable[[], None]:
+        """The model's buffers, if running it changes them."""
+        return traces.remember(self.model) if self.layout.keeps_statistics else super().remember()
 
     def culprit(self, particle: Tree, now: Now) -> str | None:
         """Which of the model's methods gives NaN when stepping from these particles, if one can be found."""
