@@ -26,7 +26,7 @@ def check_laws(model: Model, batch: Batch) -> None:
             raise ModelError(f"{name}.{method} {reason}. {_ADVICE}")
 
     step = tree_map(lambda leaf: leaf[:1], batch.rows).step()  # every step at once, in the place of the particles
-    with seeds.seeded(0, model.device), laws.unvalidated():
+    with batch.layout.aside(on_examples=True), seeds.seeded(0, model.device), laws.unvalidated():
         x = laws.draw(initial_law(model, _first_row(batch)), batch.layout.states((1, batch.steps)))
         x = laws.draw(model.transition(x, step), x)  # x_0 may be a point at which the noise vanishes
         singular = traits.singular_laws(model, x, step) if batch.steps else []

@@ -36,11 +36,17 @@ _SINGULAR_FIX = (
 _LAW_MODULES = ("torch.distributions", "pyro.distributions")
 _BUFFER_FIX = "Keep constant tensors in register_buffer, so that they follow the model's dtype and device."
 _NUMBER_FIX = "States, parameters and the step's fields are tensors of many values: write torch.exp, not math.exp."
+_INTEGER_FIX = "These values are reals: give integers, or index with .long()."
+_FLATTEN_FIX = (
+    "This layer takes one leading dimension: call it on reshape(-1, ...) of its input, and give the result the input's "
+    "leading dimensions again."
+)
 _FIXES = {  # by a phrase in torch's own message
     "Boolean value of Tensor": "Each particle takes its own branch: write torch.where(condition, a, b), not if.",
     "only one element tensors": _NUMBER_FIX,
     "cannot be converted to Scalar": _NUMBER_FIX,
-    **dict.fromkeys(("used as indices", "'indices'"), "These values are reals: give integers, or index with .long()."),
+    **dict.fromkeys(("used as indices", "'indices'"), _INTEGER_FIX),
+    **dict.fromkeys(("(batched) input to conv", "Cell: Expected input to be"), _FLATTEN_FIX),
     "more than 1 value per channel": "A BatchNorm needs its running statistics here: keep track_running_stats=True.",
     "invalid data type 'str'": "A tensor's columns have no names: write step.input[..., 0] for the first.",
     **dict.fromkeys(("dtype", "scalar type", "device"), _BUFFER_FIX),
@@ -69,6 +75,16 @@ def without_inputs(model: Definition, placeholder: Tensor) -> Iterator[None]:
             f"{type(model).__name__} reads step.input, but this call has none. In Python, pass inputs= with a row "
             "for each step, also to step and forecast. The pmcmc command cannot pass inputs."
         ) from cause
+
+
+def needs_integers(message: str) -> bool:
+    """Whether torch's message is about reals that were used as an index."""
+    return fix_for(message) == _INTEGER_FIX
+
+
+def needs_flattening(message: str) -> bool:
+    """Whether torch's message is about a layer that was given several leading dimensions."""
+    return fix_for(message) == _FLATTEN_FIX
 
 
 def cannot_draw(model: Definition) -> str:

@@ -23,7 +23,7 @@ from torchsmc.support import seeds
 from torchsmc.support.dispatch import LightDispatchMode, is_random
 from torchsmc.support.fingerprint import Witness
 from torchsmc.support.forms import Form, fields_of
-from torchsmc.support.traces import buffer_versions, has_batch_norm, without_trace
+from torchsmc.support.traces import buffer_versions, gathers_statistics, without_trace
 from torchsmc.support.trees import Tree, leaves, like_tuple, rebuild, tree_map
 
 _FAILURES = (RuntimeError, ValueError, IndexError, TypeError)
@@ -126,7 +126,7 @@ class Probe:
         model = self.model
         mistakes.refuse_stale(model)
         watched = self.has_values and not self.has_inputs
-        normalises = has_batch_norm(model)
+        normalises = gathers_statistics(model)
         with without_trace(model, on_examples=True), torch.no_grad(), seeds.seeded(seed, model.device):
             versions = buffer_versions(model)
             with laws.unvalidated():
@@ -252,7 +252,7 @@ class Probe:
         if example is not None and y.shape != example.shape:
             raise ModelError(
                 f"{self.name}.observation draws shape {list(y.shape)} where y has {list(example.shape)} after "
-                "[*batch, T]. Make them agree."
+                "[*batch, T]. Make them agree, and give any other fields of y the same [*batch, T]."
             )
         return y if example is None else example
 

@@ -17,7 +17,7 @@ from torchsmc.definition import Definition, prototype, slots
 from torchsmc.errors import check_choice, warn
 from torchsmc.params import describe
 from torchsmc.support.forms import Form, fields_of
-from torchsmc.support.tensors import at_least_single, has_values
+from torchsmc.support.tensors import as_numpy, at_least_single, has_values
 from torchsmc.support.transforms import under_func
 from torchsmc.support.trees import Tree, like_tuple, tree_map
 
@@ -149,10 +149,8 @@ def _checked_leads(name: str, values: Tree, form: Form) -> Iterator[tuple[int, .
     if lead < 1 or values.shape[lead:] != like.shape:
         wanted = ", ".join(["*batch", "T", *map(str, like.shape)])
         raise ValueError(f"{name} has shape {tuple(values.shape)}, and must be [{wanted}].")
-    if not form.is_real and values.dtype != like.dtype and has_values(values):
-        known = values.nan_to_num(0.0)
-        if (known.to(like.dtype) != known).any():
-            raise ValueError(f"{name} is read as {like.dtype}, which cannot hold these values. Keep to one dtype.")
+    if not form.holds(values):
+        raise ValueError(f"{name} is read as {like.dtype}, which cannot hold these values. Keep to one dtype.")
     yield tuple(values.shape[:lead])
 
 
@@ -186,7 +184,7 @@ def _splits_a_row(y: Tensor, rank: int, form: Form | None, allowed: Tree) -> boo
 
 def _check_resolution(y: Tensor, time: int) -> None:
     """Float32 has seven digits, and a filter needs about three of them for the noise."""
-    time_last = _as_numpy(y).swapaxes(time, -1)
+    time_last = as_numpy(y).swapaxes(time, -1)
     rows = time_last.reshape(math.prod(time_last.shape[:-1]), time_last.shape[-1])[:_SERIES_INSPECTED]
     if any(_is_too_level(row[row == row][:_STEPS_INSPECTED].tobytes(), row.dtype) for row in rows):
         warn(
@@ -239,12 +237,8 @@ def _stored_values(model: Definition, dtype: torch.dtype) -> dict[str, Tensor]:
     if torch.is_grad_enabled() or model.device.type != "cpu" or not has_values(prototype(model)):
         return model.param_values(dtype)
     pairs = [(slot.param, slot.stored) for slot in slots(model).values()]
-    key = dtype, [(p, p.value.numpy().tobytes(), _as_numpy(stored).tobytes()) for p, stored in pairs]
+    key = dtype, [(p, p.value.numpy().tobytes(), as_numpy(stored).tobytes()) for p, stored in pairs]
     last = _last_values.get(model)
     if last is None or last[0] != key:
         last = _last_values[model] = key, {name: value.clone() for name, value in model.param_values(dtype).items()}
     return dict(last[1])
-
-
-def _as_numpy(tensor: Tensor) -> np.ndarray:
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)

@@ -3,7 +3,6 @@
 Shapes alone cannot tell a batch of vectors from an image, so each reading is put to the probe, the usual one first.
 """
 
-import copy
 import functools
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsmc import laws
+from torchsmc.batching import mistakes
 from torchsmc.batching.probe import Layout, Probe, Stage
 from torchsmc.batching.reading import as_fields, as_tensor, integer_dtypes
 from torchsmc.definition import Definition
@@ -19,8 +19,8 @@ from torchsmc.errors import ModelError
 from torchsmc.support import seeds
 from torchsmc.support.fingerprint import Memo
 from torchsmc.support.forms import fields_of, signature
+from torchsmc.support.lazy import has_lazy_layers, spare
 from torchsmc.support.tensors import has_values
-from torchsmc.support.traces import has_lazy_layers
 from torchsmc.support.trees import Tree, leaves, tree_map
 
 _GUESSED_SIZES = range(1, 65)
@@ -38,6 +38,8 @@ class Reading(NamedTuple):
     """Those in which the model is shown the values."""
     is_usual: bool = False
     """Of inputs: whether this is `[T]` or `[*batch, T, columns]`."""
+    is_guess: bool = False
+    """Of y: whether the values are made up, so that no message need mention them."""
 
     @property
     def key(self) -> Hashable:
@@ -160,8 +162,15 @@ class _Search:
         leads = (first[:count] for count in range(len(first), self.times - 1, -1))
         return [lead for lead in leads if all(shape[: len(lead)] == lead for shape in others)]
 
+    def _guesses(self, own: _Failure) -> Iterator[Reading | tuple[int, ...]]:
+        """At `y_prev`, for a model that has failed with a real scalar there, when the data do not show better."""
+        if own.stage == Stage.OBSERVATION:
+            yield from self._guessed_shapes()
+        if self.y is None and mistakes.needs_integers(str(own.error)) and mistakes.mentions(self.model, "y_prev"):
+            for shape in [(), *self._guessed_shapes()]:
+                yield Reading(torch.zeros(shape, dtype=torch.int64), (), torch.int64, is_guess=True)
+
     def _guessed_shapes(self) -> list[tuple[int, ...]]:
-        """Of `y_prev`, for a model that needs a vector there when the data do not show its size."""
         tensors = [] if has_lazy_layers(self.model) else [*self.model.parameters(), *self.model.buffers()]
         sizes = {size for tensor in tensors for size in tensor.shape if size}
         return [(size,) for size in sorted(sizes.union(_GUESSED_SIZES))]
@@ -237,10 +246,9 @@ class _Search:
         for reading, wider in zip(readings, [*readings[1:], None], strict=False):
             if isinstance(found := self._probed(given, reading, wider), Layout):
                 yield found
-        if isinstance(own, _Failure) and own.stage == Stage.OBSERVATION:
-            for shape in self._guessed_shapes():
-                if isinstance(found := self._probed(given, shape), Layout):
-                    yield found
+        if isinstance(own, _Failure):
+            guesses = (self._probed(given, guess) for guess in self._guesses(own))
+            yield from (found for found in guesses if isinstance(found, Layout))
 
     def _probed(self, given: Reading | None, y: Any, wider: Reading | None = None) -> Layout | _Failure:
         """Under a `Reading` of y, or a guess at the shape of `y_prev`. `wider` is the next reading of y."""
@@ -262,11 +270,12 @@ class _Search:
 
     def _on_spare(self, given: Reading | None, y: Any) -> Layout | _Failure:
         """A lazy layer would keep the sizes of a wrong reading, so a copy of such a model is tried."""
-        probe = self._probe(copy.deepcopy(self.model) if has_lazy_layers(self.model) else self.model, given, y)
+        probe = self._probe(spare(self.model), given, y)
         try:
             return probe.run()
         except ModelError as error:
-            return _Failure(probe.stage, error, probe.describe_data() if isinstance(y, Reading) or not y else "")
+            is_guess = y.is_guess if isinstance(y, Reading) else bool(y)
+            return _Failure(probe.stage, error, "" if is_guess else probe.describe_data())
 
     def _on_model(self, layout: Layout, given: Reading | None, y: Any) -> Layout:
         if layout.subject is self.model:
@@ -289,6 +298,8 @@ class _Search:
             return self.misaligned or ValueError("y needs one row a step: [*batch, T, *observation].")
         furthest = max(failure.stage for failure in self.failures.values())
         first, *others = (failure for failure in self.failures.values() if failure.stage == furthest)
+        # A layer that takes one batch dimension stops the right reading early, and lets a wrong one come further.
+        others += [failure for failure in self.failures.values() if mistakes.needs_flattening(str(failure.error))][:1]
         said = {str(failure.error): failure.reading for failure in others if failure.reading}
         said.pop(str(first.error), None)
         if not said:

@@ -32,6 +32,11 @@ class ParameterSpace:
             raise ModelError(
                 f"{type(model).__name__} has no parameter to learn. Declare one as Param(value, prior=...)."
             )
+        if model.dtype.itemsize < 4:
+            raise ModelError(
+                f"{type(model).__name__} is in {model.dtype}, which rounds a parameter too coarsely to search or "
+                "sample over it. Call model.float(), or train it with an optimiser of torch's."
+            )
         self._shapes = {name: p.bijection(p.value).inv(p.value).shape for name, p in self.params.items()}
         self.size = sum(shape.numel() for shape in self._shapes.values())
 

@@ -64,7 +64,7 @@ def compare(
     if isinstance(y, Mapping):
         raise TypeError(
             "Evidence can be compared on the same data only, so y is one series for all the candidates. "
-            "For a model of f(y), pass transforms={name: f}."
+            "For a model of f(y), pass transforms={name: f}. Give a series that has fields as a named tuple."
         )
     weights = _prior(prior, candidates)
     levels = check_levels(quantiles)

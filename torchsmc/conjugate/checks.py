@@ -60,7 +60,12 @@ class _Audit:
         if not hasattr(self.model, "conjugate"):
             found.others = dict.fromkeys(self.space.params, "it has no method conjugate(self, x_prev, x, y, step)")
             return found
-        with torch.no_grad(), seeds.seeded(0, self.model.device), laws.unvalidated():
+        with (
+            self.layout.aside(on_examples=True),
+            torch.no_grad(),
+            seeds.seeded(0, self.model.device),
+            laws.unvalidated(),
+        ):
             self.values = self._nearby(0.1)
             self.moved = self._nearby(0.3)
             with self.model.using(self.values):
@@ -94,7 +99,10 @@ class _Audit:
             x = laws.draw(model.transition(x_prev, step), x_prev)
             try:
                 y = laws.draw(observation_law(model, x, step), y)
-            except NotImplementedError:  # an observation needs only a density, so borrow the data
+            except (
+                NotImplementedError,
+                laws.CannotHoldError,
+            ):  # a density is all that it needs: borrow the data
                 y = self._some_rows(rows.y if rows else y).nan_to_num(0.0)
         self.data = x_prev, x, y, step
 

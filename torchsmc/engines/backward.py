@@ -68,6 +68,7 @@ def _on_tensors(method: str, job: Job, outcome: Outcome, paths: int, moves: int,
         return tree_map(lambda leaf: leaf[:, t], outcome.particles), log_weights
 
     recipe: Any = job.recipe
+    undo = job.recipe.remember()
     with tensor.outside_run(job, keys[0]) as now:
         particles, log_weights = cloud(job.steps)
         chosen = _draw(log_weights.exp(), paths)
@@ -81,6 +82,7 @@ def _on_tensors(method: str, job: Job, outcome: Outcome, paths: int, moves: int,
             elif moves:
                 chosen = _metropolis(recipe, particles, log_weights, path[-1], path[0], now, chosen, moves)
             path.append(gather(particles, chosen))
+    undo()
     return tree_map(lambda *steps: torch.stack(steps[::-1], 2), *path)
 
 

@@ -18,7 +18,7 @@ from torchsmc.engines import Job, Keep, Outcome
 from torchsmc.errors import warn
 from torchsmc.filters.task import Task
 from torchsmc.support import seeds
-from torchsmc.support.tensors import has_values
+from torchsmc.support.tensors import as_numpy, has_values
 from torchsmc.support.trees import tree_map
 
 FEWEST_PARTICLES = 20  # whoever asks for fewer expects noise
@@ -86,7 +86,7 @@ def _noise(task: Task, run: int, suspicion: float) -> float:
     job = task.job
     known = _harmless.setdefault(task.batch.layout.traits, {})
     y = task.batch.rows.y
-    key = type(job.recipe).__name__, job.particles, hash(y[run % len(y)].to(job.dtype).numpy(force=True).tobytes())
+    key = type(job.recipe).__name__, job.particles, hash(as_numpy(y[run % len(y)]).tobytes())
     if key in known and suspicion < 2 * known[key]:
         return 0.0
     noise = noise_of(job, run, lambda again: replace(task, job=again).run(report=False))

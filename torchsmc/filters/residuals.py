@@ -18,7 +18,7 @@ from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.task import Task
 from torchsmc.resampling.differentiable import gather
 from torchsmc.support import seeds
-from torchsmc.support.tensors import padded, wide_dtype
+from torchsmc.support.tensors import as_numpy, padded, wide_dtype
 from torchsmc.support.trees import tree_map
 
 _FEWEST_DRAWS = 1000  # a filter with one particle stands for a whole law, which needs many draws
@@ -131,7 +131,7 @@ def _cdf(law: dist.Distribution, y: Tensor) -> Tensor:
             from scipy import stats
 
             name, *arguments = describe(law)
-            arrays = (value.numpy(force=True) for value in (y, *arguments))
+            arrays = (as_numpy(value) for value in (y, *arguments))
             return torch.from_numpy(getattr(stats, name).cdf(*arrays)).to(y)
     if law.event_shape:
         raise NotImplementedError

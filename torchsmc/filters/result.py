@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsmc.batching.simulation import Simulation
 from torchsmc.batching.space import entry_labels
 from torchsmc.filters.state import FilterState
+from torchsmc.support.tensors import as_numpy
 from torchsmc.support.trees import Tree, leaves, tree_map
 from torchsmc.support.weighted import Statistics, statistics
 
@@ -53,7 +54,7 @@ class Summary:
         for part, *series in zip(names, *map(leaves, statistics.values()), strict=True):
             for entry, label in enumerate(entry_labels(part, series[0].shape[1:])):
                 for statistic, values in zip(statistics, series, strict=True):
-                    columns[label, statistic] = values[..., None].flatten(1)[:, entry].numpy(force=True)
+                    columns[label, statistic] = as_numpy(values[..., None].flatten(1)[:, entry])
         return pd.DataFrame(columns, index=self.index)
 
 

@@ -16,7 +16,7 @@ from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
 from torchsmc.filters.result import Summary, summary_of
 from torchsmc.filters.task import Task
 from torchsmc.support import seeds
-from torchsmc.support.tensors import has_values
+from torchsmc.support.tensors import as_numpy, has_values
 from torchsmc.support.trees import Tree, leaves, tree_map
 from torchsmc.support.weighted import statistics
 
@@ -71,9 +71,9 @@ def _held_to_ancestors(task: Task, outcome: Outcome, drawn: Tree) -> bool:
     starts = torch.cat([leaf[0, :, 1].reshape(leaf.shape[1], -1) for leaf in leaves(recipe.state(drawn))], -1)
     if not starts.is_floating_point() or len(starts) < 2 * _FEWEST_ANCESTORS:
         return False
-    if len(np.unique(starts.numpy(force=True), axis=0)) >= 2 * _FEWEST_ANCESTORS:
+    if len(np.unique(as_numpy(starts), axis=0)) >= 2 * _FEWEST_ANCESTORS:
         return False
-    with tensor.outside_run(job, 0) as now:
+    with recipe.layout.aside(on_examples=True), tensor.outside_run(job, 0) as now:
         x = recipe.state(tree_map(lambda leaf: leaf[:, 0].nan_to_num(), outcome.particles))
         return "transition" in traits.singular_laws(recipe.model, x, tensor.now_at(job, now, 0).row.step())
 

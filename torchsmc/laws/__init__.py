@@ -30,12 +30,13 @@ from torchsmc.laws.densities import (
 )
 from torchsmc.laws.drawing import draw, noting_draws, sample
 from torchsmc.laws.normal import Standardised, as_state, as_vector, is_noiseless, is_normal
-from torchsmc.laws.observed import Fields, Scored, is_function, match_fields, of_packed
+from torchsmc.laws.observed import CannotHoldError, Fields, Scored, is_function, match_fields, of_packed
 from torchsmc.laws.validation import unvalidated
 from torchsmc.support.tensors import take
 
 __all__ = [
     "LOG_SQRT_2PI",
+    "CannotHoldError",
     "Fields",
     "Law",
     "Scored",

@@ -6,9 +6,14 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from torchsmc.errors import ModelError
 from torchsmc.support.forms import Form, fields_of
 from torchsmc.support.tensors import at_least_single, padded
 from torchsmc.support.trees import Tree
+
+
+class CannotHoldError(ModelError):
+    """A draw does not fit the integers that the observations are."""
 
 
 def is_function(law: Any) -> bool:
@@ -26,7 +31,7 @@ def of_packed(law: Any, form: Form) -> Any:
 def match_fields(law: Any, form: Form) -> Mapping[Any, Any]:
     """The laws of the fields by name. Raises ValueError unless they are those of the form, or one function of all."""
     given = fields_of(law) or {}
-    if given.keys() != form.parts.keys() and not is_function(law):
+    if set(given) != set(form.parts) and not is_function(law):
         ours = f"laws for the fields {list(given)}" if given else "one law"
         theirs = f"the fields {list(form.parts)}" if form.parts else "no fields"
         raise ValueError(f"it gives {ours}, but y has {theirs}. Return a law for each field of y, or a function of y")
@@ -93,4 +98,10 @@ class Fields:
         if self.parts:
             pieces = self.form.split(like)
             return self.form.join({name: draw(part, pieces[name]) for name, part in self.parts.items()})
-        return self.form.pack(draw(self.law, self.form.reals(like)), like.dtype)
+        drawn = draw(self.law, self.form.reals(like))
+        if not self.form.holds(drawn):
+            raise CannotHoldError(
+                f"The observation's law has drawn a value that is no {self.form.example.dtype}, in which y was given. "
+                "Give y, or that field of it, as reals, and write .long() where the model needs an integer."
+            )
+        return self.form.pack(drawn, like.dtype)

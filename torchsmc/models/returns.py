@@ -14,6 +14,7 @@ from torchsmc.errors import warn
 from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen
 from torchsmc.params import Param
+from torchsmc.support.tensors import as_numpy
 from torchsmc.support.trees import Tree
 
 _FEWEST_VALUES = 30
@@ -35,7 +36,7 @@ class ReturnsModel(Model):
 
     def _check_units(self, y: Tensor) -> None:
         """It runs on every call, so it samples the first series only."""
-        values = y[(0,) * (y.ndim - 1)][:: math.ceil(y.shape[-1] / _MOST_VALUES)].numpy(force=True).astype(float)
+        values = as_numpy(y[(0,) * (y.ndim - 1)][:: math.ceil(y.shape[-1] / _MOST_VALUES)]).astype(float)
         values = values[~np.isnan(values)]
         if len(values) < _FEWEST_VALUES:
             return
@@ -61,7 +62,7 @@ class ReturnsModel(Model):
 
 
 def _check_zeros(y: Tensor) -> None:
-    rows = y.reshape(-1, y.shape[-1]).numpy(force=True)
+    rows = as_numpy(y.reshape(-1, y.shape[-1]))
     found = zeros.excess(rows == 0, np.isnan(rows))
     if found and rows.any():  # nothing but zeros is a placeholder, and not a series
         series = ", ".join(map(str, np.unravel_index(found.series, y.shape[:-1])))

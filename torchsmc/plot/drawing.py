@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsmc.filters.result import Summary
+from torchsmc.support.tensors import as_numpy
 from torchsmc.support.trees import Tree
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def one_series(tree: Tree, pick: Pick) -> np.ndarray:
     """The one series `[T]` that `pick` selects."""
     found = tree if pick is None else pick(tree)
     if isinstance(found, Tensor) and found.ndim == 1:
-        return found.numpy(force=True).astype(float)
+        return as_numpy(found).astype(float)
     if fields := getattr(found, "_fields", None):
         raise ValueError(f"The state has the fields {', '.join(fields)}. Choose one: pick=lambda x: x.{fields[0]}.")
     raise ValueError(

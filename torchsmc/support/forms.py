@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.support.fingerprint import Opaque
-from torchsmc.support.tensors import at_least_single
+from torchsmc.support.tensors import at_least_single, has_values
 from torchsmc.support.trees import Tree, like_tuple
 
 _DIGIT_BITS = 24  # float32 holds every whole number of this many bits
@@ -69,6 +69,13 @@ class Form(Opaque):
             rest = rest.long() >> _DIGIT_BITS
         packed = torch.stack([*digits, rest], -1).to(dtype)
         return packed.masked_fill(values.isnan()[..., None], math.nan) if values.is_floating_point() else packed
+
+    def holds(self, values: Tensor) -> bool:
+        """Whether packing would keep these values of an observation that has no fields. NaN is kept."""
+        if self.is_real or values.dtype == self.example.dtype or not has_values(values):
+            return True
+        known = values.nan_to_num(0.0)
+        return bool((known.to(self.example.dtype) == known).all())
 
     def unpack(self, packed: Tensor) -> Tree:
         """The observation as it was given. A missing integer is zero."""

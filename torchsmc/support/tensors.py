@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,6 +43,11 @@ def has_values(tensor: Tensor) -> bool:
 def wide_dtype(device: torch.device) -> torch.dtype:
     """Float64 wherever the device has it."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def as_numpy(tensor: Tensor) -> np.ndarray:
+    """The values on the host; in float32 if they are in bfloat16, which NumPy lacks."""
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
 def at_least_single(dtype: torch.dtype) -> torch.dtype:

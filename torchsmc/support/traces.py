@@ -5,10 +5,13 @@ from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.batchnorm import _NormBase
 from torch.nn.parameter import is_lazy
+from torch.nn.utils.parametrizations import _SpectralNorm
 
 from torchsmc.support.tensors import has_values
+
+_NORMS = (_NormBase, _SpectralNorm)
 
 
 def remember(module: nn.Module) -> Callable[[], None]:
@@ -31,7 +34,7 @@ def remember(module: nn.Module) -> Callable[[], None]:
 
 @contextmanager
 def on_running_statistics(module: nn.Module) -> Iterator[None]:
-    """Inside the block, every BatchNorm reads its running statistics and leaves them alone."""
+    """Inside the block, a BatchNorm or the like reads its running statistics and leaves them alone."""
     layers = _training_norms(module)
     for layer in layers:
         layer.training = False
@@ -73,15 +76,15 @@ def buffer_versions(module: nn.Module) -> list[tuple[int, int]]:
     return [(id(buffer), buffer._version) for buffer in buffers]
 
 
-def has_batch_norm(module: nn.Module) -> bool:
-    """Whether some layer takes its statistics from the batch that it is shown."""
+def gathers_statistics(module: nn.Module) -> bool:
+    """Whether some layer updates its statistics whenever it is called."""
     return bool(_training_norms(module))
 
 
 def _training_norms(module: nn.Module) -> list[nn.Module]:
-    return [layer for layer in module.modules() if isinstance(layer, _BatchNorm) and layer.training]
+    return [layer for layer in module.modules() if layer.training and _is_norm(layer)]
 
 
-def has_lazy_layers(module: nn.Module) -> bool:
-    """Whether some layer still waits for its first input to learn its sizes."""
-    return any(map(is_lazy, (*module.parameters(), *module.buffers())))
+def _is_norm(layer: nn.Module) -> bool:
+    """Spectral norms count: each call takes a step of their power iteration. The older kind is a hook on its layer."""
+    return isinstance(layer, _NORMS) or "weight_u" in layer._buffers

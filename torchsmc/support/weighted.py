@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.support.tensors import aligned, on_host, wide_dtype
+from torchsmc.support.tensors import aligned, as_numpy, on_host, wide_dtype
 from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
 
 
@@ -114,5 +114,5 @@ def _even_variance(values: Tensor, mean: Tensor) -> Tensor:
 def _even_quantiles(values: Tensor, levels: Sequence[float]) -> Tensor:
     count = values.shape[1]
     values = values.movedim(1, -1)
-    ordered = torch.from_numpy(np.sort(values.contiguous().numpy())) if on_host(values) else values.sort().values
+    ordered = torch.from_numpy(np.sort(as_numpy(values.contiguous()))) if on_host(values) else values.sort().values
     return ordered[..., [min(int(level * count), count - 1) for level in levels]]

@@ -29,12 +29,15 @@ def compiled(build: Callable[[Job], T], job: Job) -> T:
         raise NotFusableError("only the tensor engine sums over all the earlier particles")
 
     def attempt() -> T | str:
+        undo = job.recipe.remember()
         try:
             return build(job)
         except NotFusableError as error:
             if error.__cause__ is not None:  # an exception in the model may come from this call's values alone
                 raise
             return str(error)
+        finally:
+            undo()
 
     shapes = [(leaf.shape[1:], leaf.dtype) for leaf in job.params.values()]
     shapes += [(leaf.shape[2:], leaf.dtype) for leaf in leaves((job.rows, job.cloud))]

@@ -91,12 +91,14 @@ class OnlineLearner(ParticleFilter):
 
         if job.steps and job.first == 0:
             seen = ~batch.rows.y[0].isnan().reshape(job.steps, -1).all(-1)
-            diagnosis.check_for_nan(job, cloud, 0, int(seen.int().argmax()), batch)
+            with batch.layout.aside(on_examples=True):
+                diagnosis.check_for_nan(job, cloud, 0, int(seen.int().argmax()), batch)
         outcome = plainly(task)
         for run in (outcome.stopped >= 0).nonzero()[:1, 0].tolist():
             position = int(outcome.stopped[run])
             before = task.window(0, position).with_job(keep=Keep(cloud=True)).on(outcome.engine)
-            diagnosis.check_for_nan(job, plainly(before).cloud, run, position, batch)
+            with batch.layout.aside():
+                diagnosis.check_for_nan(job, plainly(before).cloud, run, position, batch)
         return outcome
 
     def _result(self, task: Task, outcome: Outcome, found: Statistics, state: FilterState) -> LearningResult:

@@ -17,6 +17,7 @@ from torchsmc.filters.online.kernel import Kernel, Place
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.model import Model
 from torchsmc.support.tensors import wide_dtype
+from torchsmc.support.traces import on_running_statistics
 from torchsmc.support.trees import Tree, tree_map
 
 FIRST_RELABELLING = 16
@@ -77,7 +78,8 @@ class Learning(ModelRecipe):
 
     def guess(self, particle: Particle, now: Now) -> Tensor:
         """The first-stage log weight."""
-        return (moves.look_ahead if self.adapt else moves.log_at_centre)(self.model, particle.x, now)
+        with on_running_statistics(self.model):
+            return (moves.look_ahead if self.adapt else moves.log_at_centre)(self.model, particle.x, now)
 
     def advance(self, particle: Particle, now: Now) -> tuple[Tree, Tree, Tree, Tensor]:
         """The previous state and the next, the next moments, and the log weight."""

@@ -11,6 +11,7 @@ from torchsmc.filters.particle.guided import Guided, check_defensive
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.gradients.estimators import Estimator
 from torchsmc.model import Model
+from torchsmc.support.traces import on_running_statistics
 from torchsmc.support.trees import Tree
 
 
@@ -39,7 +40,8 @@ class Auxiliary(Guided):
 
     def _guess(self, particle: Tree, now: Now) -> Tensor:
         guess = linearised.look_ahead if self.linearise else moves.look_ahead if self.adapt else moves.log_at_centre
-        return guess(self.model, particle, now)
+        with on_running_statistics(self.model):
+            return guess(self.model, particle, now)
 
 
 class AuxiliaryFilter(ParticleFilter):

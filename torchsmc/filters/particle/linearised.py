@@ -17,6 +17,7 @@ from torchsmc.engines import Now
 from torchsmc.errors import ModelError
 from torchsmc.filters import moves
 from torchsmc.model import Model
+from torchsmc.support.traces import on_running_statistics
 from torchsmc.support.transforms import differentiable
 
 Vector = list[Tensor]
@@ -72,7 +73,8 @@ def _fitted(model: Model, x_prev: Tensor, now: Now) -> tuple[Callable[[Vector], 
     def log_observed(z: Vector) -> Tensor:
         return moves.log_observed(model, state(z), step, now.row.y)
 
-    with torch.no_grad():  # any fixed proposal gives an unbiased likelihood, and so an unbiased gradient of it
+    # Any fixed proposal gives an unbiased likelihood, and so an unbiased gradient of it.
+    with torch.no_grad(), on_running_statistics(model):
         origin = [x_prev.new_zeros(x_prev.shape[:2]) for _ in range(math.prod(x_prev.shape[2:]))]
         return state, _climb(log_observed, origin)
 

@@ -73,7 +73,8 @@ class TwistedTask(Task):
         return passes.find(self.job, self._run)
 
     def _run(self, job: Job) -> Outcome:
-        return self._prepare(job).run(job)
+        with self.batch.layout.aside():
+            return self._prepare(job).run(job)
 
     def _prepare(self, job: Job) -> engines.Runner:
         engine = engines.lasting(self.engine)
