@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 from torch.distributions import TransformedDistribution
+from torch.distributions.transforms import ComposeTransform, Transform, _InverseTransform
 
 from torchsmc import laws
 from torchsmc.definition import Definition
@@ -54,11 +55,15 @@ def shown(y: Tensor, step: Step) -> Tree:
 
 
 def _of_row(law: laws.Law, x: Tree, step: Step, lead: int | None) -> laws.Law:
-    if isinstance(law, TransformedDistribution) and not law.batch_shape and _holds_network(law):
+    if isinstance(law, TransformedDistribution) and not law.batch_shape and any(map(_is_foreign, law.transforms)):
         # A flow may be conditioned on the state, and its shape not tell.
         law = law.expand(leaves(x)[0].shape[: step.t.ndim if lead is None else lead])
     return law if step.form is None else laws.of_packed(law, step.form)
 
 
-def _holds_network(law: TransformedDistribution) -> bool:
-    return not all(type(transform).__module__.startswith("torch.") for transform in law.transforms)
+def _is_foreign(transform: Transform) -> bool:
+    """Torch's own transforms broadcast. Another may hold a network that does not."""
+    if isinstance(transform, ComposeTransform):
+        return any(map(_is_foreign, transform.parts))
+    forward = transform.inv if isinstance(transform, _InverseTransform) else transform
+    return not type(forward).__module__.startswith("torch.")

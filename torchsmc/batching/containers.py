@@ -101,7 +101,10 @@ def integers_in(value: Any) -> Tensor | None:
     if isinstance(value, Tensor):
         return value
     if isinstance(value, list | tuple):
-        numbers = numbers_in(value)
+        try:
+            numbers = numbers_in(value)
+        except (TypeError, ValueError):  # whoever reads them as reals next will say what is wrong
+            return None
         if isinstance(numbers, Tensor):
             return None if numbers.is_floating_point() else numbers
         if np.isnan(numbers).any():

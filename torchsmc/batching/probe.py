@@ -318,8 +318,8 @@ class Probe:
             if before and seeds.position(self.model.device) != before:
                 expected = None  # the method draws numbers of its own, so two calls cannot be compared
             is_packed = target is y and self.form is not None
-            values_seen = self._by_run(y, lead[0]) if is_packed else spread(target)
             by_run = (lead[0], 1)
+            values_seen = spread(target, by_run if is_packed else lead)
             trials: list[Any] = [
                 ("states", STATE_FIX, {}, spread(step, ())),
                 ("steps", STEP_FIX, {}, spread(step, by_run)),
@@ -337,17 +337,37 @@ class Probe:
         if self.has_values:
             self._refuse_shared_noise("transition", lambda like: self.model.transition(like, step), last, cloud)
             self._refuse_mixing(cloud, step)
+            if self.form is not None:
+                self._refuse_mixing_series(cloud, y, step)
 
     def _observation(self, x: Tree, step: Step, lead: int) -> laws.Law:
         if lead == 0:
             return traits.single_observation_law(self.model, x, step)
         return observation_law(self.model, x, step, lead)
 
-    def _by_run(self, y: Tensor, runs: int) -> Tensor:
-        """Packed observations `[runs, 1, ...]`. The last is `y` and the others differ, to show if they are mixed."""
+    def _refuse_mixing_series(self, cloud: Tree, y: Tensor, step: Step) -> None:
+        """One run's density must not depend on the others' data, as it does if a sum reaches a leading dimension."""
         assert self.form is not None
-        other = tree_map(lambda leaf: leaf + 1 if leaf.is_floating_point() else leaf * False, self.form.example)
-        return torch.stack([self._packed(other)] * (runs - 1) + [y])[:, None]
+        runs = len(leaves(cloud)[0])
+        data = self.form.unpack(y), step.y_prev, step.input
+
+        def last_run_beside(others: Tree) -> Tensor:
+            by_run = tree_map(lambda other, own: torch.stack([other] * (runs - 1) + [own])[:, None], others, data)
+            steps = tree_map(lambda leaf: leaf.expand(runs, 1, *leaf.shape), step)
+            steps = steps._replace(y_prev=by_run[1], input=by_run[2])
+            with seeds.seeded(1, self.model.device):
+                return laws.log_density(observation_law(self.model, cloud, steps), self._packed(by_run[0]), 2)[-1]
+
+        try:
+            alike = last_run_beside(data)
+            unlike = last_run_beside(tree_map(lambda leaf: (leaf == 0).to(leaf.dtype), data))
+        except _FAILURES:  # zeros and ones may be beyond the model
+            return
+        if not alike.allclose(unlike, self.slack, self.slack, equal_nan=True):
+            raise ModelError(
+                f"{self.name}.observation does not broadcast over a batch of series: one's density changes with the "
+                "others' data. y has two leading dimensions there, so reduce over its own only, counted from the end."
+            )
 
     def _refuse_outside_noise(self, x: Tree, step: Step) -> None:
         draws = []

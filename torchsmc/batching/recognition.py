@@ -4,7 +4,7 @@ Shapes alone cannot tell a batch of vectors from an image, so each reading is pu
 """
 
 import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -243,21 +243,22 @@ class _Search:
             if isinstance(own, Layout) and (own.form is None or self.y is None):
                 yield own
         readings = list(self._y_readings()) if self.y is not None or self.like is not None else []
-        for reading, wider in zip(readings, [*readings[1:], None], strict=False):
+        for reading in readings:
+            wider = [other for other in readings if len(other.lead) < len(reading.lead)]
             if isinstance(found := self._probed(given, reading, wider), Layout):
                 yield found
         if isinstance(own, _Failure):
             guesses = (self._probed(given, guess) for guess in self._guesses(own))
             yield from (found for found in guesses if isinstance(found, Layout))
 
-    def _probed(self, given: Reading | None, y: Any, wider: Reading | None = None) -> Layout | _Failure:
-        """Under a `Reading` of y, or a guess at the shape of `y_prev`. `wider` is the next reading of y."""
+    def _probed(self, given: Reading | None, y: Any, wider: Sequence[Reading] = ()) -> Layout | _Failure:
+        """Under a `Reading` of y, or a guess at the shape of `y_prev`. `wider` readings take more of y for one row."""
         key = y.key if isinstance(y, Reading) else y, None if given is None else given.key
         if (found := self.known.get(key)) is None:
             found = self._on_spare(given, y)
             if isinstance(found, Layout):
-                if wider is not None and not found.can_be_drawn:
-                    self._refuse_ambiguous(given, y, wider)
+                for other in () if found.can_be_drawn else wider:
+                    self._refuse_ambiguous(given, y, other)
                 found = self._on_model(found, given, y)
             self.known[key] = found
         if isinstance(found, _Failure):
@@ -284,7 +285,7 @@ class _Search:
         return self._probe(self.model, given, y).run()
 
     def _refuse_ambiguous(self, given: Reading | None, y: Reading, wider: Reading) -> None:
-        if len(wider.lead) < len(y.lead) and isinstance(self._on_spare(given, wider), Layout):
+        if isinstance(self._on_spare(given, wider), Layout):
             one, other = (list(leaves(each.values)[0].shape[len(each.lead) :]) for each in (y, wider))
             raise ModelError(
                 f"{type(self.model).__name__}.observation runs on observations of shape {one} and of shape {other}, "

@@ -18,7 +18,7 @@ class CannotHoldError(ModelError):
 
 def is_function(law: Any) -> bool:
     """Whether a model has returned a function of y, and not a distribution."""
-    return callable(law) and not hasattr(law, "log_prob")
+    return fields_of(law) is None and not hasattr(law, "log_prob") and callable(law)
 
 
 def of_packed(law: Any, form: Form) -> Any:
