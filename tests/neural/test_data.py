@@ -221,6 +221,18 @@ def test_a_step_is_one_graph(model, y, monkeypatch):
     assert float(found) == pytest.approx(float(wanted), abs=1e-4)
 
 
+@pytest.mark.parametrize(("model", "y"), [(ByName, NAMED), (Camera, FRAMES)])
+def test_torch_func_gives_the_gradient_of_backward(model, y):
+    pf = bootstrap(model(), gradient="stop-gradient")
+
+    def total(phi):
+        return pf.log_likelihood(y, {"phi": phi}, seed=0)
+
+    found = torch.func.grad(total)(torch.tensor(0.7))
+    phi = torch.tensor(0.7, requires_grad=True)
+    torch.testing.assert_close(found, torch.autograd.grad(total(phi), phi)[0])
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -167,7 +167,7 @@ def test_16_bits_filter_smooth_and_forecast(dtype):
     assert_mean(result.log_likelihood, exact().log_likelihood, slack=slack)
     assert_mean(pf.smooth(SIGNAL, replicates=64, seed=0).mean, exact().moments("smoothed")[0], slack=slack)
     forecast = pf.forecast(result.state, 1, paths=101, quantiles=[0.5], seed=0)
-    assert_mean(forecast.states.quantiles[0.5], 0.7 * exact().moments()[0][-1], slack=slack)
+    assert_mean(forecast.states.quantiles[0.5].float(), 0.7 * exact().moments()[0][-1], slack=slack)
 
 
 def test_the_rounding_of_bfloat16_is_not_taken_for_a_mistake():

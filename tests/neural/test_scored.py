@@ -41,7 +41,7 @@ def test_the_score(gradient):
 
 def test_a_sampler_takes_the_same_path():
     options = {"draws": 5, "warmup": 5, "chains": 1, "seed": 0, "progress": False}
-    found, wanted = (pmcmc.PMMH(bootstrap(model)).sample(SIGNAL, **options) for model in (Scoring(), Plain()))
+    found, wanted = (pmcmc.PMMH(bootstrap(model.double())).sample(SIGNAL, **options) for model in (Scoring(), Plain()))
     torch.testing.assert_close(found["phi"], wanted["phi"], atol=1e-4, rtol=0)
 
 
