@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from torch import nn
-from torch.distributions import Bernoulli, Categorical, Normal, Poisson
+from torch.distributions import Bernoulli, Categorical, Distribution, Normal, Poisson
 
 import pmcmc
 import torchsmc
@@ -214,6 +214,7 @@ def test_a_posterior_keeps_its_fields(tmp_path):
 @pytest.mark.thinned(2)
 @pytest.mark.parametrize(("model", "y"), [(ByName, NAMED), (Camera, FRAMES)])
 def test_a_step_is_one_graph(model, y, monkeypatch):
+    monkeypatch.setattr(Distribution, "_validate_args", Distribution._validate_args)  # which the compiler turns off
     monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="eager"))
     found, wanted = (
         bootstrap(model(), engine=e, ess_threshold=1).log_likelihood(y, seed=0) for e in ("torch.compile", "tensor")
@@ -240,6 +241,7 @@ def test_torch_func_gives_the_gradient_of_backward(model, y):
         (lambda: bootstrap(ByName())(SIGNAL), "y has no fields"),
         (lambda: bootstrap(ByName())(NAMED | {"more": SIGNAL}), "Return a law for each field"),
         (lambda: bootstrap(ByName())(NAMED | {"events": COUNTS[1:]}), r"the same \[\*batch, T\]"),
+        (lambda: torchsmc.KalmanFilter(torchsmc.models.AR1Noise())(NAMED), "Stack its fields"),
         (lambda: bootstrap(ByName()).pit(NAMED), "one real tensor"),
         (lambda: bootstrap(Plain())([SIGNAL, SIGNAL[:3]]), "pad series of unequal length with NaN"),
         (lambda: bootstrap(ByName())(NAMED | {"events": [[1, 2], [1]]}), "pad series of unequal length with NaN"),

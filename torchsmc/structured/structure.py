@@ -13,7 +13,6 @@ from torchsmc.step import Step
 from torchsmc.structured import gaussian
 from torchsmc.structured.gaussian import Gaussian, Linear, Uncorrelated
 from torchsmc.support.fingerprint import Opaque
-from torchsmc.support.forms import signature
 from torchsmc.support.tensors import has_values
 from torchsmc.support.trees import Tree, leaves, tree_map
 
@@ -124,7 +123,9 @@ class LinearForm:
 
     def _shapes(self, method: str, step: Step | None = None) -> Shapes:
         lead = 0 if step is None else step.t.ndim
-        key = method, None if step is None else signature(step.input, lead)
+        if step is not None and step.form is not None:
+            raise ModelError(f"{type(self.model).__name__} is linear, so y must be one real tensor. Stack its fields.")
+        key = (method, None) if step is None else (method, *(leaf.shape[lead:] for leaf in leaves(step.input)))
         # Only the probe and the user call outside a run, and the probe does so whenever the model has changed.
         if key not in self.model._forms.shapes or (not inside_run() and lead == 0):
             plain = () if step is None else (tree_map(lambda leaf: leaf[(0,) * lead], step),)
