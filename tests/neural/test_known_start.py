@@ -90,3 +90,11 @@ def test_a_block_cannot_account_for_a_start_that_reads_its_parameter_and_the_ste
     model = written(Known, initial=lambda self, step: Normal(self.phi * step.input, 0.3))
     with pytest.raises(ModelError, match="initial reads the first step and depends on phi"):
         torchsmc.StorvikFilter(model, 50)(SIGNAL, inputs=INPUTS)
+
+
+def test_a_built_in_model_may_be_given_a_known_start():
+    known = written(torchsmc.models.SV, initial=Known.initial)
+    fixed = written(torchsmc.models.SV, initial=Fixed.initial, check_data=lambda self, y: None)
+    y = 0.01 * torch.arange(40.0).cos()  # so small that its units are looked into
+    found = bootstrap(known).log_likelihood(y, inputs=torch.full((40,), START[0]), seed=0)
+    assert found == bootstrap(fixed).log_likelihood(y, seed=0)

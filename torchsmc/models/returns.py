@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal, StudentT, constraints
 
 from torchsmc import laws
+from torchsmc.batching.calls import initial_takes_step
 from torchsmc.data import zeros
 from torchsmc.errors import warn
 from torchsmc.model import Model
@@ -47,7 +48,7 @@ class ReturnsModel(Model):
                 f"{name} models returns, but these values are all positive and look like price levels. "
                 "Pass torchsmc.data.log_returns(prices)."
             )
-        elif 0 < size < 0.1 and (expected := self._usual_volatility()) > 10 * size:
+        elif 0 < size < 0.1 and not initial_takes_step(self) and (expected := self._usual_volatility()) > 10 * size:
             warn(
                 f"These returns have a typical size of {size:.2g} and look like fractions, but {name} is set for "
                 f"percent, at about {expected:.2g}. Multiply them by 100, or give it a level and priors in their units."

@@ -46,7 +46,7 @@ class Witness(Opaque):
 
 _BY_IDENTITY = (torch.Tensor, Opaque, type, types.ModuleType, types.BuiltinFunctionType, np.ufunc)
 _BY_REPR = (np.generic, enum.Enum)
-_LAZY = (torch.nn.UninitializedParameter, torch.nn.UninitializedBuffer)
+_LAZY = {torch.nn.UninitializedParameter, torch.nn.UninitializedBuffer}
 _COLLECTIONS = (tuple, list, set, frozenset)
 _FIELD_DESCRIPTORS = ("_tuplegetter", "getset_descriptor")
 
@@ -85,7 +85,7 @@ class _Walk:
         if len(self.marks) > _MOST_OBJECTS:
             raise _OpaqueError
         self.marks.append(id(item) if isinstance(item, _BY_IDENTITY) else "object")
-        if isinstance(item, _LAZY):
+        if type(item) in _LAZY:
             self.marks.append("lazy")
         elif isinstance(item, torch.Tensor):
             self.marks.append((item.dtype, item.shape, item.requires_grad))
