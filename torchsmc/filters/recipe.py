@@ -8,12 +8,14 @@ from torch import Tensor
 
 from torchsmc import laws
 from torchsmc.batching import mistakes
+from torchsmc.batching.calls import initial_law, predictive_law
 from torchsmc.batching.probe import Layout
 from torchsmc.engines import Now, Recipe, Wrapper
 from torchsmc.filters import moves
 from torchsmc.filters.moves import LEAD
 from torchsmc.model import Model
 from torchsmc.step import Step
+from torchsmc.support import traces
 from torchsmc.support.trees import Tree, leaves, tree_map
 
 
@@ -24,7 +26,7 @@ class ModelRecipe(Recipe):
     """Whether the particles move by the model's `proposal`."""
 
     def __init__(self, model: Model, layout: Layout) -> None:
-        self.layout = layout  # before the model, for `Layout.witness`
+        self.layout = layout  # before the model, for which it stands in a fingerprint
         self.model = model
         self.functions: Mapping[str, Callable[[Tree], Tree]] = {}
 
@@ -34,7 +36,7 @@ class ModelRecipe(Recipe):
 
     def start(self, now: Now) -> Tree:
         """Draw x_0."""
-        return laws.draw(self.model.initial(), self.layout.states(now.lane.shape))
+        return laws.draw(initial_law(self.model, now.row), self.layout.states(now.lane.shape))
 
     def has_data(self, now: Now) -> Tensor | None:
         """Whether any of this step's observation is there."""
@@ -80,6 +82,10 @@ class ModelRecipe(Recipe):
         """Name the model's method."""
         mistakes.blame(self.model, error, t)
 
+    def remember(self) -> Callable[[], None]:
+        """The model's buffers, if running it changes them."""
+        return traces.remember(self.model) if self.layout.keeps_statistics else super().remember()
+
     def culprit(self, particle: Tree, now: Now) -> str | None:
         """Which of the model's methods gives NaN when stepping from these particles, if one can be found."""
         model = self.model
@@ -91,7 +97,7 @@ class ModelRecipe(Recipe):
             "transition": lambda: laws.draw(model.transition(x, step), x),
             "observation": lambda: self.log_observed(methods["transition"](), step, now),
             "proposal": lambda: laws.draw(model.proposal(x, moves.filled(model, x, now), step), x),
-            "predictive": lambda: laws.log_observed(model.predictive(x, step), now.row.y, LEAD),
+            "predictive": lambda: laws.log_observed(predictive_law(model, x, step), now.row.y, LEAD),
         }
         for name, method in methods.items():
             try:

@@ -9,11 +9,13 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal, StudentT, constraints
 
 from torchsmc import laws
+from torchsmc.batching.calls import initial_takes_step
 from torchsmc.data import zeros
 from torchsmc.errors import warn
 from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen
 from torchsmc.params import Param
+from torchsmc.support.tensors import as_numpy
 from torchsmc.support.trees import Tree
 
 _FEWEST_VALUES = 30
@@ -35,7 +37,7 @@ class ReturnsModel(Model):
 
     def _check_units(self, y: Tensor) -> None:
         """It runs on every call, so it samples the first series only."""
-        values = y[(0,) * (y.ndim - 1)][:: math.ceil(y.shape[-1] / _MOST_VALUES)].numpy(force=True).astype(float)
+        values = as_numpy(y[(0,) * (y.ndim - 1)][:: math.ceil(y.shape[-1] / _MOST_VALUES)]).astype(float)
         values = values[~np.isnan(values)]
         if len(values) < _FEWEST_VALUES:
             return
@@ -46,7 +48,7 @@ class ReturnsModel(Model):
                 f"{name} models returns, but these values are all positive and look like price levels. "
                 "Pass torchsmc.data.log_returns(prices)."
             )
-        elif 0 < size < 0.1 and (expected := self._usual_volatility()) > 10 * size:
+        elif 0 < size < 0.1 and not initial_takes_step(self) and (expected := self._usual_volatility()) > 10 * size:
             warn(
                 f"These returns have a typical size of {size:.2g} and look like fractions, but {name} is set for "
                 f"percent, at about {expected:.2g}. Multiply them by 100, or give it a level and priors in their units."
@@ -61,7 +63,7 @@ class ReturnsModel(Model):
 
 
 def _check_zeros(y: Tensor) -> None:
-    rows = y.reshape(-1, y.shape[-1]).numpy(force=True)
+    rows = as_numpy(y.reshape(-1, y.shape[-1]))
     found = zeros.excess(rows == 0, np.isnan(rows))
     if found and rows.any():  # nothing but zeros is a placeholder, and not a series
         series = ", ".join(map(str, np.unravel_index(found.series, y.shape[:-1])))

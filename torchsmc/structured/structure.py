@@ -123,7 +123,9 @@ class LinearForm:
 
     def _shapes(self, method: str, step: Step | None = None) -> Shapes:
         lead = 0 if step is None else step.t.ndim
-        key = method, None if step is None else step.input.shape[lead:]
+        if step is not None and step.form is not None:
+            raise ModelError(f"{type(self.model).__name__} is linear, so y must be one real tensor. Stack its fields.")
+        key = (method, None) if step is None else (method, *(leaf.shape[lead:] for leaf in leaves(step.input)))
         # Only the probe and the user call outside a run, and the probe does so whenever the model has changed.
         if key not in self.model._forms.shapes or (not inside_run() and lead == 0):
             plain = () if step is None else (tree_map(lambda leaf: leaf[(0,) * lead], step),)
