@@ -53,10 +53,10 @@ class _Shares(Distribution):
         with torch.no_grad():
             left = self.count.expand((*sample_shape, *self.batch_shape))
             for chance in self.chance:
-                left = torch.binomial(left, chance.to(left).expand_as(left))
+                left = laws.draw_binomial(left, chance.to(left).expand_as(left))
             parts = []
             for chance in self._in_turn():
-                parts.append(torch.binomial(left, chance.expand_as(left)))
+                parts.append(laws.draw_binomial(left, chance.expand_as(left)))
                 left = left - parts[-1]
             return torch.where(self._is_valid()[..., None], torch.stack([*parts, left], -1), math.nan)
 

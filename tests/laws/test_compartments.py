@@ -10,6 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from torch.distributions import Binomial
 
 from tests.checks import assert_mean, assert_unbiased
 from tests.engines.support import fused
@@ -88,6 +89,23 @@ def test_impossible_arguments_are_an_error(count, rate, engine):
 
     with pytest.raises(ModelError, match="transition"):
         BootstrapFilter(model_of(transition=transition), 4, engine=engine)(torch.zeros(4))
+
+
+@pytest.mark.parametrize(("count", "chance"), [(math.nan, 0.3), (-1.0, 0.3), (3.0, 1.2)])
+def test_so_are_those_of_torchs_binomial(count, chance, engine):
+    def transition(self, x, step):
+        late = step.t > 1
+        return Binomial(torch.where(late, count, 3.0) + 0 * x, torch.where(late, chance, 0.3)).sample()
+
+    model = model_of(transition=transition)
+    with pytest.raises(ModelError, match="transition"):
+        BootstrapFilter(model, 4, engine=engine)(torch.zeros(4))
+    with pytest.raises(ModelError, match="transition"):
+        model.simulate(4)
+
+
+def test_a_short_series_of_many_substeps_is_compiled():
+    assert BootstrapFilter(models.SIR(substeps=14), 100)(torch.full((20,), math.nan)).engine == "fused"
 
 
 def test_gamma_noise(engine):

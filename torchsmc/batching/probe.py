@@ -3,7 +3,7 @@
 import contextlib
 import enum
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -67,6 +67,11 @@ class Layout(Witness):
         """`Step.after`, for observations as a `Row` holds them."""
         return step_type(self.form).after(previous, t, input)
 
+    def running(self, params: Mapping[str, Tensor]) -> contextlib.AbstractContextManager[Any]:
+        """For calls of the model's methods at these parameters, from states that may be NaN."""
+        using = self.subject.using(params)
+        return _guarding_binomials(using) if self.traits.draws["binomial"] else using
+
     def aside(self, *, on_examples: bool = False) -> contextlib.AbstractContextManager[None]:
         """For runs of the model that are not the caller's pass over the data; see `without_trace`."""
         return (
@@ -76,6 +81,12 @@ class Layout(Witness):
     def unpacked(self, y: Tensor) -> Tree:
         """Observations that a `Row` holds, as the caller gives them."""
         return y if self.form is None else self.form.unpack(y)
+
+
+@contextlib.contextmanager
+def _guarding_binomials(using: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
+    with using, laws.GuardedBinomials():
+        yield
 
 
 class Stage(enum.IntEnum):
@@ -129,7 +140,7 @@ class Probe:
         normalises = gathers_statistics(model)
         with without_trace(model, on_examples=True), torch.no_grad(), seeds.seeded(seed, model.device):
             versions = buffer_versions(model)
-            with laws.unvalidated():
+            with laws.unvalidated(), laws.GuardedBinomials():
                 with mistakes.without_inputs(model, self.input) if watched else contextlib.nullcontext():
                     x, step, y = self._first_step(self._plain_draw("initial", self._initial))
                     self.first = step

@@ -103,6 +103,7 @@ def _worst_loss(model: Definition, layout: Layout, setting: Setting) -> _Loss | 
         layout.aside(on_examples=True),
         seeds.seeded(0, model.device),
         laws.unvalidated(),
+        laws.GuardedBinomials(),
         contextlib.suppress(Exception),
     ):
         for start in sorted({0, max(steps - _STEPS, 0)}):

@@ -51,6 +51,7 @@ def continue_paths(
     """
     if not batch.layout.can_be_drawn:
         raise ModelError(mistakes.cannot_draw(model))
+    layout = batch.layout
     lead = (batch.runs, paths)
     rows = batch.rows
     template = Simulation(batch.layout.states(lead), rows.y.new_zeros(lead + batch.layout.observation))
@@ -58,7 +59,7 @@ def continue_paths(
     check_memory(size, "The simulation", "Ask for fewer steps or paths.")
     out = tree_map(lambda leaf: leaf.new_empty((*lead, batch.steps, *leaf.shape[2:])), template)
     values = {name: value[:, None] for name, value in batch.params.items()} | dict(params or {})
-    with seeds.seeded(seeds.derive(key), model.device), laws.unvalidated(), model.using(values), batch.layout.aside():
+    with seeds.seeded(seeds.derive(key), model.device), laws.unvalidated(), layout.running(values), layout.aside():
         if x is None and batch.steps:
             x = laws.draw(initial_law(model, batch.window(0, 1).rows), template.states)
         y = rows.previous[:, :1]

@@ -1,6 +1,7 @@
 """What a model's laws really are. Every method that needs more of a law than its draws asks here."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from torchsmc.batching.calls import initial_law, observation_law, shown
 from torchsmc.definition import Definition
 from torchsmc.step import Step
 from torchsmc.support import seeds
-from torchsmc.support.dispatch import Uses
+from torchsmc.support.dispatch import Draws, Uses
 from torchsmc.support.fingerprint import Opaque
 from torchsmc.support.trees import Tree, tree_map
 
@@ -52,6 +53,8 @@ class Traits(Opaque):
     """By method: "initial", "transition", "observation", and "proposal" if there is one."""
     reads: frozenset[str]
     """The fields of `Step` that those methods compute with."""
+    draws: Counter[str]
+    """How often they call each random operator, with one draw from each law."""
     unweighable: str | None = None
     """Why the proposal's draws cannot be weighed, and the remedy. It follows the model's name in a message."""
 
@@ -66,10 +69,10 @@ def survey(model: Definition, x: Tree, y: Tensor, step: Step) -> Traits:
     }
     if hasattr(model, "proposal"):
         methods["proposal"] = (lambda: model.proposal(x, shown(y, step), step), x)
-    with Uses(step._asdict()) as uses:
+    with Uses(step._asdict()) as uses, Draws() as draws:
         natures = {name: _nature(model, *method) for name, method in methods.items()}
     unweighable = proposals.obstacle(model, x, shown(y, step), step) if "proposal" in natures else None
-    return Traits(natures, frozenset(uses.used), unweighable)
+    return Traits(natures, frozenset(uses.used), draws.counts, unweighable)
 
 
 def single_observation_law(model: Definition, x: Tree, step: Step) -> laws.Law:

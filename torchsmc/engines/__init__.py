@@ -20,6 +20,7 @@ ON_TENSORS = ("tensor", COMPILED_STEP)
 ENGINES = ("auto", "fused", *ON_TENSORS)
 LASTING = "fused if possible"
 _TRACING_SECONDS = 0.025  # to trace a small model and load its cached kernel
+_USUAL_DRAWS = 8  # up to so many, a model is no simulator with substeps
 _explained: set[str] = set()
 
 __all__ = [
@@ -93,6 +94,7 @@ def settle(engine: str, job: Job, passes: float = 1) -> str:
     `passes` is its cost as a multiple of a plain run's.
     """
     step_seconds = 5e-4 if job.particles == 1 else 2e-4  # an exact filter's step is many small matrix operations
+    passes *= 1 + max(job.recipe.draws_a_step - _USUAL_DRAWS, 0) / 2  # a substep costs about as much as a plain step
     eager_seconds = passes * job.steps * (step_seconds + 2e-8 * job.runs * job.particles)
     return "tensor" if engine == "auto" and eager_seconds < _TRACING_SECONDS else lasting(engine)
 

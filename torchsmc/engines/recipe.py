@@ -48,6 +48,11 @@ class Recipe:
     marginalises = False
     """Whether `move` takes its weight's gradient from `Now.earlier`, so that none is to pass from the parent's."""
 
+    @property
+    def draws_a_step(self) -> int:
+        """Roughly how many random operators a step calls, if it is known. A simulator's cost goes by that."""
+        return 0
+
     def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
         """A context that the engine holds open around all the other methods."""
         return nullcontext()
@@ -94,6 +99,11 @@ class Wrapper(Recipe):
     def __init__(self, inner: Any) -> None:
         self.inner = inner
         self.partners = inner.partners
+
+    @property
+    def draws_a_step(self) -> int:
+        """The inner recipe's."""
+        return self.inner.draws_a_step
 
     def unwrap(self, particle: Tree, now: Now) -> tuple[Tree, Now]:
         """What the inner recipe expects."""

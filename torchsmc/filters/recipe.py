@@ -32,7 +32,12 @@ class ModelRecipe(Recipe):
 
     def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
         """Let the model read the run's parameters."""
-        return self.model.using(params)
+        return self.layout.running(params)
+
+    @property
+    def draws_a_step(self) -> int:
+        """The model's."""
+        return self.layout.traits.draws.total()
 
     def start(self, now: Now) -> Tree:
         """Draw x_0."""

@@ -20,6 +20,7 @@ from torchsmc.laws.anatomy import (
     shape_of,
     support_of,
 )
+from torchsmc.laws.binomials import GuardedBinomials, draw_binomial
 from torchsmc.laws.densities import (
     LOG_SQRT_2PI,
     allows_partial_rows,
@@ -38,6 +39,7 @@ __all__ = [
     "LOG_SQRT_2PI",
     "CannotHoldError",
     "Fields",
+    "GuardedBinomials",
     "Law",
     "Scored",
     "Standardised",
@@ -46,6 +48,7 @@ __all__ = [
     "as_vector",
     "components",
     "draw",
+    "draw_binomial",
     "fields",
     "fits",
     "given_earlier",

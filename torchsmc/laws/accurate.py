@@ -20,7 +20,7 @@ from torchsmc.support.tensors import wide_dtype
 Formula = Callable[[Any, Tensor], Tensor]
 _INNER_LAWS = ("base_dist", "_component_distribution")
 _STIRLING_FROM = 1e4  # from here on, two terms of Stirling's series are exact to float64
-_SLACK = 1e-5  # a probability or rate may stray so far outside its range by rounding alone
+SLACK = 1e-5  # a probability or rate may stray so far outside its range by rounding alone
 
 
 def made_accurate(law: Law) -> Law:
@@ -48,7 +48,7 @@ class _Log(NamedTuple):
 
     @classmethod
     def of(cls, value: Tensor) -> "_Log":
-        of_zero = (value <= 0) & (value > -_SLACK)
+        of_zero = (value <= 0) & (value > -SLACK)
         return cls(torch.where(of_zero, 1.0, value).log(), of_zero)
 
     def times(self, count: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ def _log_chances(law: Any) -> tuple[_Log, _Log]:
     """Of a success and of a failure, from whichever of `probs` and `logits` the law was given."""
     if _was_given_probs(law):
         probs = _wide(law.probs)
-        certain = (probs >= 1) & (probs < 1 + _SLACK)
+        certain = (probs >= 1) & (probs < 1 + SLACK)
         return _Log.of(probs), _Log(torch.where(certain, 0.0, -probs).log1p(), certain)
     return _chances_of_logits(_wide(law.logits))
 

@@ -1,6 +1,6 @@
 """Compartment models of an outbreak in a closed population, which can only be simulated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,6 +49,8 @@ class SIR(Model):
         infectious: how many are so at the start.
         reports: whether a case counts at its "onset", on becoming infectious, or at its "recovery".
     """
+
+    _options = ("substeps", "reports")
 
     def __init__(
         self,
@@ -121,9 +123,9 @@ class SEIR(SIR):
     """
 
     def __init__(
-        self, population: float = 100_000, *, sigma: Keyword = None, exposed: Keyword = 0.0, **others: Keyword
+        self, population: float = 100_000, *, sigma: Keyword = None, exposed: Keyword = 0.0, **others: Any
     ) -> None:
-        super().__init__(population, **others)  # type: ignore[arg-type]
+        super().__init__(population, **others)
         self.sigma = chosen(sigma, Param(1.0, LogNormal(0.0, 1.0)))
         self.exposed = chosen(exposed, fixed(0.0, constraints.nonnegative))
 

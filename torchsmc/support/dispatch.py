@@ -1,5 +1,6 @@
 """Watching the operators that torch runs."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,6 +31,19 @@ class Uses(LightDispatchMode):
         if not func.is_view:
             bases = [arg if arg._base is None else arg._base for arg in leaves(args) if isinstance(arg, Tensor)]
             self.used |= {name for name, tensor in self.tensors if any(base is tensor for base in bases)}
+        return func(*args, **(kwargs or {}))
+
+
+class Draws(LightDispatchMode):
+    """Counts the calls of each random operator."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: Counter[str] = Counter()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if is_random(func):
+            self.counts[func.overloadpacket.__name__] += 1
         return func(*args, **(kwargs or {}))
 
 

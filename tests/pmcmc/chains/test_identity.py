@@ -160,14 +160,19 @@ class Level(torchsmc.Model):
 def test_every_argument_of_a_built_in_model_counts(kind):
     make = getattr(torchsmc.models, kind)
     usual = make()
+    special = {"df": 5.0, "p0": [0.3, 0.7], "susceptible": 0.5, "noise": 0.2, "reports": "recovery"}
     for name, argument in inspect.signature(make).parameters.items():
-        if name in usual.declared_params():
+        if argument.kind == argument.VAR_KEYWORD:
+            continue
+        if name in special:
+            other = special[name]
+        elif name in usual.declared_params():
             param = usual.declared_params()[name]
             other = 2 * param.value + 0.5 if param.fixed else param.value  # a number fixes a free parameter
         elif name == "maturities":
             other = [1 + months for months in argument.default]
         else:
-            other = {"df": 5.0, "p0": [0.3, 0.7]}.get(name) or argument.default + 1
+            other = argument.default + 1
         assert describe_model(make(**{name: other})) != describe_model(usual), name
 
 

@@ -64,12 +64,14 @@ def warn_of_collapse(job: Job, outcome: Outcome, batch: Batch) -> None:
     if not has_values(outcome.ess):
         return
     collapsed = (outcome.variance["family"] < _LEAST_SPREAD) | ((outcome.ess > 0) & (outcome.ess < 2))
-    if job.recipe.looks_ahead and job.steps:  # its weights do not show what an outlier did to the resampling
-        scores = outcome.log_predictive
-        collapsed |= scores.isfinite() & (scores < scores.median(-1, True).values - _SURPRISE)
     lasting = collapsed
     if job.recipe.kernel is None:  # the statistics of a few steps are soon outweighed, but a kernel never recovers
         lasting = collapsed & ((batch.rows.t >= FIRST_RELABELLING - 1) | (batch.rows.t == batch.rows.t[:, -1:]))
+    if job.recipe.looks_ahead and job.steps:  # its weights do not show what an outlier did to the resampling
+        scores = outcome.log_predictive
+        outliers = scores.isfinite() & (scores < scores.median(-1, True).values - _SURPRISE)
+        collapsed = collapsed | outliers
+        lasting = lasting | outliers  # however early, it has spoilt the evidence
     if not (runs := lasting.any(-1).nonzero()[:, 0].tolist()):
         return
     where = f" in {len(runs)} of {batch.runs} runs, first" if batch.runs > 1 else ""
