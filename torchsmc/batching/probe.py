@@ -19,7 +19,7 @@ from torchsmc.batching.traits import Traits
 from torchsmc.definition import Definition, prototype
 from torchsmc.errors import ModelError
 from torchsmc.step import Step, step_type
-from torchsmc.support import seeds
+from torchsmc.support import seeds, substeps
 from torchsmc.support.dispatch import LightDispatchMode, is_random
 from torchsmc.support.fingerprint import Witness
 from torchsmc.support.forms import Form, fields_of
@@ -140,7 +140,7 @@ class Probe:
         normalises = gathers_statistics(model)
         with without_trace(model, on_examples=True), torch.no_grad(), seeds.seeded(seed, model.device):
             versions = buffer_versions(model)
-            with laws.unvalidated(), laws.GuardedBinomials():
+            with laws.unvalidated(), laws.GuardedBinomials(), substeps.in_brief():
                 with mistakes.without_inputs(model, self.input) if watched else contextlib.nullcontext():
                     x, step, y = self._first_step(self._plain_draw("initial", self._initial))
                     self.first = step

@@ -22,7 +22,7 @@ from torchsmc.batching.probe import Layout
 from torchsmc.batching.traits import Traits
 from torchsmc.definition import Definition
 from torchsmc.errors import warn
-from torchsmc.support import seeds
+from torchsmc.support import seeds, substeps
 from torchsmc.support.dispatch import LightDispatchMode, is_random
 from torchsmc.support.promotion import Promoting
 from torchsmc.support.tensors import cast_floats, has_values, wide_dtype
@@ -104,6 +104,7 @@ def _worst_loss(model: Definition, layout: Layout, setting: Setting) -> _Loss | 
         seeds.seeded(0, model.device),
         laws.unvalidated(),
         laws.GuardedBinomials(),
+        substeps.in_brief(),
         contextlib.suppress(Exception),
     ):
         for start in sorted({0, max(steps - _STEPS, 0)}):

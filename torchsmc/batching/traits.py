@@ -14,7 +14,7 @@ from torchsmc.batching import proposals
 from torchsmc.batching.calls import initial_law, observation_law, shown
 from torchsmc.definition import Definition
 from torchsmc.step import Step
-from torchsmc.support import seeds
+from torchsmc.support import seeds, substeps
 from torchsmc.support.dispatch import Draws, Uses
 from torchsmc.support.fingerprint import Opaque
 from torchsmc.support.trees import Tree, tree_map
@@ -69,8 +69,9 @@ def survey(model: Definition, x: Tree, y: Tensor, step: Step) -> Traits:
     }
     if hasattr(model, "proposal"):
         methods["proposal"] = (lambda: model.proposal(x, shown(y, step), step), x)
-    with Uses(step._asdict()) as uses, Draws() as draws:
+    with Uses(step._asdict()) as uses, Draws() as draws, substeps.in_brief() as skipped:
         natures = {name: _nature(model, *method) for name, method in methods.items()}
+    draws.counts["in further substeps"] = 2 * sum(skipped)  # a guess
     unweighable = proposals.obstacle(model, x, shown(y, step), step) if "proposal" in natures else None
     return Traits(natures, frozenset(uses.used), draws.counts, unweighable)
 

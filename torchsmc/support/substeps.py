@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import torch
@@ -18,6 +19,13 @@ MOST_SUBSTEPS = 2**24
 _LEAD = 2  # a filter's tensors begin with runs and particles
 traced_by: Scoped[Callable[[Advance, Tree, Tensor], Tree]] = Scoped()
 """While a model is being traced, what stands in for the loop."""
+_skipped: Scoped[list[int]] = Scoped()
+_ROUNDS_IN_BRIEF = 2
+
+
+def in_brief() -> AbstractContextManager[list[int]]:
+    """For a look at what a model does: each loop runs once or twice, and notes how many rounds it leaves out."""
+    return _skipped.set([])
 
 
 def substeps(body: Callable[[State, Tensor], State], state: State, count: int | Tensor) -> State:
@@ -44,6 +52,9 @@ def substeps(body: Callable[[State, Tensor], State], state: State, count: int | 
     if (trace := traced_by.get()) is not None:
         return trace(advance, state, torch.as_tensor(count))
     fewest, most = _range_of(count)
+    if (skipped := _skipped.get()) is not None:
+        skipped.append(max(most - _ROUNDS_IN_BRIEF, 0))
+        most = max(most - skipped[-1], 1)
     for done in range(most):
         index = torch.full((), done, device="cpu")  # on an accelerator, indexing by it would mean a wait
         new = advance(state, index)
