@@ -92,7 +92,7 @@ def _range_of(count: int | Tensor) -> tuple[int, int]:
     if wrong := [each for each in counts if not (0 <= each <= MOST_SUBSTEPS and each == int(each))]:
         raise ModelError(
             f"The count of substeps must be a whole number from 0 to {MOST_SUBSTEPS:,}, not {wrong[0]}. "
-            "For intervals of any length, use (interval / dt).ceil()."
+            "For intervals of any length, use (interval / dt).round().clamp(min=1)."
         )
     return int(counts[0]), int(counts[-1])
 
