@@ -10,12 +10,13 @@ import numpy as np
 
 from pmcmc import choice
 from pmcmc.chains.chain import Draw, Kernel, Plan, State
+from pmcmc.chains.teams import MOST_CHAINS, Trial
 from pmcmc.moves.climb import Climb
 from pmcmc.moves.proposal import COORDINATE, LANGEVIN, Proposal
 from pmcmc.posterior import Posterior
 from pmcmc.results import diagnostics
 from pmcmc.sampler import Sampler
-from pmcmc.targets.streams import new_keys
+from pmcmc.targets.streams import generator_of, new_keys
 from pmcmc.targets.target import Point, Target
 from torchsmc.errors import ModelError, warn
 from torchsmc.filters.base import Filter, check_filter
@@ -37,7 +38,8 @@ _ROUNDS_BEFORE_CLIMBING = 10  # of scouting, which give the climb its first scal
 _CLIMBING_RUNS = 5  # the most runs of the filter that the climb may take, for each iteration of warm-up
 _SHORTEST_CLIMBING_WARMUP = 100
 _ANCHORINGS = (32, 5, 2, 1)  # the anchor moves after a 32nd of the warm-up, a fifth and so on
-_ANCHORS_HELD = 32  # one for each chain; more chains would have to fit theirs again at every turn
+_TRIAL_SPREAD = 0.01  # as a share of the prior's reach; so near the model's own values, the data are still possible
+_ANCHORS_HELD = MOST_CHAINS  # one for each chain; more chains would have to fit theirs again at every turn
 
 
 class _Kernel:
@@ -201,6 +203,13 @@ def _kernel_on(target: Target, warmup: int) -> Kernel:
     return _AnchoredKernel(target, warmup) if target.looks_ahead else _Kernel(target, warmup)
 
 
+def _trial(target: Target, case: int) -> list[float]:
+    generator = generator_of("trial", 0, case)
+    offset = _TRIAL_SPREAD * target.prior.reach * generator.standard_normal(target.space.size)
+    point = target.evaluate(target.prior.centre + offset, new_keys(generator, target.key_count))
+    return [point.log_likelihood, *(() if point.gradient is None else point.gradient)]
+
+
 class PMMH(Sampler):
     """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
 
@@ -216,9 +225,13 @@ class PMMH(Sampler):
             2018). Most of the noise then cancels, so fewer particles do. It suits a scalar state best.
         langevin: steer the proposal by the score (Dahlin, Lindsten and Schön 2015). An iteration costs more, which
             pays with many parameters. A particle filter's transition must have a density.
+        batch_chains: on the tensor engine, run the chains' filters as one batch if they are small. Turn it off to
+            spread the chains of a costly model over an executor's workers.
     """
 
-    def __init__(self, filter: Filter | Model, *, correlated: bool = False, langevin: bool = False) -> None:
+    def __init__(
+        self, filter: Filter | Model, *, correlated: bool = False, langevin: bool = False, batch_chains: bool = True
+    ) -> None:
         if not isinstance(filter, Model):
             check_filter("PMMH", filter)
         super().__init__(filter)
@@ -227,21 +240,27 @@ class PMMH(Sampler):
         self.chooses = isinstance(filter, Model)
         self.correlated = bool(correlated)
         self.langevin = bool(langevin)
+        self.batch_chains = bool(batch_chains)
 
     def with_chosen_filter(self, y: Any, inputs: Any, plan: Plan, earlier: Mapping[str, Any] | None) -> "PMMH":
         """The same sampler on the filter that suits these data, or on that of the `earlier` settings of a run."""
         options = {"correlated": self.correlated, "may_look_ahead": not (self.correlated or self.langevin)}
         filter = None if earlier is None else choice.as_before(self.model, earlier)
         filter = filter or choice.Chooser(self.model, y, inputs, plan, _kernel_on, **options).choose()
-        return PMMH(filter, correlated=self.correlated, langevin=self.langevin)
+        return PMMH(filter, correlated=self.correlated, langevin=self.langevin, batch_chains=self.batch_chains)
 
     def settings(self) -> dict[str, Any]:
         """Every option that affects the draws."""
-        return super().settings() | {"correlated": self.correlated, "langevin": self.langevin}
+        own = {"correlated": self.correlated, "langevin": self.langevin, "batch_chains": self.batch_chains}
+        return super().settings() | own
 
     def kernel(self, y: Any, inputs: Any, warmup: int) -> Kernel:
         """The Markov transition for these data."""
         return _kernel_on(Target(self.filter, y, inputs, gradient=self.langevin, correlated=self.correlated), warmup)
+
+    def trial(self, kernel: Any) -> Trial | None:
+        """One evaluation of the target."""
+        return functools.partial(_trial, kernel.target) if self.batch_chains else None
 
     def advice_if_stuck(self) -> str:
         """A lucky estimate of the likelihood is what usually holds a chain, if there is any noise."""

@@ -14,6 +14,7 @@ from pmcmc.chains.chain import Chain, Kernel, Plan
 from pmcmc.chains.checkpoint import Checkpoint
 from pmcmc.chains.checkpoint import read as read_checkpoint
 from pmcmc.chains.runner import run_chains
+from pmcmc.chains.teams import Trial, form_teams
 from pmcmc.posterior import Posterior
 from pmcmc.results import diagnostics, rescue
 from pmcmc.targets.streams import generator_for
@@ -52,6 +53,10 @@ class Sampler:
     def kernel(self, y: Any, inputs: Any, warmup: int) -> Kernel:
         """The Markov transition for these data. Each worker process builds its own."""
         raise NotImplementedError
+
+    def trial(self, kernel: Any) -> Trial | None:
+        """For a kernel whose chains may share the tensor engine's runs: the work by which to see if they can."""
+        return None
 
     def with_chosen_filter(self, y: Any, inputs: Any, plan: Plan, earlier: Mapping[str, Any] | None) -> "Sampler":
         """For a sampler that `chooses`: one that does not. `earlier` are the settings of a run to resume."""
@@ -126,7 +131,8 @@ class Sampler:
         stop: BaseException | None = None
         try:
             watch = file.update if file else lambda _: None
-            run_chains(kernel, build, plan, records, executor=executor, progress=progress, watch=watch)
+            teams = form_teams(self.trial(kernel), chains)
+            run_chains(kernel, build, plan, records, teams=teams, executor=executor, progress=progress, watch=watch)
         except BaseException as error:  # raised again below, once the work so far is safe
             stop = error
         unsaved = file.close(records) if file else None

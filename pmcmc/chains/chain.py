@@ -93,24 +93,54 @@ def _kept(value: Any) -> Any:
     return value if isinstance(value, _IMMUTABLE) else np.array(value)
 
 
+class Segment:
+    """Chain `number`, as it grows from `head`."""
+
+    def __init__(self, kernel: Any, plan: Plan, number: int, head: Chain) -> None:
+        self.kernel = kernel
+        self.plan = plan
+        self.number = number
+        self.first = head.done
+        self.done = head.done
+        self.state = copy.deepcopy(head.state)
+        self.generators = Iterations(plan.seed, number)
+        self.rows: list[Draw] = []
+        self.paths: dict[int, list[np.ndarray]] = {}
+
+    def step(self) -> None:
+        """One more iteration."""
+        plan = self.plan
+        if self.state is None:
+            self.state = self.kernel.start(generator_for(plan.seed, self.number, -1))
+        draw = self.kernel.step(self.state, self.done, self.generators.at(self.done))
+        if self.done == self.first:
+            self._check_size(draw)
+        if self.done >= plan.warmup:
+            self.rows.append({name: _kept(value) for name, value in draw.items()})
+            if plan.keeps_path(self.done - plan.warmup):
+                self.paths[self.done - plan.warmup] = [np.array(leaf) for leaf in self.kernel.path(self.state)]
+        self.done += 1
+
+    def chain(self) -> Chain:
+        """What has been added, for `Chain.followed_by`."""
+        rows = self.rows
+        blocks = ({name: np.array([row[name] for row in rows]) for name in rows[0]},) if rows else ()
+        return Chain(self.done, self.state, blocks, self.paths)
+
+    def _check_size(self, draw: Draw) -> None:
+        plan = self.plan
+        size = plan.draws * sum(np.asarray(value).nbytes for value in draw.values())
+        if plan.paths:
+            size += min(plan.paths, plan.draws) * sum(leaf.nbytes for leaf in self.kernel.path(self.state))
+        check_memory(3 * plan.chains * size, "The draws", "Ask for fewer draws or paths.")
+
+
 def advance(kernel: Any, plan: Plan, number: int, head: Chain, seconds: float) -> Chain:
     """Run chain `number` on from `head` for about `seconds`. Where a segment ends has no effect on the draws."""
     deadline = time.monotonic() + seconds
-    state = kernel.start(generator_for(plan.seed, number, -1)) if head.state is None else copy.deepcopy(head.state)
-    generators = Iterations(plan.seed, number)
-    rows = []
-    paths = {}
-    for iteration in range(head.done, plan.iterations):
-        draw = kernel.step(state, iteration, generators.at(iteration))
-        if iteration == head.done:
-            size = plan.draws * sum(np.asarray(value).nbytes for value in draw.values())
-            size += min(plan.paths, plan.draws) * sum(leaf.nbytes for leaf in kernel.path(state)) if plan.paths else 0
-            check_memory(3 * plan.chains * size, "The draws", "Ask for fewer draws or paths.")
-        if iteration >= plan.warmup:
-            rows.append({name: _kept(value) for name, value in draw.items()})
-            if plan.keeps_path(iteration - plan.warmup):
-                paths[iteration - plan.warmup] = [np.array(leaf) for leaf in kernel.path(state)]
+    segment = Segment(kernel, plan, number, head)
+    while segment.done < plan.iterations:
+        segment.step()
         if time.monotonic() > deadline:
             break
-    blocks = ({name: np.array([row[name] for row in rows]) for name in rows[0]},) if rows else ()
-    return Chain(iteration + 1, state, blocks, paths)
+    return segment.chain()

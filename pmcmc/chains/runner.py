@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from pmcmc.chains.chain import Chain, Kernel, Plan, advance
+from pmcmc.chains.teams import Team, advance_together
 from torchsmc.errors import warn
 from torchsmc.support import ambient, parallel
 from torchsmc.support.progress import progress_bar
@@ -19,6 +20,7 @@ from torchsmc.support.progress import progress_bar
 _SHORT = 0.25  # seconds in a segment in this process
 _LONG = 5.0  # and at most on another
 _building = threading.Lock()
+_Progress = tuple[dict[int, Chain], BaseException | None]
 
 
 def run_chains(
@@ -27,35 +29,41 @@ def run_chains(
     plan: Plan,
     chains: list[Chain],
     *,
+    teams: list[Team],
     executor: Executor | None,
     progress: bool,
     watch: Callable[[list[Chain]], None],
 ) -> None:
     """Advance `chains` to the end of the plan. Whatever is raised, the list holds every finished segment.
 
-    `build` makes the kernel again in another process, and `watch` sees the chains whenever they have grown.
+    One task advances one of the `teams`. `build` makes the kernel again in another process, and `watch` sees the
+    chains whenever they have grown.
     """
     remote = not (executor is None or isinstance(executor, ThreadPoolExecutor))
     parcel = parallel.pack(build) if remote else b""
     started = time.monotonic()
-    running: dict[Future[parallel.Reply], int] = {}
+    running: dict[Future[parallel.Reply], Team] = {}
+
+    def done(team: Team) -> int:
+        return min(chains[number].done for number in team)
+
     with ExitStack() as stack:
         bar = stack.enter_context(_bar(plan, chains, progress))
         # Kernels release the GIL, so threads suffice. The queue makes the chains take turns, and so stay level.
-        threads = stack.enter_context(ThreadPoolExecutor(min(plan.chains, torch.get_num_threads())))
+        threads = stack.enter_context(ThreadPoolExecutor(min(len(teams), torch.get_num_threads())))
         stack.callback(lambda: [future.cancel() for future in running])
-        while waiting := [number for number, chain in enumerate(chains) if chain.done < plan.iterations]:
+        while waiting := [team for team in teams if done(team) < plan.iterations]:
             try:
-                for number in sorted(set(waiting) - set(running.values()), key=lambda n: chains[n].done):
-                    task = plan, number, chains[number].head()
+                for team in sorted((team for team in waiting if team not in running.values()), key=done):
+                    task = plan, team, [chains[number].head() for number in team]
                     if remote and executor is not None:
                         seconds = min(_SHORT + (time.monotonic() - started) / 10, _LONG)
-                        running[parallel.submit(executor, _advance_parcel, parcel, *task, seconds)] = number
+                        running[parallel.submit(executor, _advance_parcel, parcel, *task, seconds)] = team
                     else:
-                        running[parallel.submit(executor or threads, advance, kernel, *task, _SHORT)] = number
+                        running[parallel.submit(executor or threads, _advance, kernel, *task, _SHORT)] = team
                 for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
-                    number = running.pop(future)
-                    chains[number] = chains[number].followed_by(future.result().open())
+                    del running[future]
+                    _take_in(chains, *future.result().open())
             except BrokenExecutor:  # Dask replaces a dead worker by itself, but a process pool is lost with it
                 warn("A worker died and took the executor with it. The chains carry on in this process.")
                 executor = None
@@ -65,10 +73,23 @@ def run_chains(
             bar.update(_count(plan, chains) - bar.n)
 
 
-def _advance_parcel(parcel: bytes, *task: Any) -> Chain:
+def _advance(kernel: Kernel, plan: Plan, team: Team, heads: list[Chain], seconds: float) -> _Progress:
+    if len(team) > 1:
+        return advance_together(kernel, plan, team, heads, seconds)
+    return {team[0]: advance(kernel, plan, team[0], heads[0], seconds)}, None
+
+
+def _take_in(chains: list[Chain], segments: dict[int, Chain], error: BaseException | None) -> None:
+    for number, segment in segments.items():
+        chains[number] = chains[number].followed_by(segment)
+    if error is not None:
+        raise error
+
+
+def _advance_parcel(parcel: bytes, *task: Any) -> _Progress:
     with _building:
         kernel = _unpacked(parcel, ambient.process_settings(), ambient.ThreadSettings.current())
-    return advance(kernel, *task)
+    return _advance(kernel, *task)
 
 
 @functools.lru_cache(maxsize=4)

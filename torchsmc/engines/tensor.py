@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchsmc import laws
-from torchsmc.engines import compiling, stepping
+from torchsmc.engines import compiling, gathering, stepping
 from torchsmc.engines.recipe import Cloud, Job, Now, Outcome
 from torchsmc.engines.record import Record, check_size
 from torchsmc.engines.transfers import without_waiting
@@ -23,6 +23,8 @@ _BYTES_A_PARTICLE = 64  # the least that a step holds at once
 
 def run(job: Job) -> Outcome:
     """Run every step of the job: at first in the hope that it meets no NaN or infinity, and if it does, with care."""
+    if (outcome := gathering.shared(job)) is not None:
+        return outcome
     check_size(job, _BYTES_A_PARTICLE * job.runs * job.particles)
     undo = job.recipe.remember()
     with looking(may_hope=True) as lookout:

@@ -1,0 +1,85 @@
+"""Chains that advance side by side, so that the tensor engine runs their filters as one batch."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pmcmc.chains.chain import Chain, Plan, Segment
+from torchsmc.engines import Job, Outcome, gathering, tensor
+
+MOST_CHAINS = 64
+"""In a team."""
+Team = tuple[int, ...]
+Trial = Callable[[int], Any]
+"""Runs the filter as a chain would, at the parameters and keys of case 0 or case 1, and returns the numbers found."""
+_ROUNDING = 1e-6  # an accelerator need not add in the same order twice
+
+
+def form_teams(trial: Trial | None, chains: int) -> list[Team]:
+    """The chains' numbers, in teams of nearly equal size. Nothing but the trial and the count has a say in them."""
+    size = 1 if trial is None or chains == 1 else max(min(_room(trial), chains, MOST_CHAINS), 1)
+    teams = [tuple(part.tolist()) for part in np.array_split(np.arange(chains), math.ceil(chains / size))]
+    if trial is None or all(_keeps_apart(trial, seats) for seats in set(map(len, teams)) - {1}):
+        return teams
+    return [(number,) for number in range(chains)]
+
+
+def _room(trial: Trial) -> int:
+    """The seats that the trial's jobs leave room for, or one if the tensor engine sees none of them."""
+    found = []
+
+    def run(job: Job) -> Outcome:
+        found.append(gathering.seats_for(job))
+        return tensor.run(job)
+
+    return 1 if _tried(trial, [0], run) is None else min(found, default=1)
+
+
+def _keeps_apart(trial: Trial, seats: int) -> bool:
+    """Whether a seat's numbers are its own. They are not if, say, the model draws in a way that cannot be divided."""
+    cases = np.arange(seats) % 2
+    mixed = _tried(trial, cases.tolist(), tensor.run)
+    for case in (0, 1):
+        alike = _tried(trial, [case] * seats, tensor.run)
+        if mixed is None or alike is None:
+            return False
+        if not np.allclose(mixed[cases == case], alike[cases == case], rtol=_ROUNDING, atol=0):
+            return False
+    return True
+
+
+def _tried(trial: Trial, cases: list[int], run: gathering.Run) -> np.ndarray | None:
+    """What each seat finds for its case. An error is left for the chains to meet, where it can be explained."""
+    found = []
+
+    def work(seat: int) -> Callable[[], None]:
+        return lambda: found.append((seat, trial(cases[seat])))
+
+    with gathering.Gathering(len(cases), run) as seats:
+        errors = seats.do({seat: work(seat) for seat in range(len(cases))})
+    for error in errors.values():
+        if not isinstance(error, Exception):
+            raise error
+    return None if errors else np.array([numbers for _, numbers in sorted(found)])
+
+
+def advance_together(
+    kernel: Any, plan: Plan, team: Team, heads: list[Chain], seconds: float
+) -> tuple[dict[int, Chain], BaseException | None]:
+    """`advance` for a team, an iteration at a time. Returns the segments by chain, and the first error if any.
+
+    A chain that fails has no segment. The others end the iteration that they are in, and keep theirs.
+    """
+    deadline = time.monotonic() + seconds
+    segments = [Segment(kernel, plan, number, head) for number, head in zip(team, heads, strict=True)]
+    with gathering.Gathering(len(team), tensor.run) as seats:
+        for done in itertools.count(min(head.done for head in heads)):
+            errors = seats.do({seat: each.step for seat, each in enumerate(segments) if each.done == done})
+            if errors or done + 1 == plan.iterations or time.monotonic() > deadline:
+                break
+    sound = {team[seat]: each.chain() for seat, each in enumerate(segments) if seat not in errors}
+    return sound, next(iter(errors.values()), None)
