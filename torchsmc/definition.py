@@ -15,6 +15,7 @@ from torchsmc.errors import ModelError, check_choice
 from torchsmc.params import Param, describe
 from torchsmc.step import Step
 from torchsmc.support.scoped import Scoped
+from torchsmc.support.host import in_float64
 from torchsmc.support.trees import Tree
 
 _overrides: Scoped[Mapping[tuple[int, str], Tensor]] = Scoped()
@@ -151,7 +152,7 @@ class Definition(nn.Module):
 
     def _assign(self, name: str, value: Any) -> None:
         param = self._declared[name]
-        value = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
+        value = in_float64(value)
         if value.shape != param.value.shape:
             raise ValueError(f"{name} has shape {tuple(param.value.shape)}, not {tuple(value.shape)}.")
         with torch.no_grad():
@@ -223,6 +224,17 @@ class Slot(NamedTuple):
 def slots(model: Definition) -> dict[str, Slot]:
     """The slot of every `Param`, by its full name."""
     return {name: Slot(*place) for name, place in model._owners().items()}
+
+
+def exact_values(model: Definition) -> dict[str, Tensor]:
+    """A copy of the value of every `Param`, with all its digits: float64 on the CPU, and with no gradient."""
+    values = {}
+    for name, slot in slots(model).items():
+        stored = in_float64(slot.stored)
+        if slot.stored.dtype != torch.float64:
+            stored += slot.owner._rounding(slot.name)
+        values[name] = stored if slot.param.fixed else slot.param.bijection(stored)(stored)
+    return values
 
 
 def options_of(cls: type[Definition]) -> tuple[str, ...]:

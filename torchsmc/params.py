@@ -12,6 +12,7 @@ from torch.distributions.transforms import Transform
 from torchsmc import laws
 from torchsmc.errors import ModelError
 from torchsmc.support.fingerprint import Opaque
+from torchsmc.support.host import in_float64
 from torchsmc.support.tensors import padded
 
 Prior = Distribution | Callable[[Any], Distribution]
@@ -50,7 +51,7 @@ class Param(Opaque, _ReadsAsTensor):
             raise TypeError(f"constraint must come from torch.distributions.constraints, not {constraint!r}.")
         if fixed and prior is not None:
             raise ValueError("A fixed parameter has no prior. Drop either prior= or fixed=True.")
-        self.value = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
+        self.value = in_float64(value)
         self.prior = prior
         self.constraint = constraint
         self.fixed = fixed

@@ -16,6 +16,8 @@ from torchsmc.batching.batch import make_batch
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.errors import ModelError
 from torchsmc.model import Model
+from torchsmc.support.host import in_float64
+from torchsmc.support.tensors import wide_dtype
 
 
 def check_model(sampler: str, model: Any, known: Sequence[type[Model]]) -> None:
@@ -34,9 +36,9 @@ class PathKernel:
 
     def __init__(self, model: Model, y: Any, inputs: Any, warmup: int) -> None:
         with torch.no_grad():
-            batch = make_batch(model, y, None, inputs, dtype=torch.float64)
+            batch = make_batch(model, y, None, inputs, dtype=wide_dtype(model.device))
         self.shape = batch.shape
-        observed = batch.rows.y.expand(batch.runs, -1).numpy(force=True)
+        observed = in_float64(batch.rows.y).expand(batch.runs, -1).numpy()
         self.y = np.pad(observed, ((0, 0), (1, 0)), constant_values=np.nan)
         self.counts = observed.size, int(np.isfinite(observed).sum())
         self.space = ParameterSpace(model)

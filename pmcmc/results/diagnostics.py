@@ -9,6 +9,7 @@ from pmcmc.results import mixing
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.errors import ModelError, warn
 from torchsmc.support import seeds
+from torchsmc.support.host import CPU, as_if_on_cpu
 
 HIGH_R_HAT = 1.05
 IDEAL_NOISE = 1.0  # the log-likelihood's sd at which PMMH does best (Pitt, Silva, Giordani and Kohn 2012)
@@ -34,7 +35,7 @@ def check_chains(labels: list[str], draws: np.ndarray, if_stuck: str = IF_STUCK)
 def check_prior(labels: list[str], draws: np.ndarray, space: ParameterSpace) -> None:
     """Warn of a posterior that lies beyond its prior's reach, as when the prior suits data on another scale."""
     try:
-        with torch.no_grad(), seeds.seeded(0, space.model.device):
+        with torch.no_grad(), seeds.seeded(0, CPU), as_if_on_cpu(space.model.device):
             prior = space.flatten(space.sample_prior((_PRIOR_DRAWS,))).numpy(force=True)
     except (ModelError, NotImplementedError):  # an improper prior cannot be sampled, and reaches everywhere
         return

@@ -20,6 +20,7 @@ from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
 from torchsmc.filters.result import Forecast
 from torchsmc.resampling.differentiable import gather
 from torchsmc.support import seeds
+from torchsmc.support.host import widest_on
 from torchsmc.support.trees import Tree, leaves, tree_map
 from torchsmc.support.weighted import invert
 
@@ -59,8 +60,8 @@ class Mixture(Filter):
 def joint_cloud(values: Values, log_weights: np.ndarray, filters: Cloud, generator: np.random.Generator) -> Cloud:
     """One run's cloud, with a few particles from each of the weighted `filters`, which ran at these `values`."""
     like = filters.log_weights
-    points = torch.from_numpy((np.arange(_STATES_A_VALUE) + generator.random((len(like), 1))) / _STATES_A_VALUE)
-    states = gather(filters.particles, invert(like.softmax(-1).nan_to_num(1.0), points.to(like.device)))
+    points = (np.arange(_STATES_A_VALUE) + generator.random((len(like), 1))) / _STATES_A_VALUE
+    states = gather(filters.particles, invert(like.softmax(-1).nan_to_num(1.0), widest_on(like.device, points)))
     carried = tree_map(lambda leaf: leaf.to(like).repeat_interleave(_STATES_A_VALUE, 0)[None], values)
     shares = torch.from_numpy(log_weights.repeat(_STATES_A_VALUE)).to(like)
     return Cloud((tree_map(lambda leaf: leaf.flatten(0, 1)[None], states), carried), shares[None])
@@ -128,7 +129,6 @@ def forecast(
     seed = seeds.resolve(seed)
     generator = generator_of("posterior forecast", seed)
     values = _spread_over(draws, check_count("parameter_draws", parameter_draws), generator)
-    values = tree_map(lambda leaf: leaf.to(filter.model.device), values)
 
     task = filter.bind(data, inputs=data_inputs)
     space = ParameterSpace(filter.model, draws)

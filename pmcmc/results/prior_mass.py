@@ -11,6 +11,7 @@ from torchsmc.definition import Slot, slots
 from torchsmc.errors import ModelError
 from torchsmc.params import bounds_of
 from torchsmc.support import seeds
+from torchsmc.support.host import CPU, as_if_on_cpu
 
 _DRAWS = 100_000
 _MOST_ENTRIES = 2_000_000  # of all the draws of a large parameter
@@ -25,7 +26,7 @@ def log_prior_mass(space: ParameterSpace, key: int) -> tuple[float, float]:
     places = slots(space.model)
     log_mass = 0.0
     variance = 0.0
-    with torch.no_grad(), seeds.seeded(key, space.model.device), laws.unvalidated():
+    with torch.no_grad(), seeds.seeded(key, CPU), as_if_on_cpu(space.model.device), laws.unvalidated():
         for name in space.params:
             inside, counted = _count_inside(name, places[name])
             if inside < counted:
@@ -55,7 +56,7 @@ def _count_inside(name: str, slot: Slot) -> tuple[int, int]:
 
 def _draws(name: str, slot: Slot, count: int) -> Tensor:
     """From the prior before truncation. This is also the test of whether it is proper."""
-    like = torch.zeros((count, *slot.param.value.shape), dtype=torch.float64, device=slot.owner.device)
+    like = torch.zeros((count, *slot.param.value.shape), dtype=torch.float64, device=CPU)
     try:
         return laws.draw(laws.moved(slot.prior_law(), like), like)
     except NotImplementedError:

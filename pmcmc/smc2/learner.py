@@ -111,12 +111,13 @@ class SMC2(Mixture):
         batch = self._batch_after(state, y, inputs)
         runs, rows = self._sequences(state, batch)
         record = _stacked([run.advance(levels, functions) for run in runs])
-        log_weights = _stacked([torch.from_numpy(run.log_weights) for run in runs]).to(record.ess.device)
+        log_weights = _stacked([torch.from_numpy(run.log_weights) for run in runs])
         totals = record.log_predictive.sum(1)
         cloud = Cloud([*leaves(rows), *(leaf for run in runs for leaf in _stored(run.swarm))], log_weights)
         state = resuming.advanced(state, batch, Outcome(totals, totals, cloud=cloud, engine=runs[0].population.engine))
         assert state.log_likelihood is not None
         values = _stacked([run.swarm.members.params for run in runs])
+        values, log_shares = tree_map(lambda leaf: leaf.to(record.ess), (values, log_weights.log_softmax(-1)))
         return SMC2Result(
             **vars(summary_of(record.statistics, batch.shape, self.working_dtype, batch.index)),
             **{name: batch.unflatten(getattr(record, name)) for name in ("log_predictive", "state_particles", "moves")},
@@ -126,7 +127,7 @@ class SMC2(Mixture):
             engine=state.engine,
             **param_fields(record.statistics, batch.shape, self.working_dtype),
             param_particles=batch.unflatten(cast_floats(values, self.working_dtype)),
-            param_log_weights=batch.unflatten(log_weights.log_softmax(-1).to(self.working_dtype)),
+            param_log_weights=batch.unflatten(log_shares.to(self.working_dtype)),
         )
 
     def log_likelihood(
@@ -238,9 +239,8 @@ class SMC2(Mixture):
         if state.cloud is not None:
             if batch.shape != state.shape:
                 raise ValueError(f"The state has the batch shape {list(state.shape)}, not {list(batch.shape)}.")
-            stored = [leaf.to(rows.t.device) for leaf in state.cloud.particles]
-            past = rebuild(rows, stored)
-            stored = stored[len(leaves(rows)) :]
+            past = rebuild(rows, (leaf.to(rows.t.device) for leaf in state.cloud.particles))
+            stored = state.cloud.particles[len(leaves(rows)) :]
             rows = tree_map(_followed_by, past, rows)
         task = self.filter.bind(replace(batch, rows=rows, index=None if state.t else batch.index)).on(state.engine)
         space = ParameterSpace(self.model)
@@ -282,6 +282,7 @@ def _stored(swarm: Swarm) -> list[Tensor]:
 
 def _restored(population: Population, stored: list[Tensor]) -> Swarm:
     position, log_likelihood, *cloud = stored
+    cloud = [leaf.to(population.device) for leaf in cloud]
     if position.shape[1] == population.space.size:
         members = population.at(position.numpy(force=True))
         work = Rejuvenation(population, 0, generator_of("SMC2", 0))

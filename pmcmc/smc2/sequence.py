@@ -23,6 +23,7 @@ from torchsmc.errors import check_memory, warn
 from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
 from torchsmc.filters.task import Task
 from torchsmc.support import weighted
+from torchsmc.support.host import widest_on
 from torchsmc.support.tensors import aligned
 from torchsmc.support.trees import Tree, leaves, tree_map
 from torchsmc.support.weighted import Statistics, statistics
@@ -216,11 +217,11 @@ class Sequence:
     def _record(self, swarm: Swarm, log_weights: np.ndarray, gains: np.ndarray) -> Record:
         """What the user sees of these steps, given the parameter particles' `log_weights` `[steps, members]`."""
         device = self.population.device
-        ess = torch.from_numpy(effective_size(log_weights)).to(device)
-        found = _mixed(swarm, torch.from_numpy(log_weights).to(device), self.levels)
+        ess = widest_on(device, effective_size(log_weights))
+        found = _mixed(swarm, widest_on(device, log_weights), self.levels)
         found = tree_map(lambda leaf: leaf.where(aligned(ess > 0, leaf), math.nan), found)
         counts = torch.full(ess.shape, swarm.state_particles, device=device)
-        return Record(torch.from_numpy(gains).to(device), ess, counts, torch.zeros_like(counts), found)
+        return Record(widest_on(device, gains), ess, counts, torch.zeros_like(counts), found)
 
 
 def _mixed(swarm: Swarm, log_weights: Tensor, levels: list[float]) -> Statistics:
@@ -234,7 +235,7 @@ def _mixed(swarm: Swarm, log_weights: Tensor, levels: list[float]) -> Statistics
         values = tree_map(lambda leaf: leaf.flatten(1, 2), values)
         found = found._replace(quantiles=weighted.quantiles(joint.flatten(1), values, levels))
 
-    params = tree_map(lambda leaf: leaf.expand(len(log_weights), *leaf.shape), swarm.members.params)
+    params = tree_map(lambda leaf: leaf.to(log_weights).expand(len(log_weights), *leaf.shape), swarm.members.params)
     of_params = statistics(params, levels, log_weights)
     found.mean["params"] = of_params.mean
     found.variance["params"] = of_params.variance

@@ -14,6 +14,7 @@ from torchsmc.engines import Outcome
 from torchsmc.errors import ModelError, warn
 from torchsmc.filters.task import Task
 from torchsmc.support import seeds
+from torchsmc.support.host import CPU, as_if_on_cpu, in_float64
 from torchsmc.support.weighted import invert
 
 _SUSPECT_SHARE = 0.25  # of the weight; overflow in a prior's tail explains less NaN than this
@@ -26,7 +27,7 @@ class Members(NamedTuple):
     log_prior: np.ndarray
     """With the Jacobian. A member that the prior rules out has `-inf`, and is filtered at the model's own values."""
     params: dict[str, Tensor]
-    """Float64, on the natural scale."""
+    """On the natural scale, in float64 on the CPU."""
 
 
 class Population:
@@ -39,7 +40,7 @@ class Population:
         self.engine = engines.lasting(task.engine)
         self.space = space
         self.centre = space.current()
-        self.known = {name: value[0].double() for name, value in self.batch.params.items() if name not in space.params}
+        self.known = {name: in_float64(value[0]) for name, value in self.batch.params.items() if name not in space.params}
 
     @property
     def particles(self) -> int:
@@ -48,16 +49,18 @@ class Population:
 
     def from_prior(self, count: int, generator: np.random.Generator) -> Members:
         """Independent draws."""
-        with seeds.seeded(int(new_keys(generator)[0]), self.device), self.space.model.using(self.known):
-            return self.at(self.space.unconstrain(self.space.sample_prior((count,))).numpy(force=True))
+        key = int(new_keys(generator)[0])
+        with seeds.seeded(key, CPU), as_if_on_cpu(self.device), self.space.model.using(self.known):
+            values = self.space.sample_prior((count,))
+        return self.at(self.space.unconstrain(values).numpy(force=True))
 
     def at(self, position: np.ndarray) -> Members:
         """The members at these positions."""
-        points = torch.from_numpy(position).to(self.device)
+        points = torch.from_numpy(position)
         with self.space.model.using(self.known):
             log_prior = self.space.log_prior(points)
         possible = log_prior.isfinite()
-        points = torch.where(possible[:, None], points, self.centre.to(points))
+        points = torch.where(possible[:, None], points, self.centre)
         log_prior = torch.where(possible, log_prior, -math.inf)
         return Members(points.numpy(force=True), log_prior.numpy(force=True), self.space.constrain(points))
 

@@ -17,6 +17,7 @@ from torchsmc.definition import Definition, prototype, slots
 from torchsmc.errors import check_choice, warn
 from torchsmc.params import describe
 from torchsmc.support.forms import Form, fields_of
+from torchsmc.support.host import converted
 from torchsmc.support.tensors import as_numpy, at_least_single, has_values
 from torchsmc.support.transforms import under_func
 from torchsmc.support.trees import Tree, like_tuple, tree_map
@@ -39,7 +40,7 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None, device: t
         numbers = torch.from_numpy(np.array(numbers, order="C"))
     if numbers.is_complex():
         raise TypeError(f"{name} must hold real numbers, not complex ones.")
-    return numbers.to(device, dtype)
+    return converted(numbers, device, dtype)
 
 
 def as_fields(name: str, value: Any) -> Tree:
@@ -77,7 +78,7 @@ def read_inputs(values: Tree, dtypes: Tree, dtype: torch.dtype, device: torch.de
 
     def read(leaf: Tensor, own: torch.dtype) -> Tensor:
         if own.is_floating_point:
-            leaf = leaf.to(device, dtype)
+            leaf = converted(leaf, device, dtype)
         if has_values(leaf) and leaf.is_floating_point() and not leaf.isfinite().all():
             place = (~leaf.isfinite()).nonzero()[0].tolist()
             raise ValueError(f"inputs{place} is missing or infinite. Only y may have gaps: fill this entry in.")
@@ -110,7 +111,7 @@ def read_observations(model: Definition, data: Any, layout: Layout, dtype: torch
         wanted = ", ".join(["*batch", "T", *map(str, event)])
         raise ValueError(f"y has shape {tuple(y.shape)}, but {type(model).__name__} needs [{wanted}].")
     given = y
-    y = y.to(model.device, dtype if layout.form is None else at_least_single(dtype))
+    y = converted(y, model.device, dtype if layout.form is None else at_least_single(dtype))
     if not has_values(y):
         return y
     plain = y.detach()

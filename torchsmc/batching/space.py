@@ -3,14 +3,16 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
 from torchsmc import laws
-from torchsmc.definition import Definition, slots
+from torchsmc.definition import Definition, exact_values, slots
 from torchsmc.errors import ModelError, check_choice
-from torchsmc.support.tensors import padded
+from torchsmc.support.host import as_if_on_cpu
+from torchsmc.support.tensors import padded, wide_dtype
 
 _MOST_REJECTION_ROUNDS = 2000
 
@@ -42,8 +44,8 @@ class ParameterSpace:
 
     def current(self) -> Tensor:
         """The position of the model's stored values, float64 `[size]` on the CPU."""
-        values = self.model.param_values(torch.float64)
-        return self.unconstrain({name: values[name].detach().cpu() for name in self.params})
+        values = exact_values(self.model)
+        return self.unconstrain({name: values[name] for name in self.params})
 
     def constrain(self, position: Tensor) -> dict[str, Tensor]:
         """The values at a position."""
@@ -82,7 +84,8 @@ class ParameterSpace:
         parts = self.split(position)
         values = self.constrain(position)
         places = slots(self.model)
-        with self.model.using(values), laws.unvalidated():
+        where = as_if_on_cpu(self.model.device) if position.is_cpu else nullcontext()
+        with where, self.model.using(values), laws.unvalidated():
             for name, param in self.params.items():
                 if param.prior is not None:
                     total = total + param.log_prior(places[name].owner, values[name])
@@ -93,11 +96,15 @@ class ParameterSpace:
         return torch.where(torch.stack(inside).all(0), total, -math.inf)
 
     def sample_prior(self, shape: tuple[int, ...]) -> dict[str, Tensor]:
-        """Float64 values `[*shape, ...]` from the prior, drawn in order of declaration from torch's generator."""
+        """Values `[*shape, ...]` from the prior, drawn in order of declaration from torch's generator.
+
+        They are on the model's device, and in float64 if it has that type.
+        """
         values: dict[str, Tensor] = {}
         places = slots(self.model)
+        device = self.model.device
         for name, param in self.params.items():
-            like = torch.zeros((*shape, *param.value.shape), dtype=torch.float64, device=self.model.device)
+            like = torch.zeros((*shape, *param.value.shape), dtype=wide_dtype(device), device=device)
             unknown = {later: p.value.to(like) * math.nan for later, p in self.params.items() if later not in values}
             with self.model.using(values | unknown), laws.unvalidated():
                 law = laws.moved(places[name].prior_law(), like)

@@ -22,6 +22,7 @@ from torchsmc.model import Model
 from torchsmc.params import bounds_of, has_bounds
 from torchsmc.support import seeds
 from torchsmc.support.fingerprint import Memo
+from torchsmc.support.host import in_float64
 from torchsmc.support.tensors import cast_floats
 from torchsmc.support.trees import Tree, leaves, tree_map
 
@@ -162,7 +163,7 @@ class _Audit:
         for other, param in self.space.params.items():
             slot = slots(self.model)[other]
             value = self.values[other]
-            if _same(*self._under(name, lambda s=slot, v=value: s.prior_law().log_prob(v))):  # type: ignore[misc]
+            if _same(*self._under(name, lambda s=slot, v=value: laws.moved(s.prior_law(), v).log_prob(v))):  # type: ignore[misc]
                 continue
             is_coefficient = isinstance(block, Regression) and name == block.variance and other in block.coefficients
             if not (is_coefficient and other in found.names and self._is_scaled(other, name)):
@@ -266,4 +267,4 @@ def _plain(constraint: Any) -> Any:
 
 def _same(one: Tree, other: Tree) -> bool:
     pairs = zip(leaves(one), leaves(other), strict=True)
-    return all(torch.allclose(a.double(), b.double(), rtol=1e-5, atol=0.0, equal_nan=True) for a, b in pairs)
+    return all(torch.allclose(in_float64(a), in_float64(b), rtol=1e-5, atol=0.0, equal_nan=True) for a, b in pairs)

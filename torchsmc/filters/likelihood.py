@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.filters.base import Filter
 from torchsmc.filters.task import Task
+from torchsmc.support.host import in_float64
 
 _BETWEEN_RUNS = np.uint64(0xD1B54A32D192ED03)  # any large odd number keeps the keys of a batch's series apart
 
@@ -20,7 +21,7 @@ class FlatParams:
     """All of a job's parameters end to end, as an `Evaluator` takes them. Those named in `free` can be replaced."""
 
     def __init__(self, params: Mapping[str, Tensor], free: Iterable[str]) -> None:
-        self.stored = np.concatenate([value.double().numpy(force=True).ravel() for value in params.values()])
+        self.stored = np.concatenate([in_float64(value).numpy().ravel() for value in params.values()])
         ends = np.cumsum([value.numel() for value in params.values()])
         self.places = dict(zip(params, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
         self.free = np.concatenate([self.places[name] for name in free])

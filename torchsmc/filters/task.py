@@ -13,6 +13,7 @@ from torchsmc.batching.calls import initial_takes_step
 from torchsmc.engines import Evaluator, Job, Outcome, pieces, tensor
 from torchsmc.filters import failures
 from torchsmc.filters.recipe import ModelRecipe
+from torchsmc.support.host import converted
 from torchsmc.support.trees import tree_map
 
 Execute = Callable[["Task"], Outcome]
@@ -82,7 +83,8 @@ class Task:
     def at(self, values: Mapping[str, Tensor], keys: np.ndarray) -> "Task":
         """The task with a run for each row of `keys`, and with these `values` `[runs or 1, ...]` of some parameters."""
         job = self.job
-        params = {**job.params, **{name: value.to(job.params[name]) for name, value in values.items()}}
+        given = {name: converted(value, job.device, job.params[name].dtype) for name, value in values.items()}
+        params = {**job.params, **given}
         return replace(self, batch=replace(self.batch, params=params), job=replace(job, params=params, keys=keys))
 
     def window(self, start: int, stop: int) -> "Task":

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsmc import engines
 from torchsmc.batching.space import ParameterSpace, entry_labels
-from torchsmc.definition import slots
+from torchsmc.definition import exact_values, slots
 from torchsmc.errors import ModelError, check_count, warn
 from torchsmc.filters import choice
 from torchsmc.filters.base import Filter, check_filter
@@ -284,8 +284,8 @@ class _Descent:
             yield value, converged
 
     def values(self) -> dict[str, Tensor]:
-        values = self.model.param_values(torch.float64)
-        return {name: values[name].detach().cpu().clone() for name in self.names}
+        values = exact_values(self.model)
+        return {name: values[name] for name in self.names}
 
     def covariance(self) -> Tensor:
         size = len(_entries(self.values()))

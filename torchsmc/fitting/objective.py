@@ -118,7 +118,7 @@ class Objective:
         """Of the natural-scale values, so that the maximum does not depend on the change of scale."""
         if not self.prior:
             return positions.new_zeros(positions.shape[:-1])
-        return self.space.log_prior(positions.to(self.job.device), jacobian=False).cpu()
+        return self.space.log_prior(positions, jacobian=False)
 
     def _finished(self, positions: Tensor, totals: Tensor) -> Tensor:
         totals = totals + self.log_prior(positions)

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from torchsmc.support.trees import Tree, tree_map
 
+WITHOUT_FLOAT64 = {"mps"}
+"""Kinds of device."""
+
 
 def padded(tensor: Any, count: int) -> Any:
     """A tensor or array with `count` more dimensions of size one at its end."""
@@ -42,7 +45,7 @@ def has_values(tensor: Tensor) -> bool:
 
 def wide_dtype(device: torch.device) -> torch.dtype:
     """Float64 wherever the device has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
 def as_numpy(tensor: Tensor) -> np.ndarray:
