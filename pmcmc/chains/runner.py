@@ -19,6 +19,7 @@ from torchsmc.support.progress import progress_bar
 
 _SHORT = 0.25  # seconds in a segment in this process
 _LONG = 5.0  # and at most on another
+_SHORT_FOR_A_TEAM = 1.0  # whose threads and states take longer to set up
 _building = threading.Lock()
 _Progress = tuple[dict[int, Chain], BaseException | None]
 
@@ -75,7 +76,7 @@ def run_chains(
 
 def _advance(kernel: Kernel, plan: Plan, team: Team, heads: list[Chain], seconds: float) -> _Progress:
     if len(team) > 1:
-        return advance_together(kernel, plan, team, heads, seconds)
+        return advance_together(kernel, plan, team, heads, max(seconds, _SHORT_FOR_A_TEAM))
     return {team[0]: advance(kernel, plan, team[0], heads[0], seconds)}, None
 
 

@@ -13,6 +13,7 @@ from torchsmc.engines import Job, Outcome, gathering, tensor
 
 MOST_CHAINS = 64
 """In a team."""
+_FEWEST_CHAINS = 3  # keeping their random numbers apart costs about as much as one chain
 Team = tuple[int, ...]
 Trial = Callable[[int], Any]
 """Runs the filter as a chain would, at the parameters and keys of case 0 or case 1, and returns the numbers found."""
@@ -21,11 +22,14 @@ _ROUNDING = 1e-6  # an accelerator need not add in the same order twice
 
 def form_teams(trial: Trial | None, chains: int) -> list[Team]:
     """The chains' numbers, in teams of nearly equal size. Nothing but the trial and the count has a say in them."""
-    size = 1 if trial is None or chains == 1 else max(min(_room(trial), chains, MOST_CHAINS), 1)
-    teams = [tuple(part.tolist()) for part in np.array_split(np.arange(chains), math.ceil(chains / size))]
-    if trial is None or all(_keeps_apart(trial, seats) for seats in set(map(len, teams)) - {1}):
-        return teams
-    return [(number,) for number in range(chains)]
+    alone: list[Team] = [(number,) for number in range(chains)]
+    if trial is None or chains < _FEWEST_CHAINS:
+        return alone
+    count = math.ceil(chains / min(_room(trial), MOST_CHAINS))
+    if chains // count < _FEWEST_CHAINS:
+        return alone
+    teams = [tuple(part.tolist()) for part in np.array_split(np.arange(chains), count)]
+    return teams if all(_keeps_apart(trial, seats) for seats in set(map(len, teams))) else alone
 
 
 def _room(trial: Trial) -> int:
@@ -45,7 +49,7 @@ def _keeps_apart(trial: Trial, seats: int) -> bool:
     mixed = _tried(trial, cases.tolist(), tensor.run)
     for case in (0, 1):
         alike = _tried(trial, [case] * seats, tensor.run)
-        if mixed is None or alike is None:
+        if mixed is None or alike is None or not np.isfinite(mixed).all():
             return False
         if not np.allclose(mixed[cases == case], alike[cases == case], rtol=_ROUNDING, atol=0):
             return False

@@ -22,6 +22,7 @@ from torch import Tensor
 
 from torchsmc.engines.own_streams import OwnStreams
 from torchsmc.engines.recipe import Job, Outcome
+from torchsmc.support import seeds
 from torchsmc.support.ambient import ThreadSettings
 from torchsmc.support.trees import leaves, tree_map
 
@@ -46,7 +47,9 @@ def seats_for(job: Job) -> int:
 def shared(job: Job) -> Outcome | None:
     """The job's outcome, if this thread has a seat and the job can share a batch. Otherwise the caller runs it."""
     seat: _Seat | None = getattr(_here, "seat", None)
-    if seat is None or job.cloud is not None or not job.steps or torch.is_grad_enabled():
+    if seat is None or job.cloud is not None or not job.steps or job.compiles_step or torch.is_grad_enabled():
+        return None
+    if seeds.are_borrowed():  # the batch would wait for the generators for ever
         return None
     return seat.ask(job) if seats_for(job) >= seat.among else None
 

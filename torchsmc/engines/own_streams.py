@@ -2,14 +2,13 @@
 
 Torch draws a whole tensor from one generator. Here each random function is intercepted, and its result is cut into
 equal parts along the first dimension. Uniform, normal and whole numbers are a hash of the part's key and the entry's
-place, which takes a few operators for any number of parts. Other laws are drawn by torch, a part at a time.
+place, computed for all parts and many steps at once. Other laws are drawn by torch, a part at a time.
 """
 
 import functools
 import math
 import zlib
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -19,6 +18,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsmc.engines.recipe import Job, Now, Wrapper
+from torchsmc.errors import ModelError
 from torchsmc.support import seeds
 from torchsmc.support.trees import Tree
 
@@ -26,18 +26,22 @@ _SPLITMIX = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))  # shifts and f
 _LAST_SHIFT = 31
 _DIGITS = {torch.float64: 53, torch.float32: 24, torch.float16: 11, torch.bfloat16: 8}
 _HALF_WORD = 2.0**31
+_ENTRIES_AT_ONCE = 2**15  # as many as stay in a processor's cache
+_Standard = Callable[[Tensor, torch.dtype], Tensor]
+"""Turns words of 64 random bits into as many draws, for a tensor of this type."""
 
 
 class OwnStreams(Wrapper):
-    """The recipe of one run of `job`, whose runs are `parts` jobs of equal size, end to end."""
+    """The recipe of `job`, whose runs are `parts` jobs of equal size, end to end."""
 
     def __init__(self, job: Job, parts: int) -> None:
         super().__init__(job.recipe)
-        self.draws = _Draws(_step_keys(job, parts), job.device)
+        self.keys = _step_keys(job, parts)
 
     @contextmanager
     def given(self, params: Mapping[str, Tensor]) -> Iterator[None]:
         """The engine's own draws, for resampling, are intercepted too."""
+        self.draws = _Draws(self.keys)
         with self.inner.given(params), self.draws:
             yield
 
@@ -55,49 +59,41 @@ class OwnStreams(Wrapper):
         return moved
 
 
-def _step_keys(job: Job, parts: int) -> np.ndarray:
-    """uint64 `[T + 2, parts]`: for the start, each step, and what follows the last. A part's first run decides."""
+def _step_keys(job: Job, parts: int) -> Tensor:
+    """Int64 `[T + 2, parts]`: for the start, each step, and what follows the last. A part's first run decides."""
     keys = job.keys[:: job.runs // parts].T
     steps = np.arange(-1, job.steps + 1)
     places = (job.first + 1 + steps).astype(np.uint64)[:, None] * np.uint64(seeds.GOLDEN)
-    words = torch.from_numpy((keys[steps.clip(min=0) % len(keys)] + places).view(np.int64))
-    return _hashed(words).numpy().view(np.uint64)
+    return _hashed(torch.from_numpy((keys[steps.clip(min=0) % len(keys)] + places).view(np.int64)))
 
 
 def _signed(word: int) -> int:
     return (word + 2**63) % 2**64 - 2**63
 
 
-@functools.cache
-def _constant(word: int) -> Tensor:
-    """An operator would otherwise wrap the number in a tensor at every call."""
-    return torch.tensor(_signed(word), device="cpu")
-
-
 def _top_bits(words: Tensor, count: int) -> Tensor:
-    return words.bitwise_right_shift(_constant(64 - count)).bitwise_and_(_constant(2**count - 1))
+    return words.bitwise_right_shift(64 - count).bitwise_and_(2**count - 1)
 
 
 def _hashed(words: Tensor) -> Tensor:
     """The SplitMix64 finaliser on int64, in place."""
     for shift, factor in _SPLITMIX:
-        words.bitwise_xor_(_top_bits(words, 64 - shift)).mul_(_constant(factor))
+        words.bitwise_xor_(_top_bits(words, 64 - shift)).mul_(_signed(factor))
     return words.bitwise_xor_(_top_bits(words, 64 - _LAST_SHIFT))
 
 
 class _Draws(TorchFunctionMode):
     """A draw is named by its step, its stage, its function, and how often that has been called in the stage."""
 
-    def __init__(self, keys: np.ndarray, device: torch.device) -> None:
+    def __init__(self, keys: Tensor) -> None:
         super().__init__()
         self.keys = keys
         self.parts = keys.shape[1]
-        self.device = device
-        self.keys_on_device = torch.from_numpy(keys.view(np.int64)).to(device)[..., None]
         self.step = 0
         self.stage = "start"
-        self.calls = Counter[str]()
-        self.counters: dict[tuple[int, int], Tensor] = {}
+        self.calls: dict[Any, int] = {}
+        self.ready: dict[Hashable, dict[int, Tensor]] = {}
+        """For each kind of draw, its standard numbers at the coming steps."""
 
     def next_step(self) -> None:
         self.step += 1
@@ -111,29 +107,43 @@ class _Draws(TorchFunctionMode):
         if func not in _RANDOM:
             return func(*args, **kwargs) if kwargs else func(*args)
         kwargs = kwargs or {}
+        self.calls[func] = self.calls.get(func, 0) + 1
+        salt = _salt(self.stage, func.__name__, self.calls[func])
+        if func is torch.randn_like and not kwargs and args[0].is_floating_point():  # by far the commonest
+            return self._standard(_standard_normal, salt, args[0])
+
         result = func(*args, **kwargs)  # torch checks the arguments, and works out the shape and the type
-        if result.ndim == 0 or result.numel() == 0 or len(result) % self.parts:
-            return result
-        name = func.__name__
-        self.calls[name] += 1
-        salt = _salt(self.stage, name, self.calls[name])
-        if (law := _HASHED.get(func)) is None or result.device != self.keys_on_device.device:
-            return result.copy_(self._in_turn(functools.partial(_part, func, args, kwargs, result), salt))
-        return result.copy_(law(self._words(result, salt), result, *args, **kwargs))
+        if func not in _HASHED:
+            return result.copy_(self._in_turn(functools.partial(_part, func, args, kwargs, result), salt, result))
+        standard, adjust = _HASHED[func]
+        return result.copy_(adjust(self._standard(standard, salt, result), *args, **kwargs))
 
-    def _words(self, like: Tensor, salt: int) -> Tensor:
-        """64 random bits for each entry."""
-        size = like.numel() // self.parts
-        if (salt, size) not in self.counters:
-            self.counters[salt, size] = torch.arange(size, device=self.device) * _signed(seeds.GOLDEN) + _signed(salt)
-        return _hashed(self.keys_on_device[self.step] + self.counters[salt, size]).view(like.shape)
+    def _standard(self, law: _Standard, salt: int, like: Tensor) -> Tensor:
+        kind = salt, like.shape, like.dtype, like.device
+        if self.step not in self.ready.get(kind, ()):
+            self._check_divisible(like)
+            length = 1 if self.stage == "start" else max(_ENTRIES_AT_ONCE // max(like.numel(), 1), 1)
+            first = self.step - (self.step - 1) % length
+            keys = self.keys[first : first + length, :, None].to(like.device)
+            places = torch.arange(like.numel() // self.parts, device=like.device) * _signed(seeds.GOLDEN)
+            numbers = law(_hashed(keys + (places + _signed(salt))), like.dtype)
+            self.ready[kind] = dict(enumerate(numbers.view(len(keys), *like.shape).unbind(), first))
+        return self.ready[kind][self.step]
 
-    def _in_turn(self, draw: Callable[[int, int], Tensor], salt: int) -> Tensor:
+    def _in_turn(self, draw: Callable[[int, int], Tensor], salt: int, like: Tensor) -> Tensor:
+        self._check_divisible(like)
         pieces = []
         for part, key in enumerate(self.keys[self.step].tolist()):
-            seeds.reseed(key + salt, self.device)
+            seeds.reseed(key + salt, like.device)
             pieces.append(draw(part, self.parts))
         return torch.cat(pieces)
+
+    def _check_divisible(self, drawn: Tensor) -> None:
+        if drawn.ndim == 0 or len(drawn) % self.parts:
+            raise ModelError(
+                f"The model draws in the shape {tuple(drawn.shape)}, which cannot be divided among {self.parts} chains. "
+                "Draw in the state's shape, or pass batch_chains=False."
+            )
 
 
 @functools.cache
@@ -153,47 +163,58 @@ def _part(func: Any, args: Any, kwargs: dict[str, Any], whole: Tensor, part: int
     return drawn[own] if len(drawn) == runs else drawn
 
 
-def _standard_uniform(words: Tensor, like: Tensor, *_: Any, **__: Any) -> Tensor:
-    digits = _DIGITS[like.dtype]
-    return _top_bits(words, digits).to(like.dtype).mul_(2.0**-digits)
+def _bits(words: Tensor, _: torch.dtype) -> Tensor:
+    return _top_bits(words, 63)
 
 
-def _standard_normal(words: Tensor, like: Tensor, *_: Any, **__: Any) -> Tensor:
+def _standard_uniform(words: Tensor, dtype: torch.dtype) -> Tensor:
+    digits = _DIGITS[dtype]
+    return _top_bits(words, digits).to(dtype).mul_(2.0**-digits)
+
+
+def _standard_normal(words: Tensor, dtype: torch.dtype) -> Tensor:
     """By Box and Muller (1958), from the two halves of each word. It reaches 6.6 standard deviations."""
-    dtype = torch.promote_types(like.dtype, torch.float32)
-    radius = _top_bits(words, 31).to(dtype).add_(0.5).div_(_HALF_WORD).log_().mul_(-2).sqrt_()
-    angle = words.to(torch.int32).to(dtype).mul_(math.pi / _HALF_WORD)
-    return radius.mul_(angle.cos_())
+    working = torch.promote_types(dtype, torch.float32)
+    radius = _top_bits(words, 31).to(working).add_(0.5).div_(_HALF_WORD).log_().mul_(-2).sqrt_()
+    angle = words.to(torch.int32).to(working).mul_(math.pi / _HALF_WORD)
+    return radius.mul_(angle.cos_()).to(dtype)
 
 
-def _normal(words: Tensor, like: Tensor, mean: Any = 0.0, std: Any = 1.0, *_: Any, **__: Any) -> Tensor:
-    return _standard_normal(words, like).mul_(std).add_(mean)
+# Each of these takes standard numbers, and then the arguments of the function that it stands for.
 
 
-def _normal_in_place(words: Tensor, like: Tensor, _: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-    return _normal(words, like, *args, **kwargs) if args or kwargs else _standard_normal(words, like)
+def _unchanged(numbers: Tensor, *_: Any, **__: Any) -> Tensor:
+    return numbers
 
 
-def _uniform_in_place(words: Tensor, like: Tensor, _: Tensor, start: float = 0.0, to: float = 1.0, **named: Any) -> Any:
+def _normal(numbers: Tensor, mean: Any = 0.0, std: Any = 1.0, *_: Any, **__: Any) -> Tensor:
+    return numbers * std + mean
+
+
+def _normal_in_place(numbers: Tensor, _: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    return _normal(numbers, *args, **kwargs)
+
+
+def _uniform_in_place(numbers: Tensor, _: Tensor, start: float = 0.0, to: float = 1.0, **named: Any) -> Tensor:
     start = named.get("from", start)
-    return _standard_uniform(words, like).mul_(to - start).add_(start)
+    return numbers * (to - start) + start
 
 
-def _whole_number(words: Tensor, _: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-    bounds = [arg for arg in (*args, kwargs.get("low"), kwargs.get("high")) if isinstance(arg, int)]
-    low, high = [0, *bounds][-2:]
-    return _top_bits(words, 63).remainder_(high - low).add_(low)
+def _whole_number(bits: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    given = (*args, kwargs.get("low"), kwargs.get("high"))
+    low, high = [0, *(int(arg) for arg in given if not isinstance(arg, tuple | list | None))][-2:]
+    return bits % (high - low) + low if low else bits % high
 
 
-_HASHED: dict[Any, Callable[..., Tensor]] = {
-    torch.rand: _standard_uniform,
-    torch.rand_like: _standard_uniform,
-    Tensor.uniform_: _uniform_in_place,
-    torch.randn: _standard_normal,
-    torch.randn_like: _standard_normal,
-    Tensor.normal_: _normal_in_place,
-    torch.normal: _normal,
-    torch.randint: _whole_number,
+_HASHED: dict[Any, tuple[_Standard, Callable[..., Tensor]]] = {
+    torch.rand: (_standard_uniform, _unchanged),
+    torch.rand_like: (_standard_uniform, _unchanged),
+    Tensor.uniform_: (_standard_uniform, _uniform_in_place),
+    torch.randn: (_standard_normal, _unchanged),
+    torch.randn_like: (_standard_normal, _unchanged),
+    Tensor.normal_: (_standard_normal, _normal_in_place),
+    torch.normal: (_standard_normal, _normal),
+    torch.randint: (_bits, _whole_number),
 }
 _RANDOM = {
     *_HASHED,

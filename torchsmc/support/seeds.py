@@ -78,6 +78,11 @@ def seeded(key: int, device: torch.device) -> Iterator[None]:
                 generator.set_state(state)
 
 
+def are_borrowed() -> bool:
+    """Whether this thread is inside `seeded`."""
+    return bool(_generator_lock._is_owned())  # type: ignore[attr-defined]
+
+
 def position(device: torch.device) -> list[list[int]]:
     """A value that changes whenever the default generators are drawn from."""
     return [generator.get_state().tolist() for generator in _generators(device)]
