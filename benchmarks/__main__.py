@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import job, peers, posteriors
+from benchmarks import chains, job, peers, posteriors
 
 
 class Row(NamedTuple):
@@ -110,7 +110,7 @@ def print_table(rows, rounds):
 
 
 def main():
-    known = [*dict.fromkeys(row.job for row in ROWS), *(row.name for row in posteriors.ROWS)]
+    known = [*dict.fromkeys(row.job for row in ROWS), *(row.name for row in posteriors.ROWS), chains.JOB]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=", ".join(known))
     parser.add_argument("--rounds", type=int, default=3)
@@ -126,6 +126,9 @@ def main():
     if rows := [row for row in posteriors.ROWS if row.name in jobs]:
         print()
         disagreements += posteriors.print_table(rows)
+    if chains.JOB in jobs:
+        print()
+        chains.print_table()
     if disagreements:
         raise SystemExit("The contenders disagree.\n" + "\n".join(disagreements))
 

@@ -19,9 +19,8 @@ from torchsmc.support.progress import progress_bar
 
 _SHORT = 0.25  # seconds in a segment in this process
 _LONG = 5.0  # and at most on another
-_SHORT_FOR_A_TEAM = 1.0  # whose threads and states take longer to set up
+_LONGER_FOR_A_TEAM = 4  # times `_SHORT`, since its threads take a while to start
 _building = threading.Lock()
-_Progress = tuple[dict[int, Chain], BaseException | None]
 
 
 def run_chains(
@@ -61,10 +60,12 @@ def run_chains(
                         seconds = min(_SHORT + (time.monotonic() - started) / 10, _LONG)
                         running[parallel.submit(executor, _advance_parcel, parcel, *task, seconds)] = team
                     else:
-                        running[parallel.submit(executor or threads, _advance, kernel, *task, _SHORT)] = team
+                        seconds = _SHORT * min(len(team), _LONGER_FOR_A_TEAM)
+                        running[parallel.submit(executor or threads, _advance, kernel, *task, seconds)] = team
                 for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
-                    del running[future]
-                    _take_in(chains, *future.result().open())
+                    team = running.pop(future)
+                    for number, segment in zip(team, future.result().open(), strict=True):
+                        chains[number] = chains[number].followed_by(segment)
             except BrokenExecutor:  # Dask replaces a dead worker by itself, but a process pool is lost with it
                 warn("A worker died and took the executor with it. The chains carry on in this process.")
                 executor = None
@@ -74,20 +75,13 @@ def run_chains(
             bar.update(_count(plan, chains) - bar.n)
 
 
-def _advance(kernel: Kernel, plan: Plan, team: Team, heads: list[Chain], seconds: float) -> _Progress:
+def _advance(kernel: Kernel, plan: Plan, team: Team, heads: list[Chain], seconds: float) -> list[Chain]:
     if len(team) > 1:
-        return advance_together(kernel, plan, team, heads, max(seconds, _SHORT_FOR_A_TEAM))
-    return {team[0]: advance(kernel, plan, team[0], heads[0], seconds)}, None
+        return advance_together(kernel, plan, team, heads, seconds)
+    return [advance(kernel, plan, team[0], heads[0], seconds)]
 
 
-def _take_in(chains: list[Chain], segments: dict[int, Chain], error: BaseException | None) -> None:
-    for number, segment in segments.items():
-        chains[number] = chains[number].followed_by(segment)
-    if error is not None:
-        raise error
-
-
-def _advance_parcel(parcel: bytes, *task: Any) -> _Progress:
+def _advance_parcel(parcel: bytes, *task: Any) -> list[Chain]:
     with _building:
         kernel = _unpacked(parcel, ambient.process_settings(), ambient.ThreadSettings.current())
     return _advance(kernel, *task)

@@ -1,6 +1,7 @@
 """Chains that advance side by side, so that the tensor engine runs their filters as one batch."""
 
-import itertools
+import contextlib
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -58,32 +59,20 @@ def _keeps_apart(trial: Trial, seats: int) -> bool:
 
 def _tried(trial: Trial, cases: list[int], run: gathering.Run) -> np.ndarray | None:
     """What each seat finds for its case. An error is left for the chains to meet, where it can be explained."""
-    found = []
-
-    def work(seat: int) -> Callable[[], None]:
-        return lambda: found.append((seat, trial(cases[seat])))
-
-    with gathering.Gathering(len(cases), run) as seats:
-        errors = seats.do({seat: work(seat) for seat in range(len(cases))})
-    for error in errors.values():
-        if not isinstance(error, Exception):
-            raise error
-    return None if errors else np.array([numbers for _, numbers in sorted(found)])
+    work = {seat: functools.partial(trial, case) for seat, case in enumerate(cases)}
+    with contextlib.suppress(Exception), gathering.Gathering(len(cases), run) as seats:
+        found = seats.do(work)
+        return np.array([found[seat] for seat in work])
+    return None
 
 
-def advance_together(
-    kernel: Any, plan: Plan, team: Team, heads: list[Chain], seconds: float
-) -> tuple[dict[int, Chain], BaseException | None]:
-    """`advance` for a team, an iteration at a time. Returns the segments by chain, and the first error if any.
-
-    A chain that fails has no segment. The others end the iteration that they are in, and keep theirs.
-    """
+def advance_together(kernel: Any, plan: Plan, team: Team, heads: list[Chain], seconds: float) -> list[Chain]:
+    """`advance` for a team, an iteration at a time. Chains that lag behind catch up first."""
     deadline = time.monotonic() + seconds
     segments = [Segment(kernel, plan, number, head) for number, head in zip(team, heads, strict=True)]
     with gathering.Gathering(len(team), tensor.run) as seats:
-        for done in itertools.count(min(head.done for head in heads)):
-            errors = seats.do({seat: each.step for seat, each in enumerate(segments) if each.done == done})
-            if errors or done + 1 == plan.iterations or time.monotonic() > deadline:
+        for done in range(min(head.done for head in heads), plan.iterations):
+            seats.do({seat: segment.step for seat, segment in enumerate(segments) if segment.done == done})
+            if time.monotonic() > deadline:
                 break
-    sound = {team[seat]: each.chain() for seat, each in enumerate(segments) if seat not in errors}
-    return sound, next(iter(errors.values()), None)
+    return [segment.chain() for segment in segments]

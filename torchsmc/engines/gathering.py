@@ -67,9 +67,11 @@ class _Seat:
         self._thread.start()
 
     def resume(self, order: Any) -> Any:
-        """Hand over work, or the answer to its last job. Returns its next job, or else its error or None."""
+        """Hand over work, or the answer to its last job. Returns its next job, or else what the work returned."""
         self._orders.put(order)
-        return self._answers.get()
+        if isinstance(message := self._answers.get(), BaseException):
+            raise message
+        return message
 
     def ask(self, job: Job) -> Outcome:
         """From the seat's own thread."""
@@ -93,12 +95,11 @@ class _Seat:
         with settings.applied():
             work = self._orders.get()
             while not self._dismissed:
-                failure = None
                 try:
-                    work()
+                    result = work()
                 except BaseException as error:
-                    failure = error
-                work = self._wait(failure)
+                    result = error
+                work = self._wait(result)
 
 
 class Gathering:
@@ -119,11 +120,11 @@ class Gathering:
         for seat in self._seats.values():
             seat.dismiss()
 
-    def do(self, work: Mapping[int, Callable[[], Any]]) -> dict[int, BaseException]:
-        """Do each seat's work to its end. Returns the errors of those that failed, which hold up no other."""
+    def do(self, work: Mapping[int, Callable[[], Any]]) -> dict[int, Any]:
+        """Do each seat's work to its end, and return the results. The first error from any of them is raised here."""
         for number in work.keys() - self._seats.keys():
             self._seats[number] = _Seat(self._count)
-        errors = {}
+        results = {}
         waiting: dict[Hashable, dict[int, Job]] = defaultdict(dict)
         orders: Mapping[int, Any] = work
         while True:
@@ -131,10 +132,10 @@ class Gathering:
                 message = self._seats[number].resume(order)
                 if isinstance(message, Job):
                     waiting[_form(message)][number] = message
-                elif message is not None:
-                    errors[number] = message
+                else:
+                    results[number] = message
             if not waiting:
-                return errors
+                return results
             commonest = max(waiting, key=lambda form: len(waiting[form]))  # its seats may then join the others
             orders = self._answers(waiting.pop(commonest))
 

@@ -16,6 +16,7 @@ from torchsmc.resampling.differentiable import gather, stop_gradient
 from torchsmc.resampling.schemes import SCHEMES
 from torchsmc.support import weighted
 from torchsmc.support.finite import known_finite
+from torchsmc.support.noise import integers
 from torchsmc.support.tensors import aligned, on_host
 from torchsmc.support.trees import Tree, leaves, tree_map
 
@@ -181,5 +182,5 @@ def _untilted(job: Job, chosen: Tree, log_weights: Tensor, ancestors: Tensor | N
 
 def _with_partners(now: Now, particles: Tree, log_weights: Tensor) -> Now:
     runs, count = now.lane.shape
-    others = (now.lane + torch.randint(count, (runs, 1), device=now.lane.device)) % count
+    others = (now.lane + integers(count, (runs, 1), now.lane.device)) % count
     return now._replace(partner=gather(particles, others), partner_log_odds=gather(log_weights, others) - log_weights)

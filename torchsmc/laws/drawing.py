@@ -10,6 +10,7 @@ from torch.distributions import Distribution, MixtureSameFamily, Normal
 from torchsmc.errors import ModelError
 from torchsmc.laws.anatomy import Law, given_earlier, shape_of
 from torchsmc.laws.observed import Fields
+from torchsmc.support.noise import normal_like
 from torchsmc.support.scoped import Scoped
 from torchsmc.support.trees import Tree, like_tuple
 
@@ -42,7 +43,7 @@ def draw(law: Law, like: Tree) -> Tree:
     if isinstance(law, Number):
         return torch.full_like(like, float(law))
     if isinstance(law, Normal) and type(law).rsample is Normal.rsample:
-        return torch.addcmul(law.loc.to(like), law.scale.to(like), torch.randn_like(like))
+        return torch.addcmul(law.loc.to(like), law.scale.to(like), normal_like(like))
     if isinstance(law, Fields):
         return law.draw(draw, like)
     missing: tuple[int, ...] = ()

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc.support.noise import integers
 from torchsmc.support.tensors import wide_dtype
 
 _MEAN_MASS = 2**32
@@ -85,7 +86,7 @@ class Scheme(NamedTuple):
     def noise(self, weights: Tensor) -> Tensor:
         """The random numbers for one resampling."""
         runs, count = weights.shape
-        return torch.randint(2**_RANDOM_BITS, (runs, max(self.numbers_each * count, 1)), device=weights.device)
+        return integers(2**_RANDOM_BITS, (runs, max(self.numbers_each * count, 1)), weights.device)
 
 
 SCHEMES = {

@@ -61,7 +61,7 @@ def _mix(key: Any) -> Any:
 
 def reseed(key: int, device: torch.device) -> None:
     """Point torch's default generators at a stream. Call it inside `seeded` only."""
-    for generator in _generators(device):
+    for generator in generators(device):
         generator.manual_seed(key & _MASK)
 
 
@@ -69,7 +69,7 @@ def reseed(key: int, device: torch.device) -> None:
 def seeded(key: int, device: torch.device) -> Iterator[None]:
     """Borrow the default generators, the only ones that torch's distributions use, and put them back."""
     with _generator_lock:
-        saved = [(generator, generator.get_state()) for generator in _generators(device)]
+        saved = [(generator, generator.get_state()) for generator in generators(device)]
         try:
             reseed(key, device)
             yield
@@ -85,10 +85,11 @@ def are_borrowed() -> bool:
 
 def position(device: torch.device) -> list[list[int]]:
     """A value that changes whenever the default generators are drawn from."""
-    return [generator.get_state().tolist() for generator in _generators(device)]
+    return [generator.get_state().tolist() for generator in generators(device)]
 
 
-def _generators(device: torch.device) -> list[torch.Generator]:
+def generators(device: torch.device) -> list[torch.Generator]:
+    """The default generators that work on this device may draw from."""
     if device.type == "cuda" and torch.cuda.is_available():
         index = torch.cuda.current_device() if device.index is None else device.index
         return [torch.default_generator, torch.cuda.default_generators[index]]

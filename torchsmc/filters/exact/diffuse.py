@@ -33,6 +33,8 @@ _WIDE = 1e6  # beyond this width, a covariance matrix keeps fewer than ten digit
 _WIDE_FOR_A_LIKELIHOOD = 1e9  # for which seven do, since no backward pass amplifies their rounding
 _TOO_WIDE_FOR_MOMENTS = 1e12  # and beyond this, fewer than four
 _TOO_WIDE_FOR_FACTORS = 1e26  # they err by 1e-16 of the widest deviation, which is then 1e-3 of the noise's
+_FLOAT32_PENALTY = 1e4  # on a device without float64 a width counts for so much more, which keeps three digits
+_TOO_WIDE_FOR_FLOAT32 = 1e16  # as far as its factors have been compared with float64's
 _GAUGED_STEPS = 8  # at which the model's matrices are read, in case they vary
 _MOST_FUSED_WORK = 2500  # rows^2 * columns of a step that compiles with its derivative, or a third of one without
 
@@ -60,7 +62,8 @@ class Gauge:
     def width(self, moments: Gaussian) -> Tensor:
         """`[runs]`, of `moments` `[runs, 1, ...]`. It is zero where there is no noise to lose."""
         ratios = times(self.reach, diagonal(moments.covariance.detach())) / self.noise
-        return ratios.nan_to_num(0.0, posinf=0.0).flatten(1).amax(1)
+        widths = ratios.nan_to_num(0.0, posinf=0.0).flatten(1).amax(1)
+        return widths if widths.dtype == torch.float64 else widths * _FLOAT32_PENALTY
 
 
 def starts_wide(job: Job, limit: float = _WIDE) -> bool:
@@ -187,9 +190,12 @@ def _first_cloud(job: Job) -> Cloud:
 def _check_width(widths: Tensor, keep: Keep) -> None:
     """A search keeps no history, and a few of its probes may have almost no noise without harm."""
     width = float(widths.max() if keep.history else widths.min())
-    if width > _TOO_WIDE_FOR_FACTORS:
+    kind = "float64" if widths.dtype == torch.float64 else "float32"
+    if kind == "float32":
+        width /= _FLOAT32_PENALTY
+    if width > (_TOO_WIDE_FOR_FACTORS if kind == "float64" else _TOO_WIDE_FOR_FLOAT32):
         warn(
-            f"The variance of x_0 is {width:.0e} times the noise's, so float64 may lose the first observations. Make "
+            f"The variance of x_0 is {width:.0e} times the noise's, so {kind} may lose the first observations. Make "
             "it (c0) smaller: a million times the square of the data is as good as infinite."
         )
 
