@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import return_and_correct_aliasing
 from torchsmc.support.tensors import WITHOUT_FLOAT64
 from torchsmc.support.trees import tree_map
 
-NARROW = torch.device("lazy", 0)  # a kind that every build of torch knows, and that has no kernels until it is given some
+NARROW = torch.device("lazy", 0)  # every build of torch knows this kind, and gives it no kernels
 _aten = torch.ops.aten
 _FACTORIES = ["empty.memory_format", "empty_strided", "eye", "eye.m", "tril_indices", "triu_indices"]
 _FACTORIES += ["arange", "arange.start", "arange.start_step"]

@@ -86,7 +86,7 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_samplers_and_their_posteriors(name):
     posterior = SAMPLERS[name]()

@@ -14,8 +14,8 @@ from torchsmc import laws
 from torchsmc.errors import ModelError, check_choice
 from torchsmc.params import Param, describe
 from torchsmc.step import Step
-from torchsmc.support.scoped import Scoped
 from torchsmc.support.host import in_float64
+from torchsmc.support.scoped import Scoped
 from torchsmc.support.trees import Tree
 
 _overrides: Scoped[Mapping[tuple[int, str], Tensor]] = Scoped()

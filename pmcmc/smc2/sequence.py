@@ -23,7 +23,7 @@ from torchsmc.errors import check_memory, warn
 from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
 from torchsmc.filters.task import Task
 from torchsmc.support import weighted
-from torchsmc.support.host import widest_on
+from torchsmc.support.host import in_float64, widest_on
 from torchsmc.support.tensors import aligned
 from torchsmc.support.trees import Tree, leaves, tree_map
 from torchsmc.support.weighted import Statistics, statistics
@@ -252,7 +252,7 @@ def _evidence_gains(stretch: _Stretch) -> np.ndarray:
 
 def _increments(outcome: Outcome) -> np.ndarray:
     """The log predictive densities `[steps, members]`, which are `-inf` from a failure on."""
-    gains = outcome.log_predictive.numpy(force=True).T
+    gains = in_float64(outcome.log_predictive).numpy().T
     stopped = outcome.stopped.numpy(force=True)
     return np.where((stopped >= 0) & (np.arange(len(gains))[:, None] >= stopped), -math.inf, gains)
 

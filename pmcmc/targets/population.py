@@ -40,7 +40,8 @@ class Population:
         self.engine = engines.lasting(task.engine)
         self.space = space
         self.centre = space.current()
-        self.known = {name: in_float64(value[0]) for name, value in self.batch.params.items() if name not in space.params}
+        params = self.batch.params
+        self.known = {name: in_float64(value[0]) for name, value in params.items() if name not in space.params}
 
     @property
     def particles(self) -> int:
@@ -91,7 +92,7 @@ def report_nan(task: Task, outcome: Outcome, log_weights: np.ndarray) -> None:
 
 def log_likelihoods(outcome: Outcome) -> np.ndarray:
     """Each run's, with `-inf` for those that failed in any way."""
-    totals = outcome.log_likelihood.numpy(force=True)
+    totals = in_float64(outcome.log_likelihood).numpy()
     return np.where(np.isfinite(totals), totals, -math.inf)
 
 

@@ -71,8 +71,8 @@ def test_a_key_for_each_step_changes_that_step_alone():
 
 
 def test_a_model_that_writes_into_its_state_does_so_once():
-    first_step = drawn(lambda x: x.add_(torch.randn_like(x)).clone(), [[1], [2]], walks=True)[:, 0]
-    assert torch.equal(first_step, drawn(torch.randn_like, [[1], [2]])[:, 0])
+    last = drawn(lambda x: x.add_(torch.randn_like(x)), [[1], [2]], walks=True)[:, -1]
+    torch.testing.assert_close(last, drawn(torch.randn_like, [[1], [2]]).sum(1))
 
 
 def test_a_draw_that_all_would_share_is_refused():

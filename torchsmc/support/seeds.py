@@ -10,11 +10,13 @@ import numpy as np
 import torch
 
 from torchsmc.errors import check_count
+from torchsmc.support.scoped import Scoped
 
 GOLDEN = 0x9E3779B97F4A7C15
 _MASK = 2**64 - 1
 _NAMED = 2**40  # beyond the number of any run or chain
 _generator_lock = threading.RLock()
+_borrowed: Scoped[bool] = Scoped()
 
 
 def resolve(seed: int | None) -> int:
@@ -68,7 +70,7 @@ def reseed(key: int, device: torch.device) -> None:
 @contextmanager
 def seeded(key: int, device: torch.device) -> Iterator[None]:
     """Borrow the default generators, the only ones that torch's distributions use, and put them back."""
-    with _generator_lock:
+    with _generator_lock, _borrowed.set(True):
         saved = [(generator, generator.get_state()) for generator in generators(device)]
         try:
             reseed(key, device)
@@ -80,7 +82,7 @@ def seeded(key: int, device: torch.device) -> Iterator[None]:
 
 def are_borrowed() -> bool:
     """Whether this thread is inside `seeded`."""
-    return bool(_generator_lock._is_owned())  # type: ignore[attr-defined]
+    return _borrowed.get() is not None
 
 
 def position(device: torch.device) -> list[list[int]]:

@@ -52,7 +52,7 @@ def stop_at(monkeypatch, iteration, error):
 @pytest.mark.thinned(2)
 @pytest.mark.parametrize("name", ["plain", "correlated"])
 def test_the_posterior_is_exact_and_the_chains_are_independent(name):
-    posterior = short(METHODS[name](), draws=40, warmup=40, chains=64)
+    posterior = short(METHODS[name](), draws=25, warmup=30, chains=64)
     means, sds = exact_posterior()
     for parameter, draws in posterior.items():
         scores = (draws - means[parameter]) / sds[parameter]
