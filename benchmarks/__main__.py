@@ -128,7 +128,7 @@ def main():
         disagreements += posteriors.print_table(rows)
     if chains.JOB in jobs:
         print()
-        chains.print_table()
+        chains.print_table(options.rounds)
     if disagreements:
         raise SystemExit("The contenders disagree.\n" + "\n".join(disagreements))
 

@@ -3,6 +3,7 @@
 Each figure is the CPU time of a whole call on one core: the start, the warm-up, the draws and the checks.
 """
 
+import statistics
 import time
 import warnings
 
@@ -28,15 +29,15 @@ def seconds(sampler, y, chains, warmup=WARMUP, draws=DRAWS):
     return time.process_time() - start
 
 
-def print_table():
-    """Measure and print the one row."""
+def print_table(rounds):
+    """Print the one row, with the medians of so many interleaved rounds."""
     torch.set_num_threads(1)
     model = torchsmc.models.SV()
     y = model.simulate(STEPS, seed=0).observations
     sampler = pmcmc.PMMH(torchsmc.BootstrapFilter(model, PARTICLES, engine="tensor"))
     seconds(sampler, y[:5], 1, warmup=0, draws=2)  # compiles the prior
-    one = seconds(sampler, y, 1)
-    many = seconds(sampler, y, CHAINS)
+    pairs = [(seconds(sampler, y, 1), seconds(sampler, y, CHAINS)) for _ in range(rounds)]
+    one, many = map(statistics.median, zip(*pairs, strict=True))
     figures = " | ".join(map(job.figure, (one, many, many / one)))
     limit = f"{MOST_RATIO}" + " (over)" * (many > MOST_RATIO * one)
     print(f"| Work | One chain (s) | {CHAINS} chains (s) | Ratio | At most |\n|---|--:|--:|--:|--:|")

@@ -203,7 +203,8 @@ def _kernel_on(target: Target, warmup: int) -> Kernel:
     return _AnchoredKernel(target, warmup) if target.looks_ahead else _Kernel(target, warmup)
 
 
-def _trial(target: Target, case: int) -> list[float]:
+def _trial(kernel: _Kernel | _AnchoredKernel, case: int) -> list[float]:
+    target = kernel.target
     generator = generator_of("trial", 0, case)
     offset = _TRIAL_SPREAD * target.prior.reach * generator.standard_normal(target.space.size)
     point = target.evaluate(target.prior.centre + offset, new_keys(generator, target.key_count))
@@ -260,7 +261,7 @@ class PMMH(Sampler):
 
     def trial(self, kernel: Any) -> Trial | None:
         """One evaluation of the target."""
-        return functools.partial(_trial, kernel.target) if self.batch_chains else None
+        return functools.partial(_trial, kernel) if self.batch_chains else None
 
     def advice_if_stuck(self) -> str:
         """A lucky estimate of the likelihood is what usually holds a chain, if there is any noise."""
