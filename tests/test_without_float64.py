@@ -77,7 +77,7 @@ def test_filters_and_learners(name, tmp_path):
 
 
 SAMPLERS = {
-    "pmmh": lambda: pmcmc.PMMH(blind()).sample(Y, **SHORT | {"chains": 3}),
+    "pmmh": lambda: pmcmc.PMMH(blind()).sample(torch.tensor(Y).float().to(NARROW), **SHORT | {"chains": 3}),
     "langevin": lambda: pmcmc.PMMH(blind(), langevin=True, correlated=True).sample(Y, **SHORT),
     "particle gibbs": lambda: pmcmc.ParticleGibbs(blind(models.AR1Noise())).sample(Y, **SHORT),
     "sir": lambda: pmcmc.SIR(blind(), 50).sample(Y, draws=3, seed=0, progress=False),
@@ -88,8 +88,9 @@ SAMPLERS = {
 
 @pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", SAMPLERS)
-def test_samplers_and_their_posteriors(name):
+def test_samplers_and_their_posteriors(name, tmp_path):
     posterior = SAMPLERS[name]()
+    posterior.save(tmp_path / "posterior")
     assert {draws.dtype for draws in posterior.values()} == {torch.float64}
     forecast = posterior.forecast(1, parameter_draws=2, seed=0)
     assert_finite(dict(posterior), posterior.sample_paths(2, seed=0), forecast.observations.mean)

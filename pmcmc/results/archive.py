@@ -26,7 +26,7 @@ def encode(item: Any) -> Any:
         return {"kind": "tuple", "items": [encode(part) for part in item]}
     item = item.to_series() if is_xarray(item) and item.ndim == 1 and item.indexes else with_dates_as_index(item)
     whole = integers_in(item)
-    values = (as_tensor("y", item, torch.float64) if whole is None else whole).detach().cpu()
+    values = (as_tensor("y", item, torch.float64, torch.device("cpu")) if whole is None else whole).detach().cpu()
     index = encode_index(item.index) if is_pandas(item) else None
     if hasattr(item, "columns"):
         return {"kind": "table", "values": values, "index": index, "columns": list(map(str, item.columns))}

@@ -14,9 +14,11 @@ from torchsmc.support.trees import tree_map
 CPU = torch.device("cpu")
 
 
-def converted(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+def converted(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
     """`tensor.to(device, dtype)`. Between the CPU and another device, the type is changed on the CPU."""
-    return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)
+    if tensor.is_cpu:
+        return tensor.to(dtype=dtype).to(device=device)
+    return tensor.to(device=device).to(dtype=dtype)
 
 
 def in_float64(value: Any) -> Tensor:
