@@ -10,11 +10,13 @@ import numpy as np
 import torch
 
 from torchsmc.errors import check_count
+from torchsmc.support.scoped import Scoped
 
 GOLDEN = 0x9E3779B97F4A7C15
 _MASK = 2**64 - 1
 _NAMED = 2**40  # beyond the number of any run or chain
 _generator_lock = threading.RLock()
+_borrowed: Scoped[bool] = Scoped()
 
 
 def resolve(seed: int | None) -> int:
@@ -61,15 +63,15 @@ def _mix(key: Any) -> Any:
 
 def reseed(key: int, device: torch.device) -> None:
     """Point torch's default generators at a stream. Call it inside `seeded` only."""
-    for generator in _generators(device):
+    for generator in generators(device):
         generator.manual_seed(key & _MASK)
 
 
 @contextmanager
 def seeded(key: int, device: torch.device) -> Iterator[None]:
     """Borrow the default generators, the only ones that torch's distributions use, and put them back."""
-    with _generator_lock:
-        saved = [(generator, generator.get_state()) for generator in _generators(device)]
+    with _generator_lock, _borrowed.set(True):
+        saved = [(generator, generator.get_state()) for generator in generators(device)]
         try:
             reseed(key, device)
             yield
@@ -78,12 +80,18 @@ def seeded(key: int, device: torch.device) -> Iterator[None]:
                 generator.set_state(state)
 
 
+def are_borrowed() -> bool:
+    """Whether this thread is inside `seeded`."""
+    return _borrowed.get() is not None
+
+
 def position(device: torch.device) -> list[list[int]]:
     """A value that changes whenever the default generators are drawn from."""
-    return [generator.get_state().tolist() for generator in _generators(device)]
+    return [generator.get_state().tolist() for generator in generators(device)]
 
 
-def _generators(device: torch.device) -> list[torch.Generator]:
+def generators(device: torch.device) -> list[torch.Generator]:
+    """The default generators that work on this device may draw from."""
     if device.type == "cuda" and torch.cuda.is_available():
         index = torch.cuda.current_device() if device.index is None else device.index
         return [torch.default_generator, torch.cuda.default_generators[index]]
