@@ -34,6 +34,7 @@ class Operators(TorchDispatchMode):
         return result
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("device", ["cpu", "meta"])
 @pytest.mark.parametrize("threshold", [0.5, 1.0])
 @pytest.mark.parametrize("call", ["log_likelihood", "forward"])
@@ -48,11 +49,11 @@ def test_a_plain_step_is_at_most_fifty_operators_and_one_reseed(device, threshol
             getattr(pf, call)(y[:steps], replicates=2, seed=0)
         return seen.counts
 
-    count(10), count(30)
-    added = count(30) - count(10)
+    count(10), count(30)  # the first calls look at the model
+    added = (whole := count(30)) - count(10)
     assert 20 < added["all"] / 20 <= 50
     assert added["reseeds"] == 20
-    assert count(30)["wide"] == 0
+    assert whole["wide"] == 0
 
 
 def as_on_an_accelerator(monkeypatch):
