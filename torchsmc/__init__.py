@@ -22,6 +22,7 @@ from torchsmc.filters.result import FilterResult, Forecast, Summary
 from torchsmc.filters.state import FilterState
 from torchsmc.fitting.factor import pyro_factor
 from torchsmc.fitting.fit import FitResult, fit
+from torchsmc.fitting.iterated import Searches, iterated_filtering
 from torchsmc.fitting.surface import Surface, likelihood_surface
 from torchsmc.model import Model
 from torchsmc.params import Param
@@ -61,6 +62,7 @@ __all__ = [
     "ParticleLearning",
     "RaoBlackwellisedFilter",
     "SMCWarning",
+    "Searches",
     "Step",
     "StorvikFilter",
     "Summary",
@@ -72,6 +74,7 @@ __all__ = [
     "distributions",
     "fit",
     "gradients",
+    "iterated_filtering",
     "likelihood_surface",
     "models",
     "plot",

@@ -6,14 +6,14 @@ import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from torchsmc import engines
 from torchsmc.batching.space import ParameterSpace, entry_labels
-from torchsmc.definition import exact_values, slots
+from torchsmc.definition import exact_values
 from torchsmc.errors import ModelError, check_count, warn
 from torchsmc.filters import choice
 from torchsmc.filters.base import Filter, check_filter
@@ -21,8 +21,12 @@ from torchsmc.filters.exact.expectation import Chain
 from torchsmc.filters.exact.finite_filter import FiniteStateFilter
 from torchsmc.filters.exact.kalman import KalmanFilter, standardised_errors
 from torchsmc.filters.exact.regimes import Regimes
-from torchsmc.fitting import descent, newton
-from torchsmc.fitting.objective import Objective, consistent_estimator
+from torchsmc.filters.task import Task
+from torchsmc.fitting import descent, newton, replicated
+from torchsmc.fitting.coordinates import Coordinates, free_names, has_only_params
+from torchsmc.fitting.iterated import Searches
+from torchsmc.fitting.objective import Objective, check_start, consistent_estimator
+from torchsmc.fitting.search import Search
 from torchsmc.gradients import execution
 from torchsmc.model import Model
 from torchsmc.support import seeds
@@ -31,7 +35,6 @@ from torchsmc.support.progress import announce, progress_bar
 if TYPE_CHECKING:
     import pandas as pd
 
-_FINAL_RUNS = 16
 _ASTRAY = 5  # standard deviations
 
 
@@ -46,7 +49,9 @@ class FitResult:
     covariance: Tensor = field(repr=False)
     """Of the entries, in the order of `summary()`."""
     log_likelihood: float
-    """At the estimates and without the prior; for a particle filter, the log of the mean of 16 runs."""
+    """At the estimates and without the prior; for a particle filter, the log of the mean of 16 fresh runs."""
+    log_likelihood_error: float = 0.0
+    """Its Monte Carlo standard error."""
     converged: bool
     particles: int
     """How many the last iteration used."""
@@ -54,6 +59,8 @@ class FitResult:
     """A row for each iteration: the objective, and the parameters that it moved to."""
     filter: Filter | None = field(default=None, repr=False)
     """The one that was given or chosen."""
+    searches: Searches | None = field(default=None, repr=False)
+    """What iterated filtering found, if `fit` turned to it."""
 
     def summary(self) -> "pd.DataFrame":
         """The estimate and standard error of each entry."""
@@ -77,8 +84,9 @@ def fit(
     """Maximise the likelihood of `y`, starting from the model's values, and leave the estimates in the model.
 
     It moves every parameter that requires a gradient. A batch of series shares them. Whatever the filter's `gradient`,
-    it uses a consistent one, and more particles if the filter's own are too noisy. It has converged only once the
-    likelihood's own values show no higher ground. A finite-state model that loses a regime is started again.
+    it uses a consistent one, or iterated filtering if there is none to trust, and more particles if the filter's own
+    are too noisy. It has converged only once the likelihood's own values show no higher ground. A finite-state model
+    that loses a regime is started again.
 
     Args:
         filter: or a model, for which it takes an exact filter, else a twisted one, else a bootstrap filter.
@@ -90,7 +98,7 @@ def fit(
     import pandas as pd
 
     if isinstance(filter, Model):
-        filter = _suited(filter, y, inputs)
+        filter = suited_filter(filter, y, inputs)
         announce(f"fit runs on {choice.describe(filter)}.", shown=progress)
     check_filter("fit", filter)
     check_count("max_iterations", max_iterations)
@@ -98,16 +106,20 @@ def fit(
         raise ValueError(f"tolerance must be a positive number of nats, not {tolerance!r}.")
     model = filter.model
     seed = seeds.resolve(seed)
-    names = [name for name, slot in slots(model).items() if slot.stored.requires_grad]
+    names = free_names(model)
     if prior and all(model.declared_params()[name].prior is None for name in names):
         raise ModelError(f"prior=True, but no free parameter of {type(model).__name__} has a prior.")
-    _check_start(filter, y, inputs, seed)
-    method = _Descent if _has_weights(filter, y, inputs) else _Newton
+    impossible = check_start(filter, y, inputs, seed)
+    by_descent = has_weights(filter, y, inputs)
     regimes = _regimes_of(filter, y, inputs, prior)
     with _restored_on_error(model), progress_bar(desc="fit", unit=" iterations", shown=progress) as bar:
 
         def climb() -> _Climb:
-            return _climb(method(filter, names, y, inputs, prior, seed), tolerance, max_iterations, regimes, bar)
+            problem = filter, names, y, inputs, prior, seed
+            search = _Descent(*problem) if by_descent else _Newton(*problem, progress)
+            if impossible is not None and not search.survives_zero:
+                _refuse_start(impossible)
+            return _climb(search, tolerance, max_iterations, regimes, bar)
 
         best = climb() if regimes is None else regimes.best_of_starts(climb, judge_start=filter.is_exact)
         model.set_params(best.params)
@@ -120,32 +132,27 @@ def fit(
     covariance = best.covariance if trusted else torch.full_like(best.covariance, math.nan)
     _check_first_observation(filter, y, inputs)
     errors = covariance.diagonal().sqrt().split([value.numel() for value in params.values()]) if params else ()
+    final = _final_log_likelihood(filter, y, inputs, best.particles, seeds.stream(seed, "fitted likelihood"))
     return FitResult(
         params=params,
         standard_errors={name: part.view(params[name].shape) for name, part in zip(params, errors, strict=True)},
         covariance=covariance,
-        log_likelihood=_final_log_likelihood(
-            filter, y, inputs, best.particles, seeds.stream(seed, "fitted likelihood")
-        ),
+        log_likelihood=float(final.log_likelihood),
+        log_likelihood_error=float(final.error),
         converged=converged,
         particles=best.particles,
         history=pd.DataFrame(best.rows).rename_axis("iteration"),
         filter=filter,
+        searches=best.searches,
     )
 
 
-def _suited(model: Model, y: Any, inputs: Any) -> Filter:
+def suited_filter(model: Model, y: Any, inputs: Any) -> Filter:
     """A network is trained by backpropagation, which gains too little from looking ahead to pay for the twists."""
     if exact := choice.exact(model):
         return exact
-    twisted = choice.twisted(model, y, inputs) if _only_params(model) else None
+    twisted = choice.twisted(model, y, inputs) if has_only_params(model) else None
     return choice.blind(model) if twisted is None or choice.falls_back(twisted, y, inputs) else twisted
-
-
-def _only_params(model: Model) -> bool:
-    """Whether all the model's trainable tensors are `Param`s."""
-    free = sum(slot.stored.requires_grad for slot in slots(model).values())
-    return sum(weight.requires_grad for weight in model.parameters()) == free
 
 
 @dataclass
@@ -159,6 +166,7 @@ class _Climb:
     converged: bool
     finished: bool
     """False if it ran out of iterations."""
+    searches: Searches | None
 
     @property
     def value(self) -> float:
@@ -181,7 +189,7 @@ def _climb(
                 break
     search.model.set_params(params)
     finished = converged or len(rows) < max_iterations
-    return _Climb(rows, params, search.covariance(), search.particles, converged, finished)
+    return _Climb(rows, params, search.covariance(), search.particles, converged, finished, search.searches)
 
 
 def _regimes_of(filter: Filter, y: Any, inputs: Any, prior: bool) -> Regimes | None:
@@ -223,17 +231,23 @@ def _check_first_observation(filter: Filter, y: Any, inputs: Any) -> None:
 
 
 class _Newton:
-    def __init__(self, filter: Filter, names: list[str], y: Any, inputs: Any, prior: bool, seed: int) -> None:
+    def __init__(
+        self, filter: Filter, names: list[str], y: Any, inputs: Any, prior: bool, seed: int, progress: bool
+    ) -> None:
         if not names:
             name = type(filter.model).__name__
             raise ModelError(f"{name} has no parameter for fit to move. Declare one as Param(value).")
         self.model = filter.model
-        self.objective = Objective(filter, names, y, inputs, prior, seed)
+        self.objective = Objective(filter, Coordinates(self.model, names), y, inputs, prior, seed)
+        self.search = Search(self.objective, progress=progress)
         self.particles = filter.particles
+        self.survives_zero = self.objective.against_scores is not None
+        self.searches: Searches | None = None
 
     def iterate(self, tolerance: float | None) -> descent.Progress:
-        for iterate in newton.maximise(self.objective, tolerance or (0.05 if self.objective.random else 1e-8)):
+        for iterate in self.search.iterates(self.objective.space.current(), tolerance):
             self.last = iterate
+            self.searches = self.search.searches
             self.particles = self.objective.particles
             yield iterate.value, iterate.converged
 
@@ -250,6 +264,9 @@ class _Newton:
 
 
 class _Descent:
+    survives_zero = False
+    searches = None
+
     def __init__(self, filter: Filter, names: list[str], y: Any, inputs: Any, prior: bool, seed: int) -> None:
         self.model = filter.model
         self.names = names
@@ -301,18 +318,15 @@ def _entries(values: dict[str, Tensor]) -> dict[str, float]:
 
 
 @torch.no_grad()
-def _check_start(filter: Filter, y: Any, inputs: Any, seed: int) -> None:
-    task = filter.bind(y, inputs=inputs, seed=seed)
-    if task.batch.rows.y.isnan().all():
-        raise ValueError("y has no observations to fit.")
-    if not task.run().log_likelihood.isfinite().all():
-        raise ModelError("The likelihood is zero at the model's present values. Start fit from better ones.")
+def _refuse_start(task: Task) -> NoReturn:
+    task.run()  # which warns of the observation at fault
+    raise ModelError("The likelihood is zero at the model's present values. Start fit from better ones.")
 
 
 @torch.enable_grad()
-def _has_weights(filter: Filter, y: Any, inputs: Any) -> bool:
+def has_weights(filter: Filter, y: Any, inputs: Any) -> bool:
     """Whether the likelihood depends on trainable tensors besides the `Param`s. A proposal's weights do not count."""
-    if _only_params(filter.model):
+    if has_only_params(filter.model):
         return False
     if filter.is_exact:
         return True
@@ -321,11 +335,13 @@ def _has_weights(filter: Filter, y: Any, inputs: Any) -> bool:
 
 
 @torch.no_grad()
-def _final_log_likelihood(filter: Filter, y: Any, inputs: Any, particles: int, seed: int) -> float:
-    runs = 1 if filter.is_exact else _FINAL_RUNS
+def _final_log_likelihood(filter: Filter, y: Any, inputs: Any, particles: int, seed: int) -> replicated.Estimate:
+    runs = 1 if filter.is_exact else replicated.RUNS
     task = filter.bind(y, inputs=inputs, replicates=runs, seed=seed).with_job(particles=particles)
-    estimates = task.run().log_likelihood.reshape(task.batch.shape)
-    return float((estimates.logsumexp(0) - math.log(runs)).sum())
+    estimates = task.run(report=False).log_likelihood.reshape(runs, -1).cpu().double()
+    if not (found := replicated.combined(estimates)).log_likelihood.isfinite():
+        task.run()  # a few runs that die are part of an unbiased estimate, but this is to be reported
+    return found
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsmc.errors import ModelError
 from torchsmc.fitting import derivatives
 from torchsmc.fitting.derivatives import Local
-from torchsmc.fitting.objective import Objective
+from torchsmc.fitting.objective import LOUDEST, Objective
 from torchsmc.support import ascent
 
 _BLUR = 0.4  # the error allowed in a curvature of one
@@ -24,9 +24,6 @@ _ROUNDING = 1e-5  # nats; an exact search that promises less, and finds no way u
 _MULTIPLES = torch.tensor([1, 0.5, 2, 0.25, 4, 0.1, 8, 0.03, 0.01, 1e-3], dtype=torch.float64)
 _LEAPS = torch.tensor([1, -1, 2, -2, 4, -4, 8, -8, 16, -16], dtype=torch.float64)
 _OTHER_UNITS = 64.0 ** torch.arange(1, 7, dtype=torch.float64)  # the lengths that are tried span a factor of 64
-_LOUDEST = 1.0  # a noisier log-likelihood than this shifts the maximum
-_MOST_GROWTH = 64  # times the filter's own particles
-_MOST_PARTICLES = 100_000
 _MOST_STALLS = 4  # iterations that get nowhere, before the climb gives up
 _MOST_OVERSIGHTS = 2  # times that values may find higher ground before the scores are given up
 _MOST_IDLE = 12  # iterations in one place, in which the scale can grow ten-million-fold; after that it only wanders
@@ -58,17 +55,15 @@ class _Plan(NamedTuple):
     flat: Tensor
 
 
-def maximise(objective: Objective, tolerance: float) -> Iterator[Iterate]:
+def maximise(objective: Objective, start: Tensor, tolerance: float) -> Iterator[Iterate]:
     """Iterates, until the gain still to be had and the loss from Monte Carlo error are both below `tolerance`."""
-    grown = min(_MOST_GROWTH * max(objective.particles, 100), _MOST_PARTICLES)
-    most_particles = max(objective.particles, grown)
     restart = None
-    for first in _Climb(objective, _rough_start(objective), tolerance, most_particles):
+    for first in _Climb(objective, _rough_start(objective, start), tolerance):
         restart = _off_plateau(objective, first) if first.converged and objective.random else None
         yield first._replace(converged=first.converged and restart is None)
     if restart is not None:
-        for second in _Climb(objective, restart, tolerance, most_particles):
-            ended_lower = second.converged and second.value < first.value - _LOUDEST
+        for second in _Climb(objective, restart, tolerance):
+            ended_lower = second.converged and second.value < first.value - LOUDEST
             yield first if ended_lower else second
 
 
@@ -79,11 +74,10 @@ class _Climb:
     scores were right and whether there is higher ground. Then the climb tries more particles, and then stopping.
     """
 
-    def __init__(self, objective: Objective, position: Tensor, tolerance: float, most_particles: int) -> None:
+    def __init__(self, objective: Objective, position: Tensor, tolerance: float) -> None:
         self.objective = objective
         self.position = position
         self.tolerance = tolerance
-        self.most_particles = most_particles
         self.scale = self._first_scale()
         """Its columns are the directions and lengths in which to probe."""
         self.score_error = 0.1
@@ -191,10 +185,11 @@ class _Climb:
 
     def _add_particles(self, local: Local, plan: _Plan) -> bool:
         """Grow the filter if its noise is what hides the maximum. Returns whether it grew."""
-        excess = max(plan.loss / self.tolerance, (local.noise / _LOUDEST) ** 2)
-        if not (excess > 1 and self.objective.particles < self.most_particles):
+        excess = max(plan.loss / self.tolerance, (local.noise / LOUDEST) ** 2)
+        objective = self.objective
+        if not (excess > 1 and objective.particles < objective.most_particles):
             return False
-        self.objective.particles = min(self.most_particles, self.objective.particles * (2 if excess < 3 else 4))
+        objective.particles = min(objective.most_particles, objective.particles * (2 if excess < 3 else 4))
         return True
 
     def _is_at_top(self, local: Local, plan: _Plan) -> bool:
@@ -241,9 +236,8 @@ def _search(objective: Objective, position: Tensor, plan: _Plan, local: Local) -
     return _best(objective, position, _MULTIPLES[:2, None] * step, local.value - margin - 0.5, math.inf)
 
 
-def _rough_start(objective: Objective) -> Tensor:
+def _rough_start(objective: Objective, position: Tensor) -> Tensor:
     """Find each bounded parameter's order of magnitude by values alone: far out, a particle score misleads."""
-    position = objective.space.current()
     bounded = objective.bounded
     together = _LEAPS[:, None] * objective.logs  # data on another scale moves all the variances
     for steps in [together] * 2 + [_leaps(bounded)] * 3 * int(bounded.sum()):

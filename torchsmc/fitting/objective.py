@@ -1,7 +1,7 @@
 """The function that `fit` maximises, evaluated at many positions in one batch."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,20 +10,26 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchsmc import engines
-from torchsmc.batching.space import ParameterSpace
 from torchsmc.engines import Job
 from torchsmc.errors import ModelError
 from torchsmc.filters.base import Filter
 from torchsmc.filters.task import Task
+from torchsmc.fitting import replicated
+from torchsmc.fitting.coordinates import Coordinates
 from torchsmc.gradients import Score, StopGradient, checks, execution
 from torchsmc.gradients.score import Scorer
 from torchsmc.params import Param
 from torchsmc.support import seeds
+from torchsmc.support.ascent import REPEATS
 from torchsmc.support.trees import tree_map
 
 _NUMBERS_AT_ONCE = 2**22
 _CHECKPOINT = 100  # steps between the stored particles of a backward pass
 _FEWEST_FUSED = 1000  # particles
+_MOST_GROWTH = 64  # times the filter's own particles
+_MOST_PARTICLES = 100_000
+LOUDEST = 1.0
+"""A log-likelihood with a larger standard deviation than this shifts the maximum."""
 
 
 def consistent_estimator(job: Job) -> tuple[Score | StopGradient, checks.Findings]:
@@ -36,8 +42,20 @@ def consistent_estimator(job: Job) -> tuple[Score | StopGradient, checks.Finding
         return StopGradient(checkpoint=checkpoint), found
     raise ModelError(
         f"No estimator gives {job.recipe.describe()} a consistent gradient: {found.against_pathwise}. "
-        "Sample its parameters with pmcmc.PMMH, or draw a likelihood_surface."
+        "Without one, only Params can be fitted: declare its weights as such, or freeze them."
     )
+
+
+@torch.no_grad()
+def check_start(filter: Filter, y: Any, inputs: Any, seed: int) -> Task | None:
+    """Refuse empty data and a model that gives NaN. Returns the task that was run if its likelihood is zero."""
+    task = filter.bind(y, inputs=inputs, seed=seed)
+    if task.batch.rows.y.isnan().all():
+        raise ValueError("y has no observations to fit.")
+    totals = task.run(report=False).log_likelihood
+    if totals.isnan().any():
+        task.run()  # which names the method at fault
+    return None if totals.isfinite().all() else task
 
 
 def _kinds(param: Param) -> Tensor:
@@ -59,10 +77,12 @@ class Objective:
     Positions are float64 `[M, size]` on the CPU. Where the model breaks down the value is `-inf`.
     """
 
-    def __init__(self, filter: Filter, names: Iterable[str], y: Any, inputs: Any, prior: bool, seed: int) -> None:
-        self.space = ParameterSpace(filter.model, names)
+    def __init__(
+        self, filter: Filter, space: Coordinates, y: Any, inputs: Any, prior: bool, seed: int, scores: bool = True
+    ) -> None:
+        self.space = space
         self.prior = prior
-        self.logs, self.bounded = torch.cat([_kinds(param) for param in self.space.params.values()], 1)
+        self.logs, self.bounded = space.without_held(torch.cat([_kinds(param) for param in space.params.values()], 1))
         self.seed = seed
         self.calls = 0
         self.particles = filter.particles
@@ -70,22 +90,56 @@ class Objective:
             self.task = filter.bind(y, inputs=inputs).on(engines.lasting(filter.engine))
         self.job = self.task.job
         self.random = not filter.is_exact
-        self.by_scores = self.random and not filter.looks_ahead
+        self.by_scores = scores and self.random and not filter.looks_ahead
         """Whether derivatives come from the filter's gradient. A twisted filter's values are steadier than that."""
-        self.scorer = None
+        self.against_scores: str | None = None
+        """Why the gradient was given up, if it was."""
+        self.scorer: Scorer | None = None
         if self.by_scores:
-            params = {k: v.detach().requires_grad_(k in self.space.params) for k, v in self.job.params.items()}
-            self.estimator = consistent_estimator(replace(self.job, params=params))[0]
-            if isinstance(self.estimator, Score):
-                self.scorer = Scorer(self.job, filter.engine, self.space.params, checked=True)
-                if engines.is_compiled(self.scorer.runner):  # where they cost little, and cut the score's bias
-                    self.particles = max(self.particles, _FEWEST_FUSED)
+            self._choose_estimator(filter.engine)
+        self.most_particles = max(self.particles, min(_MOST_GROWTH * max(self.particles, 100), _MOST_PARTICLES))
 
-    def distrust_scores(self) -> None:
+    def _choose_estimator(self, engine: str) -> None:
+        params = {k: v.detach().requires_grad_(k in self.space.params) for k, v in self.job.params.items()}
+        job = replace(self.job, params=params)
+        found = checks.examine(job)
+        if found.against_score is not None and found.against_pathwise is not None:
+            self.distrust_scores(found.against_pathwise)
+            return
+        self.estimator = consistent_estimator(job)[0]
+        if isinstance(self.estimator, Score):
+            self.scorer = Scorer(self.job, engine, self.space.params, checked=True)
+            if engines.is_compiled(self.scorer.runner):  # where they cost little, and cut the score's bias
+                self.particles = max(self.particles, _FEWEST_FUSED)
+
+    def distrust_scores(self, reason: str = "the likelihood's values contradict it") -> None:
         """Go by values from now on. They need no backward pass, so they can afford more particles."""
         self.by_scores = False
+        self.against_scores = f"{self.job.recipe.describe()} has no gradient to trust: {reason}"
         if engines.is_compiled(engines.prepare(self.job, self.task.engine)):
             self.particles = max(self.particles, _FEWEST_FUSED)
+
+    def fresh_seed(self) -> int:
+        """One that no earlier run has had."""
+        self.calls += 1
+        return seeds.stream(self.seed, "objective", self.calls)
+
+    def quieten(self, position: Tensor) -> None:
+        """Add particles, as far as is allowed, until runs at this position neither die nor differ much."""
+        while self.particles < self.most_particles:
+            noise = float(self.values(position.expand(REPEATS, -1)).std())
+            if noise <= LOUDEST:
+                return
+            self.particles = min(self.most_particles, self.particles * (2 if noise < 1.5 * LOUDEST else 4))
+
+    @torch.no_grad()
+    def estimate(self, positions: Tensor, runs: int = replicated.RUNS) -> replicated.Estimate:
+        """The log-likelihoods `[M]` without the prior, each from fresh runs."""
+        runs = runs if self.random else 1
+        parts = [task.run(report=False).log_likelihood for task in self._tasks(positions.repeat_interleave(runs, 0))]
+        totals = torch.cat(parts).cpu().double().view(len(positions), runs, -1)
+        usable = totals.isfinite() & self.space.allows(positions)[:, None, None]
+        return replicated.combined(torch.where(usable, totals, -math.inf))
 
     @torch.no_grad()
     def values(self, positions: Tensor) -> Tensor:
@@ -122,10 +176,7 @@ class Objective:
 
     def _finished(self, positions: Tensor, totals: Tensor) -> Tensor:
         totals = totals + self.log_prior(positions)
-        for name, value in self.space.constrain(positions).items():
-            inside = self.space.params[name].allows(value.to(self.space.model.dtype), strictly=True)
-            totals = torch.where(inside, totals, -math.inf)
-        return torch.where(totals.isfinite(), totals, -math.inf)
+        return torch.where(totals.isfinite() & self.space.allows(positions), totals, -math.inf)
 
     def _total(self, outcome: engines.Outcome) -> Tensor:
         return outcome.log_likelihood.reshape(-1, self.job.runs).sum(1).cpu().double()
@@ -141,6 +192,5 @@ class Objective:
             values = {name: value.repeat_interleave(series, 0) for name, value in self.space.constrain(part).items()}
             count = len(part)
             rows = tree_map(lambda leaf, n=count: torch.cat([leaf] * n) if len(leaf) > 1 else leaf, job.rows)
-            self.calls += 1
-            keys = seeds.run_keys(seeds.stream(self.seed, "objective", self.calls), count * series)
+            keys = seeds.run_keys(self.fresh_seed(), count * series)
             yield self.task.at(values, keys).with_job(rows=rows, particles=self.particles)

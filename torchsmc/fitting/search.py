@@ -1,0 +1,55 @@
+"""The search for the maximum of a few parameters: which method runs, and when it gives way to another."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchsmc.errors import ModelError
+from torchsmc.fitting import iterated, newton
+from torchsmc.fitting.newton import Iterate
+from torchsmc.fitting.objective import Objective
+from torchsmc.fitting.swarms import Schedule, Swarms
+from torchsmc.support.progress import announce
+
+_NOISY_TOLERANCE = 0.05  # nats
+_EXACT_TOLERANCE = 1e-8
+
+
+class Search:
+    """Newton's method. Where the filter has no gradient to trust, iterated filtering first finds the right hill.
+
+    Newton's method then goes by values alone, which is what checks convergence and gives the curvature.
+    """
+
+    def __init__(self, objective: Objective, *, starts: int = iterated.STARTS, progress: bool = False) -> None:
+        self.objective = objective
+        self.starts = starts
+        self.progress = progress
+        self.searches: iterated.Searches | None = None
+
+    def iterates(self, position: Tensor, tolerance: float | None = None) -> Iterator[Iterate]:
+        """From this position, until the gain still to be had is below `tolerance`."""
+        objective = self.objective
+        tolerance = tolerance or (_NOISY_TOLERANCE if objective.random else _EXACT_TOLERANCE)
+        if objective.against_scores is None:
+            for iterate in newton.maximise(objective, position, tolerance):
+                position = iterate.position
+                if objective.against_scores is not None:
+                    break
+                yield iterate
+            else:
+                return
+
+        announce(f"fit turns to iterated filtering, because {objective.against_scores}.", shown=self.progress)
+        swarms = Swarms(objective, Schedule(), objective.particles)
+        self.searches = iterated.search(swarms, swarms.scattered(position, self.starts), self.progress)
+        position = objective.space.unconstrain(self.searches.params)
+        try:
+            for iterate in newton.maximise(objective, position, tolerance):
+                position = iterate.position
+                yield iterate
+        except ModelError:  # at the edge of what is possible there is no curvature, but the estimate stands
+            size = len(position)
+            value = objective.estimate(position[None]).log_likelihood + objective.log_prior(position)
+            yield Iterate(position, float(value), torch.eye(size).double(), torch.ones(size, dtype=torch.bool), False)
