@@ -23,6 +23,7 @@ from torchsmc.filters.state import FilterState
 from torchsmc.fitting.factor import pyro_factor
 from torchsmc.fitting.fit import FitResult, fit
 from torchsmc.fitting.iterated import Searches, iterated_filtering
+from torchsmc.fitting.profile import Profile, profile_likelihood
 from torchsmc.fitting.surface import Surface, likelihood_surface
 from torchsmc.model import Model
 from torchsmc.params import Param
@@ -60,6 +61,7 @@ __all__ = [
     "ModelError",
     "Param",
     "ParticleLearning",
+    "Profile",
     "RaoBlackwellisedFilter",
     "SMCWarning",
     "Searches",
@@ -78,6 +80,7 @@ __all__ = [
     "likelihood_surface",
     "models",
     "plot",
+    "profile_likelihood",
     "pyro_factor",
     "replicate",
     "substeps",

@@ -260,6 +260,8 @@ class _Newton:
         slopes = torch.autograd.functional.jacobian(lambda at: space.flatten(space.constrain(at)), self.last.position)
         axes = slopes @ self.last.axes
         unknown = newton.undetermined(axes, flat)
+        if self.last.doubtful is not None:
+            unknown |= (slopes[:, self.last.doubtful] != 0).any(1)
         return (axes[:, ~flat] @ axes[:, ~flat].T).masked_fill(unknown | unknown[:, None], math.nan)
 
 

@@ -125,7 +125,9 @@ def search(swarms: Swarms, starts: Tensor, progress: bool) -> Searches:
 
     def table(positions: Tensor, **columns: Tensor) -> pd.DataFrame:
         entries = space.flatten(space.constrain(positions)).T.numpy()
-        return pd.DataFrame({name: column.numpy() for name, column in columns.items()} | dict(zip(space.labels(), entries, strict=True)))
+        return pd.DataFrame(
+            {name: column.numpy() for name, column in columns.items()} | dict(zip(space.labels(), entries, strict=True))
+        )
 
     traces = [table(each.centres, log_likelihood=each.log_likelihood) for each in passes]
     initial_only = [name for name, only in zip(space.owners, swarms.only_initial, strict=True) if only]

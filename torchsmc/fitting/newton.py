@@ -41,6 +41,15 @@ class Iterate(NamedTuple):
     flat: Tensor
     """Which of the axes show no downward curvature."""
     converged: bool
+    doubtful: Tensor | None = None
+    """The coordinates whose standard errors the values contradict, if they were asked."""
+
+
+class UselessGradientError(Exception):
+    """A gradient along the particles' paths has proved useless, as a chaotic simulator's is, at this position."""
+
+    def __init__(self, position: Tensor) -> None:
+        self.position = position
 
 
 class _Plan(NamedTuple):
@@ -88,6 +97,8 @@ class _Climb:
     def __iter__(self) -> Iterator[Iterate]:
         while self.stalls < _MOST_STALLS or self._give_up_scores():
             local, plan = self._measure(_BLUR)
+            if self.objective.scorer is None and local.blur > 1 and self._scores_mislead(local, plan):
+                self._give_up_scores()  # at once, since a gradient along the paths is dear
             settled = self._rescale(plan) or self.idle >= _MOST_IDLE
 
             start = self.position
@@ -125,12 +136,11 @@ class _Climb:
         """Probe along the plan's axes from now on. Returns whether the scale has settled."""
         by_noisy_values = self.objective.random and not self.objective.by_scores
         axes = plan.axes * torch.where(plan.flat & by_noisy_values, _FLAT_STRETCH, 1.0)
-        self.scale, settled = _rescaled(self.scale, axes, self._reach())
+        self.scale, settled = rescaled(self.scale, axes, self._reach())
         return settled
 
     def _reach(self) -> Tensor:
-        """A log or logit is never probed much beyond one unit, nor anything else beyond ten times its size."""
-        reach = torch.where(self.objective.bounded, 2.0, 10 * (self.position.abs() + 1))
+        reach = reach_of(self.objective, self.position)
         return reach if self.objective.random else 30 * reach  # an exact probe is a small share of the scale
 
     def _negligible_gain(self, plan: _Plan) -> float:
@@ -160,7 +170,9 @@ class _Climb:
         """Start afresh from here by values alone, unless the climb already goes by them. Returns whether it did."""
         if not self.objective.by_scores:
             return False
-        self.objective.distrust_scores()
+        self.objective.distrust_scores("the likelihood's own values contradict its gradient")
+        if self.objective.scorer is None:
+            raise UselessGradientError(self.position)
         self.scale = self._first_scale()
         self.stalls = 0
         return True
@@ -218,7 +230,12 @@ def _plan(local: Local, scale: Tensor) -> _Plan:
     return _Plan(axes @ slopes.mean(0), float(slopes.mean(0).square().sum()) / 2, loss, axes, bends < local.blur)
 
 
-def _rescaled(scale: Tensor, axes: Tensor, reach: Tensor) -> tuple[Tensor, bool]:
+def reach_of(objective: Objective, position: Tensor) -> Tensor:
+    """A log or logit is never probed much beyond one unit, nor anything else beyond ten times its size."""
+    return torch.where(objective.bounded, 2.0, 10 * (position.abs() + 1))
+
+
+def rescaled(scale: Tensor, axes: Tensor, reach: Tensor) -> tuple[Tensor, bool]:
     """The axes, held within `reach` and four times the old scale; and whether that is about the old scale."""
     limits = torch.cat([torch.linalg.solve(axes, scale), scale / reach[:, None]])
     _, shrinkage, directions = torch.linalg.svd(limits, full_matrices=False)

@@ -104,7 +104,7 @@ class Objective:
         job = replace(self.job, params=params)
         found = checks.examine(job)
         if found.against_score is not None and found.against_pathwise is not None:
-            self.distrust_scores(found.against_pathwise)
+            self.distrust_scores(f"{job.recipe.describe()} has no gradient: {found.against_pathwise}")
             return
         self.estimator = consistent_estimator(job)[0]
         if isinstance(self.estimator, Score):
@@ -112,10 +112,10 @@ class Objective:
             if engines.is_compiled(self.scorer.runner):  # where they cost little, and cut the score's bias
                 self.particles = max(self.particles, _FEWEST_FUSED)
 
-    def distrust_scores(self, reason: str = "the likelihood's values contradict it") -> None:
+    def distrust_scores(self, reason: str) -> None:
         """Go by values from now on. They need no backward pass, so they can afford more particles."""
         self.by_scores = False
-        self.against_scores = f"{self.job.recipe.describe()} has no gradient to trust: {reason}"
+        self.against_scores = reason
         if engines.is_compiled(engines.prepare(self.job, self.task.engine)):
             self.particles = max(self.particles, _FEWEST_FUSED)
 
@@ -186,7 +186,7 @@ class Objective:
         job = self.job
         series = self.job.runs
         backward = positions.requires_grad and self.scorer is None
-        size = series * (self.particles * (_CHECKPOINT if backward else self.space.size) + job.rows.y[0].numel())
+        size = series * (self.particles * (_CHECKPOINT if backward else self.space.size or 1) + job.rows.y[0].numel())
         for start in range(0, len(positions), length := max(1, _NUMBERS_AT_ONCE // size)):
             part = positions[start : start + length]
             values = {name: value.repeat_interleave(series, 0) for name, value in self.space.constrain(part).items()}

@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
-from torchsmc.errors import ModelError
-from torchsmc.fitting import iterated, newton
+from torchsmc.fitting import iterated, newton, summit
 from torchsmc.fitting.newton import Iterate
 from torchsmc.fitting.objective import Objective
 from torchsmc.fitting.swarms import Schedule, Swarms
@@ -33,23 +31,14 @@ class Search:
         objective = self.objective
         tolerance = tolerance or (_NOISY_TOLERANCE if objective.random else _EXACT_TOLERANCE)
         if objective.against_scores is None:
-            for iterate in newton.maximise(objective, position, tolerance):
-                position = iterate.position
-                if objective.against_scores is not None:
-                    break
-                yield iterate
-            else:
+            try:
+                yield from newton.maximise(objective, position, tolerance)
                 return
+            except newton.UselessGradientError as error:
+                position = error.position
 
         announce(f"fit turns to iterated filtering, because {objective.against_scores}.", shown=self.progress)
         swarms = Swarms(objective, Schedule(), objective.particles)
         self.searches = iterated.search(swarms, swarms.scattered(position, self.starts), self.progress)
         position = objective.space.unconstrain(self.searches.params)
-        try:
-            for iterate in newton.maximise(objective, position, tolerance):
-                position = iterate.position
-                yield iterate
-        except ModelError:  # at the edge of what is possible there is no curvature, but the estimate stands
-            size = len(position)
-            value = objective.estimate(position[None]).log_likelihood + objective.log_prior(position)
-            yield Iterate(position, float(value), torch.eye(size).double(), torch.ones(size, dtype=torch.bool), False)
+        yield from summit.maximise(objective, position, swarms.rough_errors(position), tolerance)

@@ -14,6 +14,7 @@ from torchsmc.batching.space import entry_labels
 from torchsmc.errors import check_choice, check_memory
 from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.task import Task
+from torchsmc.model import Model
 from torchsmc.support import seeds
 
 
@@ -55,22 +56,14 @@ def likelihood_surface(
     check_filter("likelihood_surface", filter)
     if not isinstance(grid, Mapping) or not grid:
         raise TypeError("grid must map parameter names to their values, as in {'phi': [0.9, 0.95, 0.99]}.")
-    axes = {label: as_tensor(f"grid[{label!r}]", v, torch.float64, torch.device("cpu")) for label, v in grid.items()}
-    for label, axis in axes.items():
-        if axis.ndim != 1 or not len(axis):
-            raise ValueError(f"grid[{label!r}] must be a list of values, but has shape {tuple(axis.shape)}.")
+    axes = {label: read_axis(label, values) for label, values in grid.items()}
     single = filter.bind(y, params, inputs).batch
-    declared = filter.model.declared_params()
     if several := [name for name, value in single.params.items() if len(value) > 1]:
         raise ValueError(f"params[{several[0]!r}] holds several values. Put it in the grid, or give it one.")
     shape = tuple(map(len, axes.values()))
     size = math.prod(shape) * single.runs * (64 + 16 * (single.runs > 1) * single.rows.y[0].numel())
     check_memory(size, "This grid", "Use fewer values.")
-    entries = {
-        label: (name, place)
-        for name, param in declared.items()
-        for place, label in enumerate(entry_labels(name, param.value.shape))
-    }
+    entries = entries_of(filter.model)
     values = dict(params or {})
     lead = shape + (1,) * len(single.shape)
     varied: dict[str, Tensor] = {}
@@ -81,6 +74,23 @@ def likelihood_surface(
         value.view(*lead, -1)[..., place] = mesh.view(lead).to(value)
     task = _with_common_noise(filter.bind(y, values | varied, inputs, seed=seeds.resolve(seed)), single.runs)
     return Surface(axes, task.run().log_likelihood.reshape(*shape, -1).sum(-1).cpu())
+
+
+def read_axis(label: str, values: Any) -> Tensor:
+    """One entry's values in a grid, float64 on the CPU."""
+    axis = as_tensor(f"grid[{label!r}]", values, torch.float64, torch.device("cpu"))
+    if axis.ndim != 1 or not len(axis):
+        raise ValueError(f"grid[{label!r}] must be a list of values, but has shape {tuple(axis.shape)}.")
+    return axis
+
+
+def entries_of(model: Model) -> dict[str, tuple[str, int]]:
+    """By the label that a grid may use, each entry's parameter and its place in that."""
+    return {
+        label: (name, place)
+        for name, param in model.declared_params().items()
+        for place, label in enumerate(entry_labels(name, param.value.shape))
+    }
 
 
 def _with_common_noise(task: Task, series: int) -> Task:

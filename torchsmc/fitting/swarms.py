@@ -96,6 +96,10 @@ class Swarms:
             leader = centres[total.argmax()]
             yield Pass(centres, total.masked_fill(total <= IMPOSSIBLE / 2, -math.inf))
 
+    def rough_errors(self, position: Tensor) -> Tensor:
+        """The order of magnitude of each coordinate's standard error."""
+        return self._units(position) / math.sqrt(self.observations)
+
     def _first_sd(self, position: Tensor) -> Tensor:
         """Of each perturbation. What only sets x_0 has one for a series, and the others one for an observation."""
         counts = torch.where(self.only_initial, len(self.series), self.observations)

@@ -2,6 +2,18 @@
 
 from torchsmc.plot.contours import surface
 from torchsmc.plot.learning import averaged, bayes_factors, model_probabilities, parameters
+from torchsmc.plot.maxima import profile, traces
 from torchsmc.plot.series import bands, ess, forecast
 
-__all__ = ["averaged", "bands", "bayes_factors", "ess", "forecast", "model_probabilities", "parameters", "surface"]
+__all__ = [
+    "averaged",
+    "bands",
+    "bayes_factors",
+    "ess",
+    "forecast",
+    "model_probabilities",
+    "parameters",
+    "profile",
+    "surface",
+    "traces",
+]

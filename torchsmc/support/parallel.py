@@ -6,7 +6,7 @@ import functools
 import os
 import pickle
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -118,11 +118,17 @@ def replicate(
     shares = [
         (call, len(range(task, replicates, tasks)), seeds.stream(seed, "replicate", task)) for task in range(tasks)
     ]
+    return _joined(list(each(executor, _share, shares)))
+
+
+def each(executor: Executor | None, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    """The function's result for each tuple of arguments, in order, from the executor's workers or from this thread."""
     if executor is None:
-        return _joined([_share(*share) for share in shares])
-    futures = [submit(executor, _share, *share) for share in shares]
+        yield from (function(*arguments) for arguments in calls)
+        return
+    futures = [submit(executor, function, *arguments) for arguments in calls]
     try:
-        return _joined([future.result().open() for future in futures])
+        yield from (future.result().open() for future in futures)
     finally:
         for future in futures:
             future.cancel()

@@ -1,0 +1,160 @@
+"""The last stretch after iterated filtering: Newton's steps on quadratics that are fitted to noisy values.
+
+A simulator's likelihood is dear, and often far from quadratic, as along a curved ridge. So each quadratic is a
+regression on scattered runs (a response surface; Box and Wilson 1951), which needs fewer than differences do, and the
+search ends when the values stop rising, whatever the quadratic still promises.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc.fitting.newton import Iterate, reach_of, rescaled
+from torchsmc.fitting.objective import Objective
+from torchsmc.support import ascent
+from torchsmc.support.ascent import REPEATS
+
+_RUNS_A_COEFFICIENT = 6
+_FEWEST_RUNS = 48
+_CLOSER_LOOK = 3  # times as many runs, for the curvature that gives the standard errors
+_LEAST_FALL = 1.0  # nats, at the edge of a survey; more in noise, since the fall has to stand out from it
+_FALL_IN_NOISE = 4.0  # standard deviations
+_FURTHER = 2.0  # times a survey's radius; along a curved ridge the fall is then four times the quadratic's
+_MISFIT = 2.0  # the factor by which that fall may differ, which is 1.4 in a standard error
+_FLAT = 0.15  # a curvature below this, where one is expected, is not told from none
+_LEAST_POSSIBLE = 0.75  # the share of a survey that must have a likelihood
+_PATIENCE = 3  # iterations without a rise
+_MULTIPLES = (1.0, 0.4)  # of Newton's step
+
+
+class _Survey(NamedTuple):
+    """A quadratic about a position, in the coordinates in which its curvature is one."""
+
+    axes: Tensor
+    flat: Tensor
+    slopes: Tensor
+    radius: float
+
+
+class _Height(NamedTuple):
+    """The objective at a position, from `REPEATS` runs."""
+
+    value: float
+    noise: float
+
+    @property
+    def doubt(self) -> float:
+        """The standard error of a difference between two such values."""
+        return self.noise * math.sqrt(2 / REPEATS)
+
+
+def maximise(objective: Objective, position: Tensor, lengths: Tensor, tolerance: float) -> Iterator[Iterate]:
+    """Iterates, from a position near a maximum and a guess at its standard errors."""
+    scale = lengths.diag()
+    unknown = torch.ones(len(position), dtype=torch.bool)
+    record = -math.inf
+    waited = 0
+    while True:
+        objective.quieten(position)
+        here = _height(objective, position)
+        if here.value > record + tolerance + here.doubt:
+            record = here.value
+            waited = 0
+        else:
+            waited += 1
+
+        survey = _survey(objective, position, scale, here)
+        if survey is None:  # at the edge of what is possible, where only a shorter survey can stay inside
+            scale = scale / 2
+            arrived = False
+        else:
+            scale, settled = rescaled(scale, survey.axes, reach_of(objective, position))
+            arrived = settled and float(survey.slopes.square().sum()) / 2 < tolerance
+            position = _stepped(objective, position, survey, here)
+
+        if arrived or waited >= _PATIENCE:
+            directions = torch.cat([scale.T, scale.norm(dim=1).diag()])
+            higher = ascent.higher_ground(objective.values, position, directions, (1, 4), tolerance, random=True)
+            if higher is None:
+                break
+            position = higher
+            waited = 0
+        yield Iterate(position, here.value, scale, unknown, False)
+
+    here = _height(objective, position)
+    survey = _survey(objective, position, scale, here, _CLOSER_LOOK)
+    if survey is None:
+        yield Iterate(position, here.value, scale, unknown, math.isfinite(here.value))
+    else:
+        yield Iterate(
+            position, here.value, survey.axes, survey.flat, True, _doubtful(objective, position, survey, here)
+        )
+
+
+def _height(objective: Objective, position: Tensor) -> _Height:
+    values = objective.values(position.expand(REPEATS, -1))
+    return _Height(float(values.mean()), float(values.std().nan_to_num(0.0)))
+
+
+def _survey(objective: Objective, position: Tensor, scale: Tensor, here: _Height, effort: int = 1) -> _Survey | None:
+    """Fit a quadratic to pairs of runs on either side of the position, or give None if too many are impossible."""
+    size = len(position)
+    rows, columns = torch.triu_indices(size, size)
+    pairs = effort * max(_RUNS_A_COEFFICIENT * (1 + size + len(rows)), _FEWEST_RUNS) // 2
+    fall = max(_LEAST_FALL, _FALL_IN_NOISE * here.noise)
+    radius = math.sqrt(2 * fall)
+    generator = torch.Generator().manual_seed(objective.fresh_seed())
+    directions = torch.randn(pairs, size, generator=generator, dtype=torch.float64)
+    distances = radius * torch.linspace(0, 1, pairs, dtype=torch.float64) ** 0.25  # most are near the edge
+    half = directions * (distances / directions.norm(dim=1))[:, None]
+    points = torch.cat([half, -half])
+    falls = here.value - objective.values(position + points @ scale.T)
+    possible = falls.isfinite()
+    if possible.double().mean() < _LEAST_POSSIBLE:
+        return None
+
+    # A run that fell much further than the survey meant it to says little of the top, so it counts for less.
+    points, falls = points[possible], falls[possible]
+    weights = 1 / falls.abs().clamp(min=2 * fall)
+    design = torch.cat([torch.ones_like(falls)[:, None], points, points[:, rows] * points[:, columns]], 1)
+    fitted = torch.linalg.lstsq(design * weights[:, None], (falls * weights)[:, None], driver="gelsd").solution[:, 0]
+    upper = torch.zeros_like(scale).index_put((rows, columns), fitted[1 + size :])
+    bends, turns = torch.linalg.eigh(upper + upper.T)
+    whiten = turns / bends.abs().clamp(min=_FLAT).sqrt()
+
+    import os
+
+    if os.environ.get("DBG"):
+        print(
+            f"{objective.particles} v={here.value:.2f} noise={here.noise:.2f} gain={float((fitted[1 : 1 + size] @ whiten).square().sum() / 2):.3f}",
+            bends.numpy().round(2),
+            position.numpy().round(2),
+            flush=True,
+        )
+    return _Survey(scale @ whiten, bends < _FLAT, -fitted[1 : 1 + size] @ whiten, radius)
+
+
+def _doubtful(objective: Objective, position: Tensor, survey: _Survey, here: _Height) -> Tensor:
+    """For each coordinate, whether the values beyond the survey fail to fall as its standard error says they should."""
+    axes = survey.axes[:, ~survey.flat]
+    distance = _FURTHER * survey.radius
+    paths = distance * (axes @ axes.T) / axes.norm(dim=1, keepdim=True).clamp(min=1e-300)  # the others follow each
+    values = objective.values(position + torch.cat([paths, -paths]).repeat(REPEATS // 2, 1))
+    ratios = (here.value - values.view(REPEATS, -1).mean(0)) / (distance**2 / 2)
+    import os
+
+    if os.environ.get("DBG"):
+        print(ratios)
+    return ~((ratios > 1 / _MISFIT) & (ratios < _MISFIT))
+
+
+def _stepped(objective: Objective, position: Tensor, survey: _Survey, here: _Height) -> Tensor:
+    """Newton's step, no further than the survey reached, or a shorter one, or none if the values speak against both."""
+    step = survey.axes @ survey.slopes / max(1.0, float(survey.slopes.norm()) / survey.radius)
+    for multiple in _MULTIPLES:
+        if _height(objective, position + multiple * step).value > here.value - here.doubt:
+            return position + multiple * step
+    return position
