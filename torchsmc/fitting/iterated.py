@@ -15,7 +15,7 @@ from torchsmc.filters import choice
 from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.particle.twisted.filter import TwistedFilter
 from torchsmc.fitting.coordinates import Coordinates, free_names
-from torchsmc.fitting.objective import Objective, check_start
+from torchsmc.fitting.objective import LOUDEST, ROUGH, Objective, check_start
 from torchsmc.fitting.swarms import Pass, Schedule, Swarms
 from torchsmc.model import Model
 from torchsmc.params import describe
@@ -73,8 +73,8 @@ def iterated_filtering(
         iterations: how often each search passes through the data.
         particles: of each search; by default the filter's, or 1,000.
         random_walk_sd: of each perturbation in the first iteration, on the unconstrained scale: one number, or some
-            by name. By default it is chosen from the data. A parameter that only sets x_0 is perturbed once in a series,
-            and the others at every observation.
+            by name. By default it is chosen from the data. A parameter that only sets x_0 is perturbed once in a
+            series, and the others at every observation.
         cooling: the share of that which is left in the last iteration. By default, less for a longer series.
     """
     if isinstance(filter, Model):
@@ -115,19 +115,19 @@ def search(swarms: Swarms, starts: Tensor, progress: bool) -> Searches:
     passes += progress_bar(swarms.passes(starts), total=count, desc="iterated filtering", shown=progress)
 
     ends = passes[-1].centres
-    objective.quieten(ends[passes[-1].log_likelihood.argmax()])
+    objective.quieten(ends[passes[-1].log_likelihood.argmax()], ROUGH)
     ranked = objective.estimate(ends, _RUNS_AN_END)
     heights = ranked.log_likelihood + objective.log_prior(ends)
     best = ends[heights.argmax()]
     if not heights.max().isfinite():
         raise _nowhere(objective, best)
+    objective.quieten(best, LOUDEST)
     fresh = objective.estimate(best[None])
 
     def table(positions: Tensor, **columns: Tensor) -> pd.DataFrame:
-        entries = space.flatten(space.constrain(positions)).T.numpy()
-        return pd.DataFrame(
-            {name: column.numpy() for name, column in columns.items()} | dict(zip(space.labels(), entries, strict=True))
-        )
+        entries = space.flatten(space.constrain(positions))
+        numbers = torch.column_stack([*columns.values(), entries]).numpy()
+        return pd.DataFrame(numbers, columns=[*columns, *space.labels()])
 
     traces = [table(each.centres, log_likelihood=each.log_likelihood) for each in passes]
     initial_only = [name for name, only in zip(space.owners, swarms.only_initial, strict=True) if only]

@@ -30,6 +30,8 @@ _MOST_GROWTH = 64  # times the filter's own particles
 _MOST_PARTICLES = 100_000
 LOUDEST = 1.0
 """A log-likelihood with a larger standard deviation than this shifts the maximum."""
+ROUGH = 3.0
+"""One that is louder than this is no guide even to where the maximum lies."""
 
 
 def consistent_estimator(job: Job) -> tuple[Score | StopGradient, checks.Findings]:
@@ -124,13 +126,15 @@ class Objective:
         self.calls += 1
         return seeds.stream(self.seed, "objective", self.calls)
 
-    def quieten(self, position: Tensor) -> None:
-        """Add particles, as far as is allowed, until runs at this position neither die nor differ much."""
+    def quieten(self, position: Tensor, loudest: float) -> bool:
+        """Add particles, as far as is allowed, until runs here neither die nor differ much. Returns whether it did."""
+        before = self.particles
         while self.particles < self.most_particles:
             noise = float(self.values(position.expand(REPEATS, -1)).std())
-            if noise <= LOUDEST:
-                return
-            self.particles = min(self.most_particles, self.particles * (2 if noise < 1.5 * LOUDEST else 4))
+            if noise <= loudest:
+                break
+            self.particles = min(self.most_particles, self.particles * (2 if noise < 1.5 * loudest else 4))
+        return self.particles > before
 
     @torch.no_grad()
     def estimate(self, positions: Tensor, runs: int = replicated.RUNS) -> replicated.Estimate:

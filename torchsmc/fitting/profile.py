@@ -20,7 +20,7 @@ from torchsmc.fitting import intervals
 from torchsmc.fitting.coordinates import Coordinates, Held, free_names
 from torchsmc.fitting.fit import has_weights, suited_filter
 from torchsmc.fitting.iterated import STARTS, ZeroLikelihoodError
-from torchsmc.fitting.objective import Objective, check_start
+from torchsmc.fitting.objective import LOUDEST, Objective, check_start
 from torchsmc.fitting.search import Search
 from torchsmc.fitting.surface import entries_of, read_axis
 from torchsmc.model import Model
@@ -74,15 +74,16 @@ class Profile:
                 ends.append(float(np.interp(0.0, excess[pair], places[pair])))
                 continue
             if not math.isclose(places[last], bound):
+                side = "below" if outward < 0 else "above"
                 warn(
-                    f"The {100 * level:g}% interval of {self.name} runs off the grid {'below' if outward < 0 else 'above'} "
-                    f"{places[last]:.4g}, so that end is given as {bound:g}. Extend the grid."
+                    f"The {100 * level:g}% interval of {self.name} runs off the grid {side} {places[last]:.4g}, "
+                    f"so that end is given as {bound:g}. Extend the grid."
                 )
             ends.append(bound)
         return ends[0], ends[1]
 
     def curve(self, level: float = 0.95) -> intervals.Curve:
-        """The profile between the grid's points, as `places` and `heights`, with its `top` and the `cutoff` below it."""
+        """The profile between the grid's points: `places`, `heights`, its `top`, and the `cutoff` below that."""
         from scipy import stats
 
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
@@ -118,7 +119,7 @@ class Profile:
         return table[:, 0], table[:, 1], table[:, 2]
 
     def _scale(self, values: np.ndarray) -> Any:
-        """The map from the unconstrained scale, on which a profile is nearer a quadratic, unless a value is on a bound."""
+        """The map from the unconstrained scale, where a profile is nearer a quadratic, if no value is on a bound."""
         low, high = self.bounds
         if values[0] <= low or values[-1] >= high or (math.isinf(low) and math.isinf(high)):
             return biject_to(constraints.real)
@@ -241,7 +242,7 @@ def _maximum(
             for iterate in itertools.islice(search.iterates(position), _MOST_ITERATIONS):
                 position, converged = iterate.position, iterate.converged
         elif objective.random:
-            objective.quieten(position)
+            objective.quieten(position, LOUDEST)
     except ModelError as error:
         if held is None:
             raise

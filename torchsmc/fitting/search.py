@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from torchsmc.fitting import iterated, newton, summit
@@ -15,9 +16,9 @@ _EXACT_TOLERANCE = 1e-8
 
 
 class Search:
-    """Newton's method. Where the filter has no gradient to trust, iterated filtering first finds the right hill.
+    """Newton's method, unless the filter has no gradient to trust.
 
-    Newton's method then goes by values alone, which is what checks convergence and gives the curvature.
+    Then iterated filtering finds the hill, and `summit` its top and its curvature.
     """
 
     def __init__(self, objective: Objective, *, starts: int = iterated.STARTS, progress: bool = False) -> None:
@@ -40,5 +41,9 @@ class Search:
         announce(f"fit turns to iterated filtering, because {objective.against_scores}.", shown=self.progress)
         swarms = Swarms(objective, Schedule(), objective.particles)
         self.searches = iterated.search(swarms, swarms.scattered(position, self.starts), self.progress)
-        position = objective.space.unconstrain(self.searches.params)
+        objective.particles = swarms.particles  # judging the ends may have taken more than the first steps need
+
+        candidates = torch.stack([objective.space.unconstrain(self.searches.params), position])
+        heights = objective.estimate(candidates).log_likelihood + objective.log_prior(candidates)
+        position = candidates[heights.argmax()]  # a start that was already good is not given up
         yield from summit.maximise(objective, position, swarms.rough_errors(position), tolerance)

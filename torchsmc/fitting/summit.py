@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.fitting.newton import Iterate, reach_of, rescaled
-from torchsmc.fitting.objective import Objective
+from torchsmc.fitting.newton import Iterate, reach_of, rescaled, undetermined
+from torchsmc.fitting.objective import LOUDEST, ROUGH, Objective
 from torchsmc.support import ascent
 from torchsmc.support.ascent import REPEATS
 
@@ -27,6 +27,8 @@ _MISFIT = 2.0  # the factor by which that fall may differ, which is 1.4 in a sta
 _FLAT = 0.15  # a curvature below this, where one is expected, is not told from none
 _LEAST_POSSIBLE = 0.75  # the share of a survey that must have a likelihood
 _PATIENCE = 3  # iterations without a rise
+_TIED = 0.7  # a correlation above which two parameters lie along the same ridge
+_LEAPS = (1, 4)  # standard errors
 _MULTIPLES = (1.0, 0.4)  # of Newton's step
 
 
@@ -58,7 +60,7 @@ def maximise(objective: Objective, position: Tensor, lengths: Tensor, tolerance:
     record = -math.inf
     waited = 0
     while True:
-        objective.quieten(position)
+        objective.quieten(position, ROUGH)
         here = _height(objective, position)
         if here.value > record + tolerance + here.doubt:
             record = here.value
@@ -76,12 +78,13 @@ def maximise(objective: Objective, position: Tensor, lengths: Tensor, tolerance:
             position = _stepped(objective, position, survey, here)
 
         if arrived or waited >= _PATIENCE:
-            directions = torch.cat([scale.T, scale.norm(dim=1).diag()])
-            higher = ascent.higher_ground(objective.values, position, directions, (1, 4), tolerance, random=True)
-            if higher is None:
+            if objective.quieten(position, LOUDEST):  # with more particles, the values have to be asked again
+                waited = _PATIENCE - 2
+            elif (higher := _higher_ground(objective, position, scale, tolerance)) is not None:
+                position = higher
+                waited = 0
+            else:
                 break
-            position = higher
-            waited = 0
         yield Iterate(position, here.value, scale, unknown, False)
 
     here = _height(objective, position)
@@ -89,9 +92,14 @@ def maximise(objective: Objective, position: Tensor, lengths: Tensor, tolerance:
     if survey is None:
         yield Iterate(position, here.value, scale, unknown, math.isfinite(here.value))
     else:
-        yield Iterate(
-            position, here.value, survey.axes, survey.flat, True, _doubtful(objective, position, survey, here)
-        )
+        doubtful = _doubtful(objective, position, survey, here)
+        yield Iterate(position, here.value, survey.axes, survey.flat, True, doubtful)
+
+
+def _higher_ground(objective: Objective, position: Tensor, scale: Tensor, tolerance: float) -> Tensor | None:
+    """Along an axis of the survey, or along a parameter."""
+    directions = torch.cat([scale.T, scale.norm(dim=1).diag()])
+    return ascent.higher_ground(objective.values, position, directions, _LEAPS, tolerance, random=True)
 
 
 def _height(objective: Objective, position: Tensor) -> _Height:
@@ -125,15 +133,6 @@ def _survey(objective: Objective, position: Tensor, scale: Tensor, here: _Height
     bends, turns = torch.linalg.eigh(upper + upper.T)
     whiten = turns / bends.abs().clamp(min=_FLAT).sqrt()
 
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            f"{objective.particles} v={here.value:.2f} noise={here.noise:.2f} gain={float((fitted[1 : 1 + size] @ whiten).square().sum() / 2):.3f}",
-            bends.numpy().round(2),
-            position.numpy().round(2),
-            flush=True,
-        )
     return _Survey(scale @ whiten, bends < _FLAT, -fitted[1 : 1 + size] @ whiten, radius)
 
 
@@ -141,14 +140,13 @@ def _doubtful(objective: Objective, position: Tensor, survey: _Survey, here: _He
     """For each coordinate, whether the values beyond the survey fail to fall as its standard error says they should."""
     axes = survey.axes[:, ~survey.flat]
     distance = _FURTHER * survey.radius
-    paths = distance * (axes @ axes.T) / axes.norm(dim=1, keepdim=True).clamp(min=1e-300)  # the others follow each
+    directions = torch.nn.functional.normalize(axes, dim=1, eps=torch.finfo(axes.dtype).tiny)
+    paths = distance * directions @ axes.T  # one coordinate moves, and the others follow as in a profile
     values = objective.values(position + torch.cat([paths, -paths]).repeat(REPEATS // 2, 1))
     ratios = (here.value - values.view(REPEATS, -1).mean(0)) / (distance**2 / 2)
-    import os
-
-    if os.environ.get("DBG"):
-        print(ratios)
-    return ~((ratios > 1 / _MISFIT) & (ratios < _MISFIT))
+    wrong = ~((ratios > 1 / _MISFIT) & (ratios < _MISFIT))
+    wrong &= ~undetermined(survey.axes, survey.flat)  # these have no standard error, and their paths mean nothing
+    return ((directions @ directions[wrong].T).abs() > _TIED).any(1)
 
 
 def _stepped(objective: Objective, position: Tensor, survey: _Survey, here: _Height) -> Tensor:

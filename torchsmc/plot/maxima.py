@@ -56,7 +56,7 @@ def traces(result: Searches | FitResult) -> np.ndarray:
 
 
 def profile(profile: Profile, level: float = 0.95, *, ax: "Axes | None" = None) -> "Axes":
-    """The result of `profile_likelihood`: its points with two standard errors, the curve, the cutoff and the interval."""
+    """The result of `profile_likelihood`: points with two standard errors, the curve, its cutoff and the interval."""
     import matplotlib.pyplot as plt
 
     if not isinstance(profile, Profile):
