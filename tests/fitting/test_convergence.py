@@ -45,6 +45,7 @@ def test_a_chaotic_simulator_reaches_the_maximum_of_its_density_form(start):
     expected = fit(BootstrapFilter(Ricker(45.0, 0.3, 10.0, simulator=False), 4000), y).summary()
     result = fit(BootstrapFilter(Ricker(*start), 100), y)
     assert result.converged
+    assert result.searches is not None
     assert ((result.summary() - expected)["estimate"].abs() < 0.5 * expected["standard_error"]).all()
     np.testing.assert_allclose(result.summary()["standard_error"], expected["standard_error"], rtol=0.3)
 

@@ -187,8 +187,9 @@ def test_what_cannot_be_fitted():
         fit(BootstrapFilter(Counts()), [-1.0])
     with pytest.raises(ModelError, match="has a prior"):
         fit(BootstrapFilter(model_of(a=Param(1.0))), [1.0], prior=True)
+    width = nn.Parameter(torch.tensor(1.0))
     with pytest.raises(ModelError, match="No estimator"):
-        fit(BootstrapFilter(model_of(observation=lambda self, x, step: Uniform(x, x + self.a), a=Param(1.0))), [1.0])
+        fit(BootstrapFilter(model_of(observation=lambda self, x, step: Uniform(x, x + self.a), a=width)), [1.0])
     with pytest.raises(TypeError, match="learns the parameters itself"):
         fit(torchsmc.LiuWestFilter(AR1Noise()), [1.0])
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.definition import slots
+from torchsmc.errors import ModelError
 from torchsmc.model import Model
 
 
@@ -28,6 +29,15 @@ def free_names(model: Model) -> list[str]:
 def has_only_params(model: Model) -> bool:
     """Whether all the model's trainable tensors are `Param`s."""
     return sum(weight.requires_grad for weight in model.parameters()) == len(free_names(model))
+
+
+def refuse_weights(caller: str, model: Model) -> None:
+    """Raise if a search of the `Param`s alone would leave something trainable behind."""
+    if not has_only_params(model):
+        raise ModelError(
+            f"{caller} moves Params only, and {type(model).__name__} has other trainable tensors. Declare them as "
+            "Params, or freeze them with requires_grad_(False)."
+        )
 
 
 class Coordinates(ParameterSpace):

@@ -110,7 +110,7 @@ def fit(
     if prior and all(model.declared_params()[name].prior is None for name in names):
         raise ModelError(f"prior=True, but no free parameter of {type(model).__name__} has a prior.")
     impossible = check_start(filter, y, inputs, seed)
-    by_descent = has_weights(filter, y, inputs)
+    by_descent = _has_weights(filter, y, inputs)
     regimes = _regimes_of(filter, y, inputs, prior)
     with _restored_on_error(model), progress_bar(desc="fit", unit=" iterations", shown=progress) as bar:
 
@@ -326,7 +326,7 @@ def _refuse_start(task: Task) -> NoReturn:
 
 
 @torch.enable_grad()
-def has_weights(filter: Filter, y: Any, inputs: Any) -> bool:
+def _has_weights(filter: Filter, y: Any, inputs: Any) -> bool:
     """Whether the likelihood depends on trainable tensors besides the `Param`s. A proposal's weights do not count."""
     if has_only_params(filter.model):
         return False

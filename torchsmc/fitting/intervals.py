@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_FINE = 2001  # places at which the curve is evaluated
+_FINE = 501  # places at which the curve is evaluated
 _SPAN = 0.75  # the share of the points in each local quadratic, as in Ionides et al. (2017)
 FEWEST_POINTS = 5
 """For a local quadratic that leaves anything to judge its error by."""
@@ -31,7 +31,7 @@ def exact(places: np.ndarray, heights: np.ndarray, peak: float, top: float, quan
 
     roots = np.sign(places - peak) * np.sqrt(np.maximum(top - heights, 0))
     fine = np.linspace(places[0], places[-1], _FINE)
-    return Curve(fine, top - interpolate.PchipInterpolator(places, roots)(fine) ** 2, top, quantile / 2)
+    return Curve(fine, top - interpolate.CubicSpline(places, roots)(fine) ** 2, top, quantile / 2)
 
 
 def near_the_top(heights: np.ndarray) -> slice:

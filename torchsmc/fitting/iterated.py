@@ -14,7 +14,7 @@ from torchsmc.errors import ModelError, check_choice, check_count
 from torchsmc.filters import choice
 from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.particle.twisted.filter import TwistedFilter
-from torchsmc.fitting.coordinates import Coordinates, free_names
+from torchsmc.fitting.coordinates import Coordinates, free_names, refuse_weights
 from torchsmc.fitting.objective import LOUDEST, ROUGH, Objective, check_start
 from torchsmc.fitting.swarms import Pass, Schedule, Swarms
 from torchsmc.model import Model
@@ -85,6 +85,7 @@ def iterated_filtering(
     if cooling is not None and not (isinstance(cooling, numbers.Real) and 0 < float(cooling) <= 1):
         raise ValueError(f"cooling is the share of the walk that is left at the end, in (0, 1], not {cooling!r}.")
     model = filter.model
+    refuse_weights("iterated_filtering", model)
     space = Coordinates(model, free_names(model))
     schedule = Schedule(check_count("iterations", iterations), _read_sd(random_walk_sd, space), cooling)
     seed = seeds.resolve(seed)

@@ -17,8 +17,8 @@ from torchsmc.errors import ModelError, check_choice, warn
 from torchsmc.filters import choice
 from torchsmc.filters.base import Filter, check_filter
 from torchsmc.fitting import intervals
-from torchsmc.fitting.coordinates import Coordinates, Held, free_names
-from torchsmc.fitting.fit import has_weights, suited_filter
+from torchsmc.fitting.coordinates import Coordinates, Held, free_names, refuse_weights
+from torchsmc.fitting.fit import suited_filter
 from torchsmc.fitting.iterated import STARTS, ZeroLikelihoodError
 from torchsmc.fitting.objective import LOUDEST, Objective, check_start
 from torchsmc.fitting.search import Search
@@ -166,15 +166,11 @@ def profile_likelihood(
         announce(f"profile_likelihood runs on {choice.describe(filter)}.", shown=progress)
     check_filter("profile_likelihood", filter)
     model = filter.model
+    refuse_weights("profile_likelihood", model)
     label, helds, bounds = _read_grid(model, grid)
     name, place, _ = helds[0]
     seed = seeds.resolve(seed)
     check_start(filter, y, inputs, seed)
-    if has_weights(filter, y, inputs):
-        raise ModelError(
-            f"profile_likelihood maximises over Params, and {type(model).__name__} has other trainable tensors. "
-            "Freeze them with requires_grad_(False)."
-        )
 
     names = list(dict.fromkeys([*free_names(model), name]))
     space = Coordinates(model, names)
@@ -269,6 +265,8 @@ def _read_grid(model: Model, grid: Any) -> tuple[str, list[Held], tuple[float, f
             f"{label} cannot be held alone, because the constraint of {name} is {param.constraint}. Declare the "
             "quantity to profile as a real or bounded Param of its own."
         )
+    if not param.allows(param.value, strictly=True):
+        raise ModelError(f"{name} is fixed on a bound, from where no search can start. Give it a value inside.")
     trials = param.value.flatten().repeat(len(values), 1)
     trials[:, place] = values
     if not (allowed := param.allows(trials.view(-1, *param.value.shape))).all():
