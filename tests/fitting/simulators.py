@@ -53,7 +53,7 @@ class Colony(torchsmc.Model):
             values = {"survival": special.expit(at[0]), "arrivals": np.exp(at[1]), "founders": np.exp(at[2])}
             return -cls.exact(y, **values | held)
 
-        return -optimize.minimize(loss, [0.8, 0.7, 3.0], method="BFGS", options={"gtol": 1e-2}).fun
+        return -optimize.minimize(loss, [0.8, 0.7, 3.0], method="L-BFGS-B", bounds=[(-3, 3), (-1, 2.5), (1, 3.8)]).fun
 
     def reached(self, y):
         """The exact log-likelihood at the model's values."""

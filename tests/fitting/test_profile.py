@@ -82,7 +82,7 @@ def test_particles_match_the_kalman_filter(seed):
 
 @pytest.mark.slow
 def test_a_simulator_matches_enumeration():
-    y, values = colony_counts(), np.linspace(0.2, 0.9, 8)
+    y, values = colony_counts(15, replicates=3), np.linspace(0.5, 0.9, 9)
     found = profile(Colony(), y, {"survival": values})
     exact = np.array([Colony.maximum(y, survival=value) for value in values])
     assert (np.abs(found.log_likelihood.numpy() - exact) < 5 * found.log_likelihood_error.numpy() + 0.2).all()

@@ -15,7 +15,7 @@ from torchsmc.filters import choice
 from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.particle.twisted.filter import TwistedFilter
 from torchsmc.fitting.coordinates import Coordinates, free_names, refuse_weights
-from torchsmc.fitting.objective import LOUDEST, ROUGH, Objective, check_start
+from torchsmc.fitting.objective import BEARABLE, ROUGH, Objective, check_start
 from torchsmc.fitting.swarms import Pass, Schedule, Swarms
 from torchsmc.model import Model
 from torchsmc.params import describe
@@ -122,7 +122,7 @@ def search(swarms: Swarms, starts: Tensor, progress: bool) -> Searches:
     best = ends[heights.argmax()]
     if not heights.max().isfinite():
         raise _nowhere(objective, best)
-    objective.quieten(best, LOUDEST)
+    objective.quieten(best, BEARABLE)
     fresh = objective.estimate(best[None])
 
     def table(positions: Tensor, **columns: Tensor) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsmc.errors import ModelError
 from torchsmc.fitting import derivatives
 from torchsmc.fitting.derivatives import Local
-from torchsmc.fitting.objective import LOUDEST, Objective
+from torchsmc.fitting.objective import Objective
 from torchsmc.support import ascent
 
 _BLUR = 0.4  # the error allowed in a curvature of one
@@ -24,6 +24,7 @@ _ROUNDING = 1e-5  # nats; an exact search that promises less, and finds no way u
 _MULTIPLES = torch.tensor([1, 0.5, 2, 0.25, 4, 0.1, 8, 0.03, 0.01, 1e-3], dtype=torch.float64)
 _LEAPS = torch.tensor([1, -1, 2, -2, 4, -4, 8, -8, 16, -16], dtype=torch.float64)
 _OTHER_UNITS = 64.0 ** torch.arange(1, 7, dtype=torch.float64)  # the lengths that are tried span a factor of 64
+_LOUDEST = 1.0  # a noisier log-likelihood than this shifts the maximum
 _MOST_STALLS = 4  # iterations that get nowhere, before the climb gives up
 _MOST_OVERSIGHTS = 2  # times that values may find higher ground before the scores are given up
 _MOST_IDLE = 12  # iterations in one place, in which the scale can grow ten-million-fold; after that it only wanders
@@ -72,7 +73,7 @@ def maximise(objective: Objective, start: Tensor, tolerance: float) -> Iterator[
         yield first._replace(converged=first.converged and restart is None)
     if restart is not None:
         for second in _Climb(objective, restart, tolerance):
-            ended_lower = second.converged and second.value < first.value - LOUDEST
+            ended_lower = second.converged and second.value < first.value - _LOUDEST
             yield first if ended_lower else second
 
 
@@ -197,7 +198,7 @@ class _Climb:
 
     def _add_particles(self, local: Local, plan: _Plan) -> bool:
         """Grow the filter if its noise is what hides the maximum. Returns whether it grew."""
-        excess = max(plan.loss / self.tolerance, (local.noise / LOUDEST) ** 2)
+        excess = max(plan.loss / self.tolerance, (local.noise / _LOUDEST) ** 2)
         objective = self.objective
         if not (excess > 1 and objective.particles < objective.most_particles):
             return False

@@ -28,8 +28,8 @@ _CHECKPOINT = 100  # steps between the stored particles of a backward pass
 _FEWEST_FUSED = 1000  # particles
 _MOST_GROWTH = 64  # times the filter's own particles
 _MOST_PARTICLES = 100_000
-LOUDEST = 1.0
-"""A log-likelihood with a larger standard deviation than this shifts the maximum."""
+BEARABLE = 1.5
+"""The standard deviation of a log-likelihood up to which 16 runs give its value to about half a nat."""
 ROUGH = 3.0
 """One that is louder than this is no guide even to where the maximum lies."""
 

@@ -20,7 +20,7 @@ from torchsmc.fitting import intervals
 from torchsmc.fitting.coordinates import Coordinates, Held, free_names, refuse_weights
 from torchsmc.fitting.fit import suited_filter
 from torchsmc.fitting.iterated import STARTS, ZeroLikelihoodError
-from torchsmc.fitting.objective import LOUDEST, Objective, check_start
+from torchsmc.fitting.objective import BEARABLE, Objective, check_start
 from torchsmc.fitting.search import Search
 from torchsmc.fitting.surface import entries_of, read_axis
 from torchsmc.model import Model
@@ -238,7 +238,7 @@ def _maximum(
             for iterate in itertools.islice(search.iterates(position), _MOST_ITERATIONS):
                 position, converged = iterate.position, iterate.converged
         elif objective.random:
-            objective.quieten(position, LOUDEST)
+            objective.quieten(position, BEARABLE)
     except ModelError as error:
         if held is None:
             raise

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torchsmc.fitting.newton import Iterate, reach_of, rescaled, undetermined
-from torchsmc.fitting.objective import LOUDEST, ROUGH, Objective
+from torchsmc.fitting.objective import BEARABLE, ROUGH, Objective
 from torchsmc.support import ascent
 from torchsmc.support.ascent import REPEATS
 
 _RUNS_A_COEFFICIENT = 6
 _FEWEST_RUNS = 48
-_CLOSER_LOOK = 3  # times as many runs, for the curvature that gives the standard errors
+_CLOSER_LOOK = 2  # times as many runs, for the curvature that gives the standard errors
 _LEAST_FALL = 1.0  # nats, at the edge of a survey; more in noise, since the fall has to stand out from it
 _FALL_IN_NOISE = 4.0  # standard deviations
 _FURTHER = 2.0  # times a survey's radius; along a curved ridge the fall is then four times the quadratic's
@@ -59,6 +59,7 @@ def maximise(objective: Objective, position: Tensor, lengths: Tensor, tolerance:
     unknown = torch.ones(len(position), dtype=torch.bool)
     record = -math.inf
     waited = 0
+    quietened = False
     while True:
         objective.quieten(position, ROUGH)
         here = _height(objective, position)
@@ -78,7 +79,8 @@ def maximise(objective: Objective, position: Tensor, lengths: Tensor, tolerance:
             position = _stepped(objective, position, survey, here)
 
         if arrived or waited >= _PATIENCE:
-            if objective.quieten(position, LOUDEST):  # with more particles, the values have to be asked again
+            if not quietened and objective.quieten(position, BEARABLE):  # the values now have to be asked again
+                quietened = True
                 waited = _PATIENCE - 2
             elif (higher := _higher_ground(objective, position, scale, tolerance)) is not None:
                 position = higher
