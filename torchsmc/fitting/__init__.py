@@ -1,1 +1,1 @@
-"""The likelihood as a function of the parameters: its maximum, its surface and its place in a Pyro model."""
+"""The likelihood as a function of the parameters: its maximum, profiles and surface, and its place in Pyro."""
