@@ -10,12 +10,12 @@ import pytest
 import torch
 from scipy import optimize, stats
 from torch import nn
-from torch.distributions import constraints
+from torch.distributions import Uniform, constraints
 
 import torchsmc
 from tests.filters.exact.support import linear_model
 from tests.fitting.simulators import Colony, colony_counts, noisy_mean
-from tests.user_models import Regimes
+from tests.user_models import Regimes, model_of
 from torchsmc import BootstrapFilter, KalmanFilter, Linear, ModelError, Param, SMCWarning
 from torchsmc.fitting import intervals
 from torchsmc.models import AR1Noise, LocalLevel
@@ -125,6 +125,17 @@ def test_an_interval_may_end_on_a_bound():
     assert low == 0
     at_the_end = profile(model, Y, {"tau2": [high]})
     assert found.maximum - at_the_end.log_likelihood.item() == pytest.approx(QUANTILE / 2, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_value_at_which_the_data_are_impossible():
+    width = Param(3.0, constraint=constraints.positive)
+    model = model_of(observation=lambda self, x, step: Uniform(0 * x, 0 * x + self.width), width=width)
+    values = np.array([1.0, *np.linspace(2.1, 4, 7)])
+    found = profile(model, [0.3, 1.1, 2.0, 0.7, 1.6], {"width": values})
+    np.testing.assert_allclose(found.log_likelihood, np.where(values > 2, -5 * np.log(values), -np.inf), rtol=1e-5)
+    with pytest.warns(SMCWarning, match="likelihood is zero at 1:"):
+        assert found.interval() == (0, pytest.approx(2 * math.exp(QUANTILE / 10), rel=0.03))
 
 
 def spawned(workers):

@@ -44,8 +44,8 @@ class FitResult:
 
     params: dict[str, Tensor]
     standard_errors: dict[str, Tensor]
-    """From the observed information, by the delta method. NaN where the objective is flat, beside a network, and
-    where a particle filter's search has not converged."""
+    """From the observed information, by the delta method. NaN where the objective is flat, beside a network,
+    where a particle filter's search has not converged, and where a simulator's likelihood is far from quadratic."""
     covariance: Tensor = field(repr=False)
     """Of the entries, in the order of `summary()`."""
     log_likelihood: float
@@ -116,7 +116,7 @@ def fit(
 
         def climb() -> _Climb:
             problem = filter, names, y, inputs, prior, seed
-            search = _Descent(*problem) if by_descent else _Newton(*problem, progress)
+            search = _Descent(*problem) if by_descent else _Newton(*problem, bar if progress else None)
             if impossible is not None and not search.survives_zero:
                 _refuse_start(impossible)
             return _climb(search, tolerance, max_iterations, regimes, bar)
@@ -231,15 +231,13 @@ def _check_first_observation(filter: Filter, y: Any, inputs: Any) -> None:
 
 
 class _Newton:
-    def __init__(
-        self, filter: Filter, names: list[str], y: Any, inputs: Any, prior: bool, seed: int, progress: bool
-    ) -> None:
+    def __init__(self, filter: Filter, names: list[str], y: Any, inputs: Any, prior: bool, seed: int, bar: Any) -> None:
         if not names:
             name = type(filter.model).__name__
             raise ModelError(f"{name} has no parameter for fit to move. Declare one as Param(value).")
         self.model = filter.model
         self.objective = Objective(filter, Coordinates(self.model, names), y, inputs, prior, seed)
-        self.search = Search(self.objective, progress=progress)
+        self.search = Search(self.objective, bar=bar)
         self.particles = filter.particles
         self.survives_zero = self.objective.against_scores is not None
         self.searches: Searches | None = None

@@ -113,7 +113,7 @@ def search(swarms: Swarms, starts: Tensor, progress: bool) -> Searches:
     space = objective.space
     passes = [Pass(starts, starts.new_full((len(starts),), math.nan))]
     count = swarms.schedule.iterations
-    passes += progress_bar(swarms.passes(starts), total=count, desc="iterated filtering", shown=progress)
+    passes += progress_bar(swarms.passes(starts), total=count, desc="iterated filtering", leave=None, shown=progress)
 
     ends = passes[-1].centres
     objective.quieten(ends[passes[-1].log_likelihood.argmax()], ROUGH)

@@ -74,13 +74,21 @@ class Profile:
                 ends.append(float(np.interp(0.0, excess[pair], places[pair])))
                 continue
             if not math.isclose(places[last], bound):
-                side = "below" if outward < 0 else "above"
-                warn(
-                    f"The {100 * level:g}% interval of {self.name} runs off the grid {side} {places[last]:.4g}, "
-                    f"so that end is given as {bound:g}. Extend the grid."
-                )
+                self._warn_off_grid(level, float(places[last]), outward, bound)
             ends.append(bound)
         return ends[0], ends[1]
+
+    def _warn_off_grid(self, level: float, edge: float, outward: int, bound: float) -> None:
+        side = "below" if outward < 0 else "above"
+        outermost = int((outward * self.values).argmax())
+        if self.log_likelihood[outermost].isfinite():
+            fix = "Extend the grid."
+        else:
+            fix = f"The likelihood is zero at {self.values[outermost]:.4g}: add values between the two."
+        warn(
+            f"The {100 * level:g}% interval of {self.name} runs off the grid {side} {edge:.4g}, so that end is given "
+            f"as {bound:g}. {fix}"
+        )
 
     def curve(self, level: float = 0.95) -> intervals.Curve:
         """The profile between the grid's points: `places`, `heights`, its `top`, and the `cutoff` below that."""

@@ -1,6 +1,8 @@
 """The search for the maximum of a few parameters: which method runs, and when it gives way to another."""
 
+import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,10 +23,11 @@ class Search:
     Then iterated filtering finds the hill, and `summit` its top and its curvature.
     """
 
-    def __init__(self, objective: Objective, *, starts: int = iterated.STARTS, progress: bool = False) -> None:
+    def __init__(self, objective: Objective, *, starts: int = iterated.STARTS, bar: Any = None) -> None:
         self.objective = objective
         self.starts = starts
-        self.progress = progress
+        self.bar = bar
+        """The caller's progress bar, if the search is to say what it does."""
         self.searches: iterated.Searches | None = None
 
     def iterates(self, position: Tensor, tolerance: float | None = None) -> Iterator[Iterate]:
@@ -38,12 +41,21 @@ class Search:
             except newton.UselessGradientError as error:
                 position = error.position
 
-        announce(f"fit turns to iterated filtering, because {objective.against_scores}.", shown=self.progress)
+        self._say(f"fit turns to iterated filtering, because {objective.against_scores}.")
         swarms = Swarms(objective, Schedule(), objective.particles)
-        self.searches = iterated.search(swarms, swarms.scattered(position, self.starts), self.progress)
+        self.searches = iterated.search(swarms, swarms.scattered(position, self.starts), self.bar is not None)
         objective.particles = swarms.particles  # judging the ends may have taken more than the first steps need
 
         candidates = torch.stack([objective.space.unconstrain(self.searches.params), position])
         heights = objective.estimate(candidates).log_likelihood + objective.log_prior(candidates)
         position = candidates[heights.argmax()]  # a start that was already good is not given up
-        yield from summit.maximise(objective, position, swarms.rough_errors(position), tolerance)
+        for iterate in summit.maximise(objective, position, swarms.rough_errors(position), tolerance):
+            if iterate.doubtful is not None and iterate.doubtful.any():
+                names = ", ".join(dict.fromkeys(itertools.compress(objective.space.owners, iterate.doubtful)))
+                self._say(f"The likelihood is too far from quadratic for standard errors of {names}. Take a profile.")
+            yield iterate
+
+    def _say(self, message: str) -> None:
+        if self.bar is not None:
+            self.bar.clear()
+            announce(message, shown=True)
