@@ -33,6 +33,7 @@ class Search:
     def iterates(self, position: Tensor, tolerance: float | None = None) -> Iterator[Iterate]:
         """From this position, until the gain still to be had is below `tolerance`."""
         objective = self.objective
+        space = objective.space
         tolerance = tolerance or (_NOISY_TOLERANCE if objective.random else _EXACT_TOLERANCE)
         if objective.against_scores is None:
             try:
@@ -46,12 +47,13 @@ class Search:
         self.searches = iterated.search(swarms, swarms.scattered(position, self.starts), self.bar is not None)
         objective.particles = swarms.particles  # judging the ends may have taken more than the first steps need
 
-        candidates = torch.stack([objective.space.unconstrain(self.searches.params), position])
+        candidates = torch.stack([space.unconstrain(self.searches.params), position])
         heights = objective.estimate(candidates).log_likelihood + objective.log_prior(candidates)
         position = candidates[heights.argmax()]  # a start that was already good is not given up
-        for iterate in summit.maximise(objective, position, swarms.rough_errors(position), tolerance):
+        ends = space.unconstrain(space.unflatten(torch.tensor(self.searches.ends[space.labels()].to_numpy())))
+        for iterate in summit.maximise(objective, position, swarms.rough_errors(position), ends, tolerance):
             if iterate.doubtful is not None and iterate.doubtful.any():
-                names = ", ".join(dict.fromkeys(itertools.compress(objective.space.owners, iterate.doubtful)))
+                names = ", ".join(dict.fromkeys(itertools.compress(space.owners, iterate.doubtful)))
                 self._say(f"The likelihood is too far from quadratic for standard errors of {names}. Take a profile.")
             yield iterate
 

@@ -20,14 +20,17 @@ from torchsmc.support.ascent import REPEATS
 _RUNS_A_COEFFICIENT = 6
 _FEWEST_RUNS = 48
 _CLOSER_LOOK = 2  # times as many runs, for the curvature that gives the standard errors
-_LEAST_FALL = 1.0  # nats, at the edge of a survey; more in noise, since the fall has to stand out from it
+_LEAST_FALL = 2.0  # nats, at the edge of a survey as at that of a 95% interval; more in noise, to stand out from it
 _FALL_IN_NOISE = 4.0  # standard deviations
 _FURTHER = 2.0  # times a survey's radius; along a curved ridge the fall is then four times the quadratic's
 _MISFIT = 2.0  # the factor by which that fall may differ, which is 1.4 in a standard error
 _FLAT = 0.15  # a curvature below this, where one is expected, is not told from none
 _LEAST_POSSIBLE = 0.75  # the share of a survey that must have a likelihood
 _PATIENCE = 3  # iterations without a rise
-_TIED = 0.7  # a correlation above which two parameters lie along the same ridge
+_SHALLOWEST = 1 / 3  # its least share on either side, as for the log of a variance whose standard error is one
+_SLACK = 0.5  # nats, for a maximum that is itself a little off
+_RUNS_A_PLACE = 4
+_TIED = 0.5  # a correlation above which two parameters lie along the same ridge
 _LEAPS = (1, 4)  # standard errors
 _MULTIPLES = (1.0, 0.4)  # of Newton's step
 
@@ -53,8 +56,13 @@ class _Height(NamedTuple):
         return self.noise * math.sqrt(2 / REPEATS)
 
 
-def maximise(objective: Objective, position: Tensor, lengths: Tensor, tolerance: float) -> Iterator[Iterate]:
-    """Iterates, from a position near a maximum and a guess at its standard errors."""
+def maximise(
+    objective: Objective, position: Tensor, lengths: Tensor, rivals: Tensor, tolerance: float
+) -> Iterator[Iterate]:
+    """Iterates, from a position near a maximum and a guess at its standard errors.
+
+    `rivals` `[M, size]` are where other searches ended, which the standard errors at the top have to agree with.
+    """
     scale = lengths.diag()
     unknown = torch.ones(len(position), dtype=torch.bool)
     record = -math.inf
@@ -94,7 +102,7 @@ def maximise(objective: Objective, position: Tensor, lengths: Tensor, tolerance:
     if survey is None:
         yield Iterate(position, here.value, scale, unknown, math.isfinite(here.value))
     else:
-        doubtful = _doubtful(objective, position, survey, here)
+        doubtful = _doubtful(objective, position, survey, here, rivals)
         yield Iterate(position, here.value, survey.axes, survey.flat, True, doubtful)
 
 
@@ -138,15 +146,26 @@ def _survey(objective: Objective, position: Tensor, scale: Tensor, here: _Height
     return _Survey(scale @ whiten, bends < _FLAT, -fitted[1 : 1 + size] @ whiten, radius)
 
 
-def _doubtful(objective: Objective, position: Tensor, survey: _Survey, here: _Height) -> Tensor:
-    """For each coordinate, whether the values beyond the survey fail to fall as its standard error says they should."""
+def _doubtful(objective: Objective, position: Tensor, survey: _Survey, here: _Height, rivals: Tensor) -> Tensor:
+    """For each coordinate, whether the values beyond the survey contradict its standard error, or one tied to it."""
     axes = survey.axes[:, ~survey.flat]
-    distance = _FURTHER * survey.radius
     directions = torch.nn.functional.normalize(axes, dim=1, eps=torch.finfo(axes.dtype).tiny)
-    paths = distance * directions @ axes.T  # one coordinate moves, and the others follow as in a profile
-    values = objective.values(position + torch.cat([paths, -paths]).repeat(REPEATS // 2, 1))
-    ratios = (here.value - values.view(REPEATS, -1).mean(0)) / (distance**2 / 2)
-    wrong = ~((ratios > 1 / _MISFIT) & (ratios < _MISFIT))
+
+    def falls(places: Tensor) -> Tensor:
+        runs = objective.values(places.repeat(_RUNS_A_PLACE, 1)).view(_RUNS_A_PLACE, -1)
+        return here.value - (runs.logsumexp(0) - math.log(_RUNS_A_PLACE))  # far out, a run may collapse
+
+    # Move each coordinate, and let the others follow as they would in the quadratic's profile.
+    distance = _FURTHER * survey.radius
+    paths = distance * directions @ axes.T
+    ahead, behind = (falls(position + torch.cat([paths, -paths])) / (distance**2 / 2)).chunk(2)
+    both = (ahead * behind).sqrt()  # mere skewness steepens one side as it flattens the other
+    wrong = ~((both > 1 / _MISFIT) & (both < _MISFIT) & (torch.minimum(ahead, behind) > _SHALLOWEST))
+
+    # Straight paths miss the crest of a curved ridge, but another search may have ended on it.
+    promised = ((rivals - position) / axes.norm(dim=1)).square() / 2
+    wrong |= (promised > _MISFIT * (falls(rivals).clamp(min=0)[:, None] + _SLACK + here.doubt)).any(0)
+
     wrong &= ~undetermined(survey.axes, survey.flat)  # these have no standard error, and their paths mean nothing
     return ((directions @ directions[wrong].T).abs() > _TIED).any(1)
 
