@@ -125,7 +125,7 @@ def test_a_maximum_on_a_bound_has_no_standard_error():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(5))
 def test_a_curved_ridge_has_no_standard_errors(seed):
     def transition(self, x, step):
         return Normal(self.share * self.size + 0 * x, 3.0).sample()

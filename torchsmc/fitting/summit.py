@@ -27,7 +27,8 @@ _MISFIT = 2.0  # the factor by which that fall may differ, which is 1.4 in a sta
 _FLAT = 0.15  # a curvature below this, where one is expected, is not told from none
 _LEAST_POSSIBLE = 0.75  # the share of a survey that must have a likelihood
 _PATIENCE = 3  # iterations without a rise
-_SHALLOWEST = 1 / 3  # its least share on either side, as for the log of a variance whose standard error is one
+_ONE_SIDED_MISFIT = 3.5  # that factor on either side alone, as for the log of a variance with a standard error of 0.75
+_OTHER_HILL = 8.0  # standard errors; an end that far off, as where labels have switched, says nothing of this maximum
 _SLACK = 0.5  # nats, for a maximum that is itself a little off
 _RUNS_A_PLACE = 4
 _TIED = 0.5  # a correlation above which two parameters lie along the same ridge
@@ -158,15 +159,17 @@ def _doubtful(objective: Objective, position: Tensor, survey: _Survey, here: _He
     # Move each coordinate, and let the others follow as they would in the quadratic's profile.
     distance = _FURTHER * survey.radius
     paths = distance * directions @ axes.T
-    ahead, behind = (falls(position + torch.cat([paths, -paths])) / (distance**2 / 2)).chunk(2)
-    both = (ahead * behind).sqrt()  # mere skewness steepens one side as it flattens the other
-    wrong = ~((both > 1 / _MISFIT) & (both < _MISFIT) & (torch.minimum(ahead, behind) > _SHALLOWEST))
+    misfits = (falls(position + torch.cat([paths, -paths])) / (distance**2 / 2)).log().view(2, -1)
+    both = misfits.mean(0)  # mere skewness steepens one side as it flattens the other
+    wrong = ~((both.abs() < math.log(_MISFIT)) & (misfits.abs() < math.log(_ONE_SIDED_MISFIT)).all(0))
 
     # Straight paths miss the crest of a curved ridge, but another search may have ended on it.
-    promised = ((rivals - position) / axes.norm(dim=1)).square() / 2
-    wrong |= (promised > _MISFIT * (falls(rivals).clamp(min=0)[:, None] + _SLACK + here.doubt)).any(0)
+    determined = ~undetermined(survey.axes, survey.flat)  # the others have no standard error to contradict
+    gaps = torch.where(determined, (rivals - position).abs() / axes.norm(dim=1), 0.0)
+    too_high = gaps**2 / 2 > _MISFIT * (falls(rivals).clamp(min=0)[:, None] + _SLACK + here.doubt)
+    wrong |= too_high[gaps.amax(1) < _OTHER_HILL].any(0)
 
-    wrong &= ~undetermined(survey.axes, survey.flat)  # these have no standard error, and their paths mean nothing
+    wrong &= determined
     return ((directions @ directions[wrong].T).abs() > _TIED).any(1)
 
 
