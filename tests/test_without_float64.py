@@ -9,6 +9,7 @@ from torch.distributions import Normal, constraints
 
 import pmcmc
 import torchsmc
+from tests.fitting.simulators import noisy_mean
 from tests.gradients.support import Neural
 from tests.narrow import NARROW
 from tests.pmcmc.support import Arrivals
@@ -122,6 +123,18 @@ def test_fit_with_particles(model):
     before = torch.nn.utils.parameters_to_vector(filter.parameters()).cpu()
     assert math.isfinite(torchsmc.fit(filter, Y, max_iterations=1, seed=0, progress=False).log_likelihood)
     assert not torch.equal(torch.nn.utils.parameters_to_vector(filter.parameters()).cpu(), before)
+
+
+@pytest.mark.slow
+def test_a_simulator_is_fitted_and_profiled():
+    y = [9.0, 2.0, 5.0]
+    model = noisy_mean(mean=Param(0.0, Normal(0.0, 100.0))).to(NARROW)
+    filter = torchsmc.BootstrapFilter(model, 200)
+    found = torchsmc.fit(filter, y, prior=True, seed=0, progress=False)
+    assert found.params["mean"] == pytest.approx(sum(y) / 3, abs=1.0)
+    model.other = Param(0.0)
+    profile = torchsmc.profile_likelihood(filter, y, {"other": [1.0]}, seed=0, progress=False)
+    assert profile.log_likelihood.item() == pytest.approx(found.log_likelihood, abs=0.3)
 
 
 def test_a_prior_may_read_what_lives_on_the_device():

@@ -175,6 +175,20 @@ def test_other_filters_lend_their_moves(kind):
     assert KalmanFilter(model).log_likelihood(y) > best - 0.5
 
 
+@pytest.mark.slow
+def test_named_observations_and_a_start_that_reads_the_inputs():
+    model = model_of(
+        initial=lambda self, step: self.offset + step.input,
+        transition=lambda self, x, step: x + 0 * Normal(x, 1.0).sample(),
+        observation=lambda self, x, step: {"high": Normal(x + self.gap, 1.0), "low": Normal(x - self.gap, 1.0)},
+        offset=Param(0.0),
+        gap=Param(0.0),
+    )
+    result = fit(model, {"high": DRAWS + 4, "low": DRAWS - 2}, inputs=np.full(len(DRAWS), 2.0))
+    assert result.searches.initial_only == ("offset",)
+    np.testing.assert_allclose(result.summary(), [[DRAWS.mean() - 1, 20**-0.5], [3, 20**-0.5]], rtol=0.02)
+
+
 def test_a_seed_fixes_it_and_a_walk_of_zero_holds_a_parameter():
     options = {"starts": 2, "iterations": 3, "particles": 50, "random_walk_sd": {"arrivals": 0}}
     first, second = (iterated(Colony(), Y, **options) for _ in range(2))

@@ -198,6 +198,8 @@ def profile_likelihood(
         start = _off_bounds(space, highest.params, best.params)
         again = _maximum(*problem, None, start, best.against_scores, seeds.stream(seed, "profile again"))
         best = max(again, highest, key=lambda point: point.log_likelihood)
+    if not best.converged:
+        warn("The search for the overall maximum has not converged. Run fit first, and look at what it says.")
     if unfinished := [f"{held.value:.4g}" for held, point in zip(helds, points, strict=True) if not point.converged]:
         warn(f"The search has not converged at {label}={', '.join(unfinished)}, so the profile may be too low there.")
 
