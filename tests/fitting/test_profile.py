@@ -106,6 +106,13 @@ def test_the_adjustment_restores_the_coverage():
     assert np.mean(plain) < 0.92
 
 
+def test_smoothing_does_not_cut_the_corner_of_a_cliff():
+    places = np.linspace(-3, 8, 12)
+    heights = np.where(places < -2, -9.0, -np.abs(places) / 2)
+    curve = intervals.adjusted(places, heights, np.full(12, 0.05), QUANTILE)
+    assert np.interp(-2.0, curve.places, curve.heights) == pytest.approx(-1.0, abs=0.2)
+
+
 def test_an_interval_that_runs_off_the_grid_says_so():
     found = profile(sample_model(), Y, {"pair[0]": np.linspace(-1, 1, 6)})
     with pytest.warns(SMCWarning, match="runs off the grid above 1,"):

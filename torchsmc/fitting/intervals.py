@@ -9,6 +9,7 @@ _SPAN = 0.75  # the share of the points in each local quadratic, as in Ionides e
 FEWEST_POINTS = 5
 """For a local quadratic that leaves anything to judge its error by."""
 _NEAR = 12.0  # nats below the top; lower points are no part of any usual interval, and would bend the quadratics
+_SURE = 2.0  # standard errors
 _MARGIN = 1.2  # on the distance of the furthest point in a quadratic, so that it keeps some weight
 
 
@@ -49,7 +50,8 @@ def adjusted(places: np.ndarray, heights: np.ndarray, errors: np.ndarray, quanti
     """
     fine = np.linspace(places[0], places[-1], _FINE)
     smoother = _smoother(places, fine)
-    smooth = smoother @ heights
+    # No search ends above the profile, so the curve may not cut below a point, as quadratics do beside a cliff.
+    smooth = np.maximum(smoother @ heights, np.interp(fine, places, heights - _SURE * errors))
     peak = smooth.argmax()
 
     # The scatter about the curve also holds the error of each maximisation, which replicates at a point cannot show.

@@ -20,7 +20,6 @@ from torchsmc.gradients import Score, StopGradient, checks, execution
 from torchsmc.gradients.score import Scorer
 from torchsmc.params import Param
 from torchsmc.support import seeds
-from torchsmc.support.ascent import REPEATS
 from torchsmc.support.trees import tree_map
 
 _NUMBERS_AT_ONCE = 2**22
@@ -130,7 +129,7 @@ class Objective:
         """Add particles, as far as is allowed, until runs here neither die nor differ much. Returns whether it did."""
         before = self.particles
         while self.particles < self.most_particles:
-            noise = float(self.values(position.expand(REPEATS, -1)).std())
+            noise = float(self.values(position.expand(replicated.RUNS, -1)).std())
             if noise <= loudest:
                 break
             self.particles = min(self.most_particles, self.particles * (2 if noise < 1.5 * loudest else 4))
