@@ -2,14 +2,16 @@
 
 import pytest
 import torch
-from torch import func
+from pyro.distributions import ZeroInflatedPoisson
+from torch import distributions, func
 from torch.distributions import Distribution, Normal
 
 import torchsmc
 from tests.checks import assert_unbiased
 from tests.gradients.support import COUNTS, COUNTS_AT, Neural, assert_score, counts_score, scores
 from tests.user_models import Counts, model_of
-from torchsmc import AuxiliaryFilter, BootstrapFilter, KalmanFilter, ModelError, TwistedFilter, models
+from torchsmc import AuxiliaryFilter, BootstrapFilter, KalmanFilter, ModelError, TwistedFilter, laws, models
+from torchsmc.distributions import NegativeBinomial
 from torchsmc.engines import compiling
 from torchsmc.gradients import Soft
 
@@ -80,6 +82,27 @@ def test_a_step_compiles_with_the_default_backend():
     assert_score(scores(pf, COUNTS, COUNTS_AT), counts_score(), 0.3)
 
 
+@pytest.mark.thinned(3)
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda mean: NegativeBinomial(mean=mean, size=10.0),
+        lambda mean: distributions.NegativeBinomial(10.0, probs=mean / (mean + 10)),
+        lambda mean: distributions.Binomial(2e6, logits=(mean / 1e6).log()),
+        distributions.Poisson,
+        lambda mean: ZeroInflatedPoisson(mean + 0.1, gate=torch.tensor(0.2)),
+        lambda mean: distributions.StudentT(1e5 + mean, mean),
+    ],
+)
+def test_a_compiled_density_keeps_its_digits_and_its_edges(make, graphs):
+    def density(mean, value):
+        return laws.log_density(make(mean), value, 1)
+
+    arguments = torch.tensor([0.0, 0.0, 2.0, 1e6]), torch.tensor([0.0, 1.0, 1.0, 1e6])
+    with laws.unvalidated():
+        torch.testing.assert_close(torch.compile(density, fullgraph=True)(*arguments), density(*arguments))
+
+
 def test_a_model_that_is_not_one_graph_is_told_so(graphs):
     model = model_of(transition=lambda self, x, step: Normal(x if step.t.max() > 1 else -x, 1.0))
     with pytest.raises(ModelError, match=r"cannot make one graph.*engine='tensor'"):
@@ -110,6 +133,7 @@ def of_phi(gradient):
     return lambda phi: pf.log_likelihood(Y, {"phi": phi}, seed=0).float()
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")  # torch's own use of it
 @pytest.mark.parametrize("gradient", ["stop-gradient", "soft"])
 def test_jacobians_and_forward_mode(gradient):
     phi = torch.tensor(0.9)

@@ -25,8 +25,8 @@ SLACK = 1e-5  # a probability or rate may stray so far outside its range by roun
 
 def made_accurate(law: Law) -> Law:
     """The law, or a copy with a better `log_prob`. A subclass that has its own `log_prob` keeps it."""
-    method = getattr(type(law), "log_prob", None)
-    formula = _FORMULAS.get(f"{getattr(method, '__module__', '')}.{getattr(method, '__qualname__', '')}")
+    owners = [kind for kind in type(law).__mro__ if "log_prob" in kind.__dict__]
+    formula = _FORMULAS.get(f"{owners[0].__module__}.{owners[0].__name__}") if owners else None
     if formula is not None:
         changes = {"log_prob": functools.partial(_narrowed, formula, law)}
     else:
@@ -181,24 +181,21 @@ def _as_it_is(law: Any, value: Tensor) -> Tensor:
     return moved(law, value).log_prob(value)
 
 
-# By the method that each replaces, so that Pyro need not be imported.
+# By the class whose `log_prob` each replaces, so that Pyro need not be imported.
 _FORMULAS: dict[str, Formula] = {
-    f"{owner}.log_prob": formula
-    for owner, formula in {
-        "torch.distributions.bernoulli.Bernoulli": _bernoulli,
-        "torch.distributions.beta.Beta": _beta,
-        "torch.distributions.binomial.Binomial": _binomial,
-        "torch.distributions.dirichlet.Dirichlet": _dirichlet,
-        "torch.distributions.gamma.Gamma": _as_it_is,
-        "torch.distributions.multinomial.Multinomial": _multinomial,
-        "torch.distributions.negative_binomial.NegativeBinomial": _negative_binomial,
-        "torch.distributions.poisson.Poisson": _poisson,
-        "torch.distributions.studentT.StudentT": _student,
-        "pyro.distributions.conjugate.BetaBinomial": _beta_binomial,
-        "pyro.distributions.conjugate.DirichletMultinomial": _as_it_is,
-        "pyro.distributions.conjugate.GammaPoisson": _gamma_poisson,
-        "pyro.distributions.multivariate_studentt.MultivariateStudentT": _as_it_is,
-        "pyro.distributions.torch.Binomial": _binomial,
-        "pyro.distributions.torch.Poisson": _poisson,
-    }.items()
+    "torch.distributions.bernoulli.Bernoulli": _bernoulli,
+    "torch.distributions.beta.Beta": _beta,
+    "torch.distributions.binomial.Binomial": _binomial,
+    "torch.distributions.dirichlet.Dirichlet": _dirichlet,
+    "torch.distributions.gamma.Gamma": _as_it_is,
+    "torch.distributions.multinomial.Multinomial": _multinomial,
+    "torch.distributions.negative_binomial.NegativeBinomial": _negative_binomial,
+    "torch.distributions.poisson.Poisson": _poisson,
+    "torch.distributions.studentT.StudentT": _student,
+    "pyro.distributions.conjugate.BetaBinomial": _beta_binomial,
+    "pyro.distributions.conjugate.DirichletMultinomial": _as_it_is,
+    "pyro.distributions.conjugate.GammaPoisson": _gamma_poisson,
+    "pyro.distributions.multivariate_studentt.MultivariateStudentT": _as_it_is,
+    "pyro.distributions.torch.Binomial": _binomial,
+    "pyro.distributions.torch.Poisson": _poisson,
 }

@@ -82,7 +82,7 @@ def moments(
             for place, value in enumerate(values):
                 table[i - start + place * BLOCK] = value
         arguments = table, rows, kernel.weights.values + start, kernel.size(start), parts + start // BLOCK * rows * 3
-        code.call_routine(weights.moments, (kernel.kind, True), *arguments)
+        code.call_routine(weights.moments, (kernel.kind,), *arguments)
         if kept is not None:
             with code.range(0, rows) as row:
                 (kept + (row * kernel.count + start)).copy_from(table + row * BLOCK, kernel.size(start))

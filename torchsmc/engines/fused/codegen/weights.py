@@ -53,7 +53,7 @@ def exponentiate(kind: str) -> Code:
     return code
 
 
-def moments(kind: str, with_spread: bool) -> Code:
+def moments(kind: str) -> Code:
     """The routine `(values, rows, weights, count, out)`, for float64 `values[rows, BLOCK]`.
 
     For each row, `out` gets three numbers: the total weight, the weighted mean and the weighted sum of
@@ -74,10 +74,9 @@ def moments(kind: str, with_spread: bool) -> Code:
                 first.set(first.get() + weight * (weight > 0).where(values.load(i, width), 0))
             out[0] = mass = total.get().sum()
             out[1] = mean = (mass > 0).where(first.get().sum() / mass, 0)
-            if with_spread:
-                for i, weight in vectors():
-                    deviation = (weight > 0).where(values.load(i, width) - mean, 0)
-                    second.set(second.get() + weight * deviation * deviation)
+            for i, weight in vectors():
+                deviation = (weight > 0).where(values.load(i, width) - mean, 0)
+                second.set(second.get() + weight * deviation * deviation)
             out[2] = second.get().sum()
 
     def each_vector() -> Iterator[tuple[Value, Value]]:
