@@ -4,7 +4,7 @@ import importlib
 import os
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,11 +13,13 @@ from torch import Tensor
 
 from pmcmc.results import archive, mixing
 from pmcmc.results.evidence import Evidence, estimate
-from pmcmc.results.paths import forecast, sample_paths
+from pmcmc.results.paths import forecast, kept_paths, smoothed_paths
 from torchsmc.batching.space import ParameterSpace, entry_labels
 from torchsmc.errors import check_choice
 from torchsmc.filters.base import Filter
-from torchsmc.filters.result import Forecast
+from torchsmc.filters.functions import Functions, check_functions
+from torchsmc.filters.paths import Paths
+from torchsmc.filters.result import Forecast, Summary, check_levels
 from torchsmc.support import storage
 from torchsmc.support.trees import Tree
 
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 _FORMAT = "pmcmc posterior"
 _VERSION = 1
+_PATHS = 400  # a mean is then right to a twentieth of a standard deviation
 _CACHE_HOME = "XDG_CACHE_HOME"
 
 
@@ -38,7 +41,7 @@ class Posterior(Mapping[str, Tensor]):
         info: numbers that describe the whole run, such as `log_evidence` from a sampler that gives one.
         paths: the latent paths that the sampler kept, `[chains, kept, *batch, T, *state]`, or None.
         path_draws: `[kept]`, the number of the draw that each of them goes with.
-        filter, y, inputs: what the draws came from, for `sample_paths`, `forecast` and `evidence`.
+        filter, y, inputs: what the draws came from, for the methods that run the model.
     """
 
     def __init__(
@@ -107,7 +110,37 @@ class Posterior(Mapping[str, Tensor]):
 
         `method=` is as for the filter's `sample_paths`; a transition with no density needs "genealogy".
         """
-        return sample_paths(self._filter(), self._draws, self.y, self.inputs, paths, seed, **options)
+        drawn = self._smoothed(paths, seed, **options)
+        return drawn.batch.unflatten(drawn.states)
+
+    @torch.no_grad()
+    def smooth(
+        self,
+        *,
+        functions: Functions | None = None,
+        quantiles: Sequence[float] | None = None,
+        paths: int | None = None,
+        seed: int | None = None,
+        **options: Any,
+    ) -> Summary:
+        """The law of each state given all the data, with the parameters integrated out.
+
+        Args:
+            functions: named functions `f(x)` or `f(x, step)`. Along each path the model's parameters read as those
+                of the path's own draw.
+            paths: how many to draw, each at the cost of one run of the filter. By default the sampler's own serve if
+                it kept any, and otherwise 400 are drawn. `method=` is as for `sample_paths`.
+        """
+        levels = check_levels(quantiles)
+        functions = check_functions(functions)
+        return self._smoothed(paths, seed, **options).summary(functions, levels, self._filter().working_dtype)
+
+    def _smoothed(self, paths: int | None, seed: int | None, **options: Any) -> Paths:
+        filter = self._filter()
+        if paths is None and not options and self.path_draws is not None and len(self.path_draws):
+            return kept_paths(filter.bind(self.y, inputs=self.inputs).batch, self._draws, self.paths, self.path_draws)
+        paths = _PATHS if paths is None else paths
+        return smoothed_paths(filter, self._draws, self.y, self.inputs, paths, seed, **options)
 
     def forecast(self, steps: int, inputs: Any = None, seed: int | None = None, **options: Any) -> Forecast:
         """The posterior predictive law of the `steps` steps after the data; `inputs` are those of these steps.

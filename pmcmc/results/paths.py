@@ -16,12 +16,13 @@ from torchsmc.engines import Cloud, Keep, Outcome
 from torchsmc.errors import check_count, check_memory, warn
 from torchsmc.filters import resuming
 from torchsmc.filters.base import Filter
+from torchsmc.filters.paths import Paths
 from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
 from torchsmc.filters.result import Forecast
 from torchsmc.resampling.differentiable import gather
 from torchsmc.support import seeds
-from torchsmc.support.host import widest_on
-from torchsmc.support.trees import Tree, leaves, tree_map
+from torchsmc.support.host import converted, widest_on
+from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
 from torchsmc.support.weighted import invert
 
 Values = dict[str, Tensor]
@@ -68,18 +69,39 @@ def joint_cloud(values: Values, log_weights: np.ndarray, filters: Cloud, generat
 
 
 @torch.no_grad()
-def sample_paths(
+def smoothed_paths(
     filter: Filter, draws: Mapping[str, Tensor], y: Any, inputs: Any, paths: int, seed: int | None, **options: Any
-) -> Tree:
-    """Latent paths `[*batch, paths, T, *state]`, each smoothed under another of the `draws` `[chains, draws, ...]`.
+) -> Paths:
+    """Latent paths, each smoothed under another of the `draws` `[chains, draws, ...]`.
 
     With a particle filter they carry a smoother's bias, which falls as one over the number of particles.
     """
     generator = generator_of("posterior paths", seeds.resolve(seed))
     batch = filter.bind(y, inputs=inputs).batch
-    values = _spread_over(draws, check_count("paths", paths), generator)
-    values = {name: value[(slice(None), *[None] * len(batch.shape))] for name, value in values.items()}
-    return paths_at(filter, batch, values, y, inputs, generator, **options)
+    values = spread_over(draws, check_count("paths", paths), generator)
+    return paths_at(
+        filter, batch, {name: value[None] for name, value in values.items()}, y, inputs, generator, **options
+    )
+
+
+def kept_paths(batch: Batch, draws: Mapping[str, Tensor], paths: Tree, numbers: Tensor) -> Paths:
+    """A Gibbs sampler's own `paths` `[chains, kept, *batch, T, *state]`, which go with the draws of these `numbers`."""
+    states = []
+    for leaf, like in zip(leaves(paths), leaves(batch.layout.state), strict=True):
+        by_run = leaf.flatten(0, 1).reshape(leaf.shape[:2].numel(), batch.runs, batch.steps, *like.shape)
+        states.append(
+            converted(
+                by_run.transpose(0, 1), like.device, batch.rows.y.dtype if like.is_floating_point() else like.dtype
+            )
+        )
+    values = {name: value[:, numbers].flatten(0, 1)[None] for name, value in draws.items()}
+    return Paths(batch, rebuild(batch.layout.state, states), as_params_of(batch, values))
+
+
+def as_params_of(batch: Batch, values: Values) -> Values:
+    """Values of some parameters in the batch's dtype and on its device."""
+    like = batch.params
+    return {name: converted(value, like[name].device, like[name].dtype) for name, value in values.items()}
 
 
 def paths_at(
@@ -91,19 +113,24 @@ def paths_at(
     generator: np.random.Generator,
     known: Values | None = None,
     **options: Any,
-) -> Tree:
-    """One path for each of `values` `[paths, *batch, ...]`, as `[*batch, paths, T, *state]`. `known` are `params=`."""
-    count = len(leaves(values)[0])
-    lead = len(batch.shape)
-    parts = []
+) -> Paths:
+    """One path for each of `values` `[runs or 1, paths, ...]`. `known` are `params=`."""
+    runs, count = leaves(values)[0].shape[:2]
+    shape = batch.shape if runs > 1 else (1,) * len(batch.shape)
+    by_path = {name: value.transpose(0, 1).reshape(count, *shape, *value.shape[2:]) for name, value in values.items()}
     size = sum(leaf.numel() * leaf.element_size() for leaf in leaves(batch.layout.state))
     check_memory(2 * size * count * batch.runs * batch.steps, "The paths", "Ask for fewer paths.")
     most = max(_HISTORY_A_CALL // (batch.runs * (batch.steps + 1) * max(filter.particles, 16)), 1)
+
+    def by_run(leaf: Tensor) -> Tensor:
+        return leaf.flatten(1, len(shape) + 1).transpose(0, 1)
+
+    parts = []
     for start in range(0, count, most):
-        params = (known or {}) | {name: value[start : start + most] for name, value in values.items()}
+        params = (known or {}) | {name: value[start : start + most] for name, value in by_path.items()}
         drawn = filter.sample_paths(y, 1, params, inputs, seed=int(new_keys(generator)[0]), **options)
-        parts.append(tree_map(lambda leaf: leaf.squeeze(lead + 1).movedim(0, lead), drawn))
-    return tree_map(lambda *pieces: torch.cat(pieces, lead), *parts)
+        parts.append(tree_map(by_run, drawn))
+    return Paths(batch, tree_map(lambda *pieces: torch.cat(pieces, 1), *parts), as_params_of(batch, values))
 
 
 @torch.no_grad()
@@ -128,7 +155,7 @@ def forecast(
     check_count("steps", steps, minimum=0)
     seed = seeds.resolve(seed)
     generator = generator_of("posterior forecast", seed)
-    values = _spread_over(draws, check_count("parameter_draws", parameter_draws), generator)
+    values = spread_over(draws, check_count("parameter_draws", parameter_draws), generator)
 
     task = filter.bind(data, inputs=data_inputs)
     space = ParameterSpace(filter.model, draws)
@@ -154,7 +181,7 @@ def _filtered(population: Population, values: Values, generator: np.random.Gener
     return joint_cloud(values, np.where(alive, 0.0, -np.inf), outcome.cloud, generator)
 
 
-def _spread_over(draws: Mapping[str, Tensor], count: int, generator: np.random.Generator) -> Values:
+def spread_over(draws: Mapping[str, Tensor], count: int, generator: np.random.Generator) -> Values:
     """`count` of the draws, evenly spaced along the chains and then shuffled."""
     check_memory(64 * count, "The paths", "Ask for fewer.")
     pooled = {name: value.flatten(0, 1) for name, value in draws.items()}

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pmcmc.results.paths import Mixture, Values, joint_cloud, paths_at
+from pmcmc.results.paths import Mixture, joint_cloud, paths_at
 from pmcmc.smc2.rejuvenation import Rejuvenation, Swarm
 from pmcmc.smc2.sequence import Sequence, Settings
 from pmcmc.targets.population import Population, resample
@@ -20,11 +20,12 @@ from torchsmc.batching.space import ParameterSpace
 from torchsmc.engines import Cloud, Outcome
 from torchsmc.errors import ModelError, check_count
 from torchsmc.filters import residuals, resuming
-from torchsmc.filters.base import Filter, Functions, Params, check_filter, check_functions
+from torchsmc.filters.base import Filter, Params, check_filter
+from torchsmc.filters.functions import Functions, check_functions
 from torchsmc.filters.online.base import refuse_learnt
 from torchsmc.filters.online.result import LearningResult, param_fields
-from torchsmc.filters.recipe import along
-from torchsmc.filters.result import Summary, check_levels, summarise, summary_of
+from torchsmc.filters.paths import Paths
+from torchsmc.filters.result import Summary, check_levels, state_names, summary_of
 from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
 from torchsmc.support.tensors import cast_floats
@@ -118,8 +119,10 @@ class SMC2(Mixture):
         assert state.log_likelihood is not None
         values = _stacked([run.swarm.members.params for run in runs])
         values, log_shares = tree_map(lambda leaf: leaf.to(record.ess), (values, log_weights.log_softmax(-1)))
+        summary = summary_of(record.statistics, batch.shape, self.working_dtype, batch.index)
+        summary.names = state_names(batch.layout)
         return SMC2Result(
-            **vars(summary_of(record.statistics, batch.shape, self.working_dtype, batch.index)),
+            **vars(summary),
             **{name: batch.unflatten(getattr(record, name)) for name in ("log_predictive", "state_particles", "moves")},
             log_likelihood=state.log_likelihood,
             ess=batch.unflatten(record.ess.to(self.working_dtype)),
@@ -152,7 +155,8 @@ class SMC2(Mixture):
         **options: Any,
     ) -> Tree:
         """Paths `[*batch, paths, T, *state]`, each smoothed by the filter under one of the last parameter particles."""
-        return self._smoothed(y, paths, params, inputs, replicates, seed, options)[0]
+        drawn = self._smoothed(y, paths, params, inputs, replicates, seed, **options)
+        return drawn.batch.unflatten(drawn.states)
 
     def smooth(
         self,
@@ -173,10 +177,8 @@ class SMC2(Mixture):
         if options.pop("lag", None) is not None:
             raise ValueError("SMC2 has no fixed-lag smoother. Leave out lag=.")
         paths = self.particles if paths is None else paths
-        x, values, batch = self._smoothed(y, paths, params, inputs, replicates, seed, options)
-        x = tree_map(lambda leaf: leaf.reshape(batch.runs, *leaf.shape[len(batch.shape) :]), x)
-        found = {name: along(self.model, function, (x,), batch.params, values) for name, function in functions.items()}
-        return summarise({"state": x, "functions": found}, levels, batch.shape, self.working_dtype, batch.index)
+        drawn = self._smoothed(y, paths, params, inputs, replicates, seed, **options)
+        return drawn.summary(functions, levels, self.working_dtype)
 
     @torch.no_grad()
     def pit(
@@ -201,9 +203,8 @@ class SMC2(Mixture):
 
     @torch.no_grad()
     def _smoothed(
-        self, y: Any, paths: int, params: Any, inputs: Any, replicates: int | None, seed: int | None, options: Any
-    ) -> tuple[Tree, Values, Batch]:
-        """The paths, their parameters `[runs, paths, ...]`, and the batch."""
+        self, y: Any, paths: int, params: Any, inputs: Any, replicates: int | None, seed: int | None, **options: Any
+    ) -> Paths:
         paths = check_count("paths", paths)
         result = self(y, params, inputs, replicates, seed)
         batch = self._batch(y, params, inputs, replicates)
@@ -218,8 +219,7 @@ class SMC2(Mixture):
             name: leaf.reshape(batch.runs, *leaf.shape[lead:])[np.arange(batch.runs)[:, None], chosen]
             for name, leaf in result.param_particles.items()
         }
-        by_path = tree_map(lambda leaf: leaf.movedim(lead, 0), batch.unflatten(values))
-        return paths_at(self.filter, batch, by_path, y, inputs, generator, state.params, **options), values, batch
+        return paths_at(self.filter, batch, values, y, inputs, generator, state.params, **options)
 
     def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
         refuse_learnt(self, as_params(params))

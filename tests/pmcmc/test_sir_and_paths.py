@@ -20,7 +20,7 @@ def test_sir_finds_the_posterior_the_evidence_and_the_paths(engine):
     case.check(posterior)
     assert abs(posterior.info["log_evidence"] - case.log_evidence) < 5 / np.sqrt(posterior.info["ess"])
     filter.particles = 200
-    case.check_paths(paths.sample_paths(filter, posterior, case.y, case.inputs, 500, seed=0))
+    case.check_paths(posterior.sample_paths(500, seed=0))
 
 
 def test_sir_does_not_count_copies_as_new_draws():
@@ -68,7 +68,7 @@ def filter(request):
 def test_paths_mix_over_the_draws_in_a_batch_and_in_pieces(filter, monkeypatch):
     monkeypatch.setattr(paths, "_HISTORY_A_CALL", 2 * 4 * max(filter.particles, 16) * 300)
     y = [[1.5, np.nan, 2.0], [-1.0, 0.0, 1.0]]
-    drawn = paths.sample_paths(filter, TWO_VALUES, y, None, 1000, seed=0)
+    drawn = Posterior(TWO_VALUES | {"sigma2": torch.ones(1, 2).double()}, filter=filter, y=y).sample_paths(1000, seed=0)
     assert drawn.shape == (2, 1000, 3)
     for row, x in zip(y, drawn, strict=True):
         mean, variance = mixed_law(row)

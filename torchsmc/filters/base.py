@@ -1,6 +1,6 @@
 """`Filter`: the calls that every filter answers, in terms of its recipe."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
@@ -17,8 +17,10 @@ from torchsmc.batching.stepping import as_series
 from torchsmc.engines import Cloud, Job, Keep, Outcome
 from torchsmc.errors import check_choice, check_count
 from torchsmc.filters import calendar, collapse, forecasting, residuals, resuming, smoothing, summaries
+from torchsmc.filters.functions import Functions, check_functions
+from torchsmc.filters.paths import Paths
 from torchsmc.filters.recipe import ModelRecipe
-from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, summarise, summary_of
+from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, state_names, summary_of
 from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task, plainly
 from torchsmc.gradients.estimators import Estimator
@@ -30,7 +32,6 @@ from torchsmc.support.trees import Tree, tree_map
 from torchsmc.support.weighted import Statistics
 
 Params = Mapping[str, Any]
-Functions = Mapping[str, Callable[[Tree], Tree]]
 _CALLS = ("forward", "log_likelihood", "start", "step", "sample_paths", "smooth", "forecast", "pit")
 
 
@@ -119,7 +120,7 @@ class Filter(nn.Module):
 
         Args:
             quantiles: levels at which to summarise the state and the functions.
-            functions: named functions of the state to summarise. They may read the model's parameters.
+            functions: named functions `f(x)` or `f(x, step)` to summarise. They may read the model's parameters.
             keep_particles: also return every step's particles and weights.
             state: carry on from `start()` or from an earlier result's `.state`.
         """
@@ -191,7 +192,7 @@ class Filter(nn.Module):
         paths = check_count("paths", paths)
         state = self._state_for_call(None, params, replicates, seed)
         task = self._resumed(state, y, inputs, Keep())
-        return task.batch.unflatten(self._smoothing_paths(task, paths, method)["state"])
+        return task.batch.unflatten(self._smoothing_paths(task, paths, method).states)
 
     @torch.no_grad()
     def smooth(
@@ -222,8 +223,7 @@ class Filter(nn.Module):
                 raise ValueError("Fixed-lag smoothing draws no paths. Leave out either lag=, or paths= and method=.")
             return self._fixed_lag(task, check_count("lag", lag, minimum=0), levels)
         paths = task.job.particles if paths is None else check_count("paths", paths)
-        report = self._smoothing_paths(task, paths, method)
-        return summarise(report, levels, task.batch.shape, task.job.dtype, task.batch.index)
+        return self._smoothing_paths(task, paths, method).summary(task.recipe.functions, levels, task.job.dtype)
 
     @torch.no_grad()
     def forecast(
@@ -327,7 +327,7 @@ class Filter(nn.Module):
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
         return resuming.cloud_of(state, task)
 
-    def _smoothing_paths(self, task: Task, paths: int, method: str) -> Tree:
+    def _smoothing_paths(self, task: Task, paths: int, method: str) -> Paths:
         return smoothing.sample_paths(task, paths, method)
 
     def _fixed_lag(self, task: Task, lag: int, levels: list[float]) -> Summary:
@@ -344,6 +344,7 @@ class Filter(nn.Module):
             state=state,
             engine=state.engine,
         )
+        result.names = state_names(batch.layout)
         if task.job.keep.history:
             states = task.recipe.state(tree_map(lambda leaf: leaf[:, 1:], outcome.particles))
             result.particles = batch.unflatten(states)
@@ -389,10 +390,3 @@ def check_filter(caller: str, filter: Any) -> None:
         raise TypeError(f"{caller} takes a filter, such as BootstrapFilter(model), not a {type(filter).__name__}.")
     if filter.learns_parameters:
         raise TypeError(f"A {type(filter).__name__} learns the parameters itself. Give {caller} a BootstrapFilter.")
-
-
-def check_functions(functions: Any) -> dict[str, Callable[[Tree], Tree]]:
-    """The `functions=` of a call as a dict."""
-    if functions is not None and not (isinstance(functions, Mapping) and all(map(callable, functions.values()))):
-        raise TypeError("functions must map names to functions of the state, as in {'volatility': torch.exp}.")
-    return dict(functions or {})

@@ -1,33 +1,51 @@
 """Forecasts, by simulating the model onwards from a filter's particles."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsmc import laws
-from torchsmc.batching.batch import Batch
 from torchsmc.batching.calls import observation_law
 from torchsmc.batching.simulation import Simulation, continue_paths
 from torchsmc.engines import Cloud, tensor
 from torchsmc.errors import check_memory
 from torchsmc.filters import failures
-from torchsmc.filters.recipe import LEAD, along
+from torchsmc.filters.moves import LEAD
+from torchsmc.filters.paths import Paths
 from torchsmc.filters.result import Forecast, summarise
 from torchsmc.filters.task import Task
-from torchsmc.model import Model
 from torchsmc.resampling.differentiable import gather
 from torchsmc.resampling.schemes import uniforms
+from torchsmc.step import Step
 from torchsmc.support import seeds
 from torchsmc.support.tensors import wide_dtype
-from torchsmc.support.trees import leaves, tree_map
+from torchsmc.support.trees import Tree, leaves
 from torchsmc.support.weighted import invert
 
 
 def from_cloud(task: Task, cloud: Cloud, paths: int, seed: int, levels: list[float], score: bool) -> Forecast:
     """Forecast the batch's steps. With `score`, its rows hold the observations that came to pass."""
+    batch = task.batch
+    future, observations, dead = simulate(task, cloud, paths, seed)
+    scores = failures.blank_runs(log_score(future), dead) if score else None
+    states, observations = failures.blank_runs((future.states, observations), dead)
+    drawn = Simulation(states, batch.layout.unpacked(observations))
+    reals = (leaf.dtype for leaf in leaves(drawn[::-1]) if leaf.is_floating_point())
+    dtype = next(reals, torch.get_default_dtype())
+    of_states = future.summary(task.recipe.functions, levels, dtype, dead)
+    of_observations = summarise({"state": drawn.observations, "functions": {}}, levels, batch.shape, dtype, batch.index)
+    of_observations.names = batch.columns.get("y")
+    return Forecast(
+        states=of_states,
+        observations=of_observations,
+        paths=batch.unflatten(drawn),
+        log_score=batch.unflatten(scores),
+    )
+
+
+def simulate(task: Task, cloud: Cloud, paths: int, seed: int) -> tuple[Paths, Tensor, Tensor]:
+    """Paths over the batch's steps, their packed observations, and the runs that had no particle left to start from."""
     job = task.job
     batch = task.batch
     recipe = task.recipe
@@ -37,41 +55,19 @@ def from_cloud(task: Task, cloud: Cloud, paths: int, seed: int, levels: list[flo
     with tensor.outside_run(job, seeds.stream(seed, "forecast origins")):
         weights = cloud.log_weights.softmax(-1)
         x, carried = recipe.realise(gather(cloud.particles, invert(weights, uniforms(weights, paths))))
-    drawn = continue_paths(recipe.model, batch, x, paths, seeds.stream(seed, "forecast"), carried)
-    functions = recipe.functions_along(drawn.states, batch.params, carried)
-    scores = _log_score(recipe.model, batch, drawn, carried) if score else None
-    drawn, functions, scores = failures.blank_runs((drawn, functions, scores), dead)
-    drawn = drawn._replace(observations=batch.layout.unpacked(drawn.observations))
-    forecast = from_paths(drawn, batch.shape, levels, batch.index, functions)
-    forecast.log_score = batch.unflatten(scores)
-    return forecast
+    states, observations = continue_paths(recipe.model, batch, x, paths, seeds.stream(seed, "forecast"), carried)
+    first = batch.rows.previous[:, None, :1]
+    previous = torch.cat([first.expand(job.runs, paths, *first.shape[2:]), observations], 2)[:, :, : batch.steps]
+    return Paths(batch, states, carried, previous), observations, dead
 
 
-def from_paths(
-    drawn: Simulation, shape: tuple[int, ...], levels: list[float], index: Any = None, functions: Any = None
-) -> Forecast:
-    """Summarise equally weighted paths `[runs, paths, steps, ...]`, whose runs make the batch `shape`."""
-    reals = (leaf.dtype for leaf in leaves(drawn[::-1]) if leaf.is_floating_point())
-    dtype = next(reals, torch.get_default_dtype())
-    return Forecast(
-        states=summarise({"state": drawn.states, "functions": functions or {}}, levels, shape, dtype, index),
-        observations=summarise({"state": drawn.observations, "functions": {}}, levels, shape, dtype, index),
-        paths=tree_map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), drawn),
-    )
+def log_score(future: Paths) -> Tensor:
+    """The density of each of the batch's outcomes, averaged over the paths; earlier outcomes are not used."""
+    layout = future.batch.layout
 
+    def log_density(x: Tree, step: Step, y: Tensor) -> Tensor:
+        return laws.log_observed(observation_law(layout.subject, x, step), y, LEAD)
 
-def _log_score(model: Model, batch: Batch, drawn: Simulation, carried: Mapping[str, Tensor]) -> Tensor:
-    """The density of each outcome, averaged over the paths; earlier outcomes are not used."""
-    rows = batch.rows
-    simulated = drawn.observations
-    runs, paths, steps = simulated.shape[:3]
-    first = rows.previous[:, None, :1].expand(runs, paths, *rows.previous[:, :1].shape[1:])
-    previous = torch.cat([first, simulated], 2)[:, :, :steps]
-
-    def log_density(x: Any, previous: Tensor, y: Tensor, t: Tensor, input: Any) -> Tensor:
-        return laws.log_observed(observation_law(model, x, batch.layout.step_after(previous, t, input)), y, LEAD)
-
-    shared = tree_map(lambda leaf: leaf[:, None], (rows.y, rows.t, rows.input))
-    with batch.layout.aside():
-        terms = along(model, log_density, (drawn.states, previous, *shared), batch.params, carried)
-    return terms.to(wide_dtype(terms.device)).logsumexp(1) - math.log(paths)
+    with layout.aside():
+        terms = future.along(log_density, future.batch.rows.y)
+    return terms.to(wide_dtype(terms.device)).logsumexp(1) - math.log(terms.shape[1])

@@ -12,11 +12,12 @@ from torchsmc.batching.calls import initial_law, predictive_law
 from torchsmc.batching.probe import Layout
 from torchsmc.engines import Now, Recipe, Wrapper
 from torchsmc.filters import moves
+from torchsmc.filters.functions import StepFunctions, evaluated
 from torchsmc.filters.moves import LEAD
 from torchsmc.model import Model
 from torchsmc.step import Step
 from torchsmc.support import traces
-from torchsmc.support.trees import Tree, leaves, tree_map
+from torchsmc.support.trees import Tree, leaves
 
 
 class ModelRecipe(Recipe):
@@ -28,7 +29,7 @@ class ModelRecipe(Recipe):
     def __init__(self, model: Model, layout: Layout) -> None:
         self.layout = layout  # before the model, for which it stands in a fingerprint
         self.model = model
-        self.functions: Mapping[str, Callable[[Tree], Tree]] = {}
+        self.functions: StepFunctions = {}
 
     def given(self, params: Mapping[str, Tensor]) -> AbstractContextManager[Any]:
         """Let the model read the run's parameters."""
@@ -58,7 +59,7 @@ class ModelRecipe(Recipe):
     def report(self, particle: Tree, now: Now) -> dict[str, Tree]:
         """The state, and the functions of it that the caller asked for."""
         x = self.state(particle)
-        return {"state": x, "functions": {name: function(x) for name, function in self.functions.items()}}
+        return {"state": x, "functions": evaluated(self.functions, x, now.row)}
 
     def realise(self, particle: Tree) -> tuple[Tree, Mapping[str, Tensor]]:
         """A draw of the state that a particle stands for, and the parameters that it carries."""
@@ -70,10 +71,6 @@ class ModelRecipe(Recipe):
         density = laws.log_density(law, self.state(particle), LEAD)
         owed = self.owed(previous)
         return density if owed is None else density + owed
-
-    def functions_along(self, x: Tree, params: Mapping[str, Tensor], carried: Mapping[str, Tensor]) -> dict[str, Tree]:
-        """The caller's functions of the paths `x`; see `along`."""
-        return {name: along(self.model, function, (x,), params, carried) for name, function in self.functions.items()}
 
     def log_observed(self, x: Tree, step: Step, now: Now) -> Tensor:
         """The log density of this step's observation: zero if it is missing, and NaN if the state is."""
@@ -123,28 +120,6 @@ class ModelWrapper(Wrapper, ModelRecipe):
     def culprit(self, particle: Tree, now: Now) -> str | None:
         """The inner recipe's."""
         return self.inner.culprit(*self.unwrap(particle, now))
-
-
-def along(
-    model: Model,
-    function: Callable[..., Tree],
-    arguments: tuple[Tree, ...],
-    params: Mapping[str, Tensor],
-    carried: Mapping[str, Tensor],
-) -> Tree:
-    """`function(*arguments)` along paths `[runs, paths, T, ...]`, which it sees with two leading dimensions.
-
-    The model reads each run's `params` `[runs or 1, ...]`, and over those each path's `carried` `[runs, paths, ...]`.
-    """
-    lead = leaves(arguments)[0].shape[:3]
-
-    def flat(leaf: Tensor) -> Tensor:
-        return leaf.expand(lead + leaf.shape[3:]).flatten(1, 2)
-
-    values = {name: value[:, None] for name, value in params.items()}
-    with laws.unvalidated(), model.using(values | {name: flat(value[:, :, None]) for name, value in carried.items()}):
-        found = function(*tree_map(flat, arguments))
-    return tree_map(lambda leaf: leaf.expand(lead[0], lead[1] * lead[2], *leaf.shape[2:]).unflatten(1, lead[1:]), found)
 
 
 def _has_nan(tree: Tree) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.batching.probe import Layout
 from torchsmc.batching.simulation import Simulation
 from torchsmc.batching.space import entry_labels
 from torchsmc.filters.state import FilterState
@@ -35,6 +36,10 @@ class Summary:
     """The `*batch` of all the shapes here."""
     functions: dict[str, "Summary"] = field(default_factory=dict, repr=False)
     """A summary of each function of the state that was asked for."""
+    names: Sequence[str] | None = field(default=None, repr=False)
+    """A name for each entry, from the model's `state_names` or the data's columns."""
+    probabilities: Tensor | None = field(default=None, repr=False)
+    """`[*batch, T, K]`: of each regime, where paths were drawn of a state that has one categorical entry."""
 
     def to_frame(self, name: str = "state") -> "pd.DataFrame":
         """One run's summary on its dates. The columns are pairs: an entry, and "mean", "sd" or a level such as "5%".
@@ -116,6 +121,11 @@ def select(found: Statistics, pick: Callable[[Tree], Tree], shape: tuple[int, ..
 def summarise(report: Tree, levels: list[float], shape: tuple[int, ...], dtype: torch.dtype, index: Any) -> Summary:
     """The summary of a report along equally weighted paths, `[runs, paths, T, ...]`."""
     return summary_of(statistics(report, levels), shape, dtype, index)
+
+
+def state_names(layout: Layout) -> Sequence[str] | None:
+    """What the model calls the entries of its state, if anything."""
+    return getattr(layout.subject, "state_names", None)
 
 
 def check_levels(levels: Sequence[float] | float | None) -> list[float]:

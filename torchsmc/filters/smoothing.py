@@ -12,10 +12,10 @@ from torchsmc.batching import traits
 from torchsmc.engines import Cloud, Keep, Now, Outcome, backward, tensor
 from torchsmc.errors import ModelError, check_choice, warn
 from torchsmc.filters import failures, summaries
+from torchsmc.filters.paths import Paths
 from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
-from torchsmc.filters.result import Summary, summary_of
+from torchsmc.filters.result import Summary, state_names, summary_of
 from torchsmc.filters.task import Task
-from torchsmc.support import seeds
 from torchsmc.support.tensors import as_numpy, has_values
 from torchsmc.support.trees import Tree, leaves, tree_map
 from torchsmc.support.weighted import statistics
@@ -78,8 +78,8 @@ def _held_to_ancestors(task: Task, outcome: Outcome, drawn: Tree) -> bool:
         return "transition" in traits.singular_laws(recipe.model, x, tensor.now_at(job, now, 0).row.step())
 
 
-def sample_paths(task: Task, paths: int, method: str) -> Tree:
-    """The recipe's report `[runs, paths, T, ...]` along paths from the smoothing law."""
+def sample_paths(task: Task, paths: int, method: str) -> Paths:
+    """Paths from the smoothing law."""
     recipe = task.recipe
     asked, method = method, valid_method(task, method)
     task = task.with_job(keep=Keep(steps=True, history=True)).on(engines.settle(task.engine, task.job))
@@ -90,14 +90,11 @@ def sample_paths(task: Task, paths: int, method: str) -> Tree:
     sample = backward.prepare(job, method, "tensor" if outcome.engine == "tensor" else task.engine)
     drawn = failures.blank_runs(sample(job, outcome, paths), outcome.stopped >= 0)
 
-    report = {"state": recipe.state(tree_map(lambda leaf: leaf[:, :, 1:], drawn)), "functions": {}}
     if asked is DEFAULT and (method == "genealogy" or _held_to_ancestors(task, outcome, drawn)):
         warn_of_coalescence(task, outcome, paths)
-    if recipe.functions:
-        with tensor.outside_run(job, seeds.stream(int(job.keys[0, 0]), "smoothed functions")):
-            carried = recipe.realise(tree_map(lambda leaf: leaf[:, :, -1], drawn))[1]
-        report["functions"] = recipe.functions_along(report["state"], job.params, carried)
-    return report
+    with tensor.outside_run(job, 0):
+        carried = recipe.realise(tree_map(lambda leaf: leaf[:, :, -1], drawn))[1]
+    return Paths(task.batch, recipe.state(tree_map(lambda leaf: leaf[:, :, 1:], drawn)), carried)
 
 
 class _Trail(NamedTuple):
@@ -147,4 +144,6 @@ def fixed_lag(task: Task, lag: int, levels: list[float]) -> Summary:
     ends = statistics(tree_map(lambda leaf: leaf[:, :, 1:], trails.reports), levels, log_weights)
     ends = failures.blank_runs(ends, outcome.stopped >= 0)
     found = tree_map(lambda body, end: torch.cat([body[:, lag:], end.to(body)], 1), found, ends)
-    return summary_of(found, task.batch.shape, task.job.dtype, task.batch.index)
+    summary = summary_of(found, task.batch.shape, task.job.dtype, task.batch.index)
+    summary.names = state_names(task.batch.layout)
+    return summary

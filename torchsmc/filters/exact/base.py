@@ -18,10 +18,12 @@ from torchsmc.batching.reading import as_params
 from torchsmc.engines import Keep, Outcome
 from torchsmc.errors import ModelError, check_choice, check_count, check_memory
 from torchsmc.filters import resuming
-from torchsmc.filters.base import Filter, Functions, Params, check_functions
+from torchsmc.filters.base import Filter, Params
 from torchsmc.filters.exact import adjoint
+from torchsmc.filters.functions import Functions, check_functions, ignores_step
+from torchsmc.filters.paths import Paths
 from torchsmc.filters.recipe import ModelRecipe
-from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels
+from torchsmc.filters.result import FilterResult, Forecast, Summary, check_levels, state_names
 from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
 from torchsmc.support import seeds
@@ -171,7 +173,11 @@ class ExactFilter(Filter):
         numbers = (leaves((beliefs, seen and (seen.mean, seen.variance), score)) for beliefs, seen, score in both)
         if all(torch.allclose(a, b, 1e-12, 0, equal_nan=True) for a, b in zip(*numbers, strict=True)):
             beliefs, observations, score = both[0]
-            forecast.states = self._summary_type(**self._summaries(batch, beliefs, levels, dict(functions or {})))
+            # A function of the step may read the observations in between, which only the paths have.
+            of_state = {name: each for name, each in check_functions(functions).items() if ignores_step(each)}
+            states = self._summary_type(**self._summaries(batch, beliefs, levels, of_state))
+            states.functions = forecast.states.functions | states.functions
+            forecast.states = states
             forecast.observations = observations or forecast.observations
             forecast.log_score = None if y is None else batch.unflatten(score)
         return forecast
@@ -259,7 +265,12 @@ class ExactFilter(Filter):
 
     def _summaries(self, batch: Batch, beliefs: Tree, levels: list[float], functions: Functions) -> dict[str, Any]:
         found = {name: self._of_function(batch, beliefs, levels, function) for name, function in functions.items()}
-        labels = {"index": batch.index, "batch_shape": batch.shape, "functions": found}
+        labels = {
+            "index": batch.index,
+            "batch_shape": batch.shape,
+            "functions": found,
+            "names": state_names(batch.layout),
+        }
         return batch.unflatten(self._describe(batch, beliefs, levels)) | labels
 
     def _of_function(self, batch: Batch, beliefs: Tree, levels: list[float], function: Callable[..., Tree]) -> Summary:
@@ -268,9 +279,8 @@ class ExactFilter(Filter):
         parts = []
         for start in range(0, max(batch.steps, 1), length):
             states, log_weights = self._points(tree_map(lambda leaf, s=start: leaf[:, s : s + length], beliefs))
-            with self._given(batch):
-                values = function(states.flatten(1, 2))
-            values = tree_map(lambda leaf, w=log_weights: leaf.unflatten(1, w.shape[1:]).to(w.dtype), values)
+            values = Paths(batch.window(start, start + length), states.transpose(1, 2)).along(function)
+            values = tree_map(lambda leaf, w=log_weights: leaf.transpose(1, 2).to(w.dtype), values)
             parts.append(statistics(values, levels, log_weights)._asdict())
         whole = tree_map(lambda *pieces: torch.cat(pieces, 1), *parts)
         return Summary(**batch.unflatten(whole), index=batch.index, batch_shape=batch.shape)

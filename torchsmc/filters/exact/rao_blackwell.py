@@ -15,7 +15,9 @@ from torchsmc.errors import ModelError, check_memory
 from torchsmc.filters import failures, moves, smoothing
 from torchsmc.filters.exact import kalman
 from torchsmc.filters.exact.precision import WideRecipe
+from torchsmc.filters.functions import evaluated
 from torchsmc.filters.particle.base import ParticleFilter
+from torchsmc.filters.paths import Paths
 from torchsmc.filters.result import FilterResult
 from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
@@ -93,7 +95,7 @@ class MixtureKalman(WideRecipe):
         """A draw serves quantiles and functions, and the moments give a sharper mean and variance."""
         x = self.realise(particle)[0]
         mean, covariance = particle.moments
-        functions = {name: function(x) for name, function in self.functions.items()}
+        functions = evaluated(self.functions, x, now.row)
         moments = self.shaped(mean), self.shaped(gaussian.diagonal(covariance))
         return {"state": x, "functions": functions, "moments": moments}
 
@@ -169,7 +171,7 @@ class RaoBlackwellisedFilter(ParticleFilter):
             result.particles = result.particles._replace(linear=batch.unflatten(drawn))
         return result
 
-    def _smoothing_paths(self, task: Task, paths: int, method: str) -> Tree:
+    def _smoothing_paths(self, task: Task, paths: int, method: str) -> Paths:
         """Backward simulation of both states (Fong, Godsill, Doucet and West 2002)."""
         asked, method = method, smoothing.valid_method(task, method)
         _refuse_random_matrices(task)
@@ -189,8 +191,7 @@ class RaoBlackwellisedFilter(ParticleFilter):
             sizes = [min(most, paths - done) for done in range(0, paths, most)]
             parts = [_backwards(self.model, job, outcome, size, None if method == "exact" else count) for size in sizes]
         u, x = failures.blank_runs(tree_map(lambda *each: torch.cat(each, 1)[:, :, 1:], *parts), outcome.stopped >= 0)
-        states = ConditionalState(u, recipe.shaped(x))
-        return {"state": states, "functions": recipe.functions_along(states, job.params, {})}
+        return Paths(task.batch, ConditionalState(u, recipe.shaped(x)))
 
     def _fixed_lag(self, task: Task, lag: int, levels: list[float]) -> NoReturn:
         raise ValueError(

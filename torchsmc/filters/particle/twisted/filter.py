@@ -12,12 +12,13 @@ from torchsmc.filters import collapse, smoothing
 from torchsmc.filters.particle.base import ParticleFilter
 from torchsmc.filters.particle.bootstrap import Bootstrap
 from torchsmc.filters.particle.twisted.task import TwistedTask, execute
+from torchsmc.filters.paths import Paths
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
 from torchsmc.gradients.estimators import Estimator, resolve
 from torchsmc.model import Model
-from torchsmc.support.trees import Tree, leaves
+from torchsmc.support.trees import leaves
 
 _MOST_ENTRIES = 32  # of a state; the cost of a twist grows as their fourth power
 _FOR_THE_PAST = (
@@ -87,7 +88,7 @@ class TwistedFilter(ParticleFilter):
         twisted = self._with_gradient(task.with_job(keep=Keep(cloud=True))).run()
         return replace(outcome, log_likelihood=twisted.log_likelihood, cloud=twisted.cloud)
 
-    def _smoothing_paths(self, task: Task, paths: int, method: str) -> Tree:
+    def _smoothing_paths(self, task: Task, paths: int, method: str) -> Paths:
         job = self._with_gradient(task).with_job(particles=max(self.particles, paths)).standalone()
         return smoothing.sample_paths(Task(task.batch, job, task.engine), paths, method)
 

@@ -1,0 +1,91 @@
+"""`Paths`: equally weighted paths of the state, with all that the model needs to be called along them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchsmc import laws
+from torchsmc.batching.batch import Batch
+from torchsmc.batching.calls import initial_law
+from torchsmc.filters import failures
+from torchsmc.filters.functions import StepFunctions, ignores_step
+from torchsmc.filters.result import Summary, state_names, summarise
+from torchsmc.support import seeds
+from torchsmc.support.trees import Tree, leaves, tree_map
+
+
+@dataclass(frozen=True)
+class Paths:
+    """What smoothers and forecasts draw."""
+
+    batch: Batch
+    states: Tree
+    """`[runs, paths, T, *state]`."""
+    carried: Mapping[str, Tensor] = field(default_factory=dict)
+    """Each path's own values `[runs, paths, ...]` of some parameters. The others are the batch's."""
+    previous: Tensor | None = None
+    """Each path's own previous observations `[runs, paths, T, *observation]`, if they are not the batch's."""
+
+    def along(self, function: Callable[..., Tree], *more: Tree) -> Tree:
+        """`function(x, step, *more)`, as `[runs, paths, T, ...]`. It sees its arguments with two leading dimensions.
+
+        Each of `more` is by step, as the batch's rows are.
+        """
+        batch = self.batch
+        layout = batch.layout
+        runs, paths, steps = leaves(self.states)[0].shape[:3]
+
+        def flat(leaf: Tensor) -> Tensor:
+            return leaf.expand(runs, paths, steps, *leaf.shape[3:]).flatten(1, 2)
+
+        rows, more = tree_map(lambda leaf: leaf[:, None], (batch.rows, more))
+        previous = rows.previous if self.previous is None else self.previous
+        step = None if ignores_step(function) else layout.step_after(*tree_map(flat, (previous, rows.t, rows.input)))
+        values = {name: value[:, None] for name, value in batch.params.items()}
+        values |= {name: flat(value[:, :, None]) for name, value in self.carried.items()}
+        with laws.unvalidated(), layout.running(values):
+            found = function(tree_map(flat, self.states), step, *tree_map(flat, more))
+        return tree_map(
+            lambda leaf: leaf.expand(runs, paths * steps, *leaf.shape[2:]).unflatten(1, (paths, steps)), found
+        )
+
+    def summary(
+        self, functions: StepFunctions, levels: list[float], dtype: torch.dtype, dead: Tensor | None = None
+    ) -> Summary:
+        """The law of the state and of each function of it, at each step. The runs that are `dead` are blanked."""
+        batch = self.batch
+        report = {"state": self.states, "functions": {name: self.along(each) for name, each in functions.items()}}
+        if dead is not None:
+            report = failures.blank_runs(report, dead)
+        summary = summarise(report, levels, batch.shape, dtype, batch.index)
+        summary.names = state_names(batch.layout)
+        if (regime := self._regime(report["state"])) is not None:
+            values, count = regime
+            shares = torch.stack([(values == k).mean(1, dtype=dtype) for k in range(count)], -1)
+            summary.probabilities = batch.unflatten(shares if dead is None else failures.blank_runs(shares, dead))
+        return summary
+
+    def _regime(self, states: Tree) -> tuple[Tensor, int] | None:
+        """The paths of the state's one categorical entry and how many values it has, if there is just one."""
+        layout = self.batch.layout
+        if not self.batch.steps or all(leaf.is_floating_point() for leaf in leaves(layout.state)):
+            return None
+        values = {name: value[:, None] for name, value in self.batch.params.items()}
+        with (
+            seeds.seeded(0, layout.subject.device),
+            layout.aside(on_examples=True),
+            layout.running(values),
+            laws.unvalidated(),
+            laws.noting_draws() as noted,
+        ):
+            start = initial_law(layout.subject, self.batch.window(0, 1).rows)
+            x = laws.draw(start, layout.states((self.batch.runs, 1)))
+        found = [
+            (paths, law.param_shape[-1])
+            for leaf, paths in zip(leaves(x), leaves(states), strict=True)
+            for law, value in noted
+            if value is leaf and isinstance(law, torch.distributions.Categorical) and paths.ndim == 3
+        ]
+        return found[0] if len(found) == 1 else None
