@@ -237,6 +237,14 @@ def exact_values(model: Definition) -> dict[str, Tensor]:
     return values
 
 
+def redeclare(model: Definition, params: Mapping[str, Param]) -> None:
+    """Replace some of the model's own `Param`s. They keep their order, in which a prior may read earlier ones."""
+    order = list(model._declared)
+    for name, param in params.items():
+        setattr(model, name, param)
+    model._declared = {name: model._declared[name] for name in order}
+
+
 def options_of(cls: type[Definition]) -> tuple[str, ...]:
     """The attributes that, with its `Param`s, make up the identity of a built-in model of this class."""
     return cls._options

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Beta, InverseGamma, LogNormal, Normal
@@ -10,12 +11,15 @@ from torch.nn.functional import pad
 from torchsmc.errors import check_count
 from torchsmc.models import stationarity
 from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.scales import scale_of, weak_location, weak_variance
+from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
 from torchsmc.structured.linear import Linear, LinearGaussianModel
+from torchsmc.support.trees import Tree
 
 
-class ARMA(LinearGaussianModel):
+class ARMA(LinearGaussianModel, Scalable):
     """A stationary and invertible ARMA(p, q), started from its stationary law.
 
         w_t = sum_i ar_i w_{t-i} + n_t + sum_j ma_j n_{t-j},    n_t ~ N(0, tau2),    y_t = mu + w_t + sqrt(sigma2) e_t
@@ -80,8 +84,17 @@ class ARMA(LinearGaussianModel):
     def _coefficients(self) -> Tensor:
         return pad(self.ar, (0, self.size - self.p)) if self.p else self.mu.new_zeros(self.size)
 
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(y)
+        unexplained = min(scale.variance, scale.step)
+        return {
+            "mu": weak_location(scale.mean, 10 * math.sqrt(scale.variance)),
+            "tau2": weak_variance(unexplained, 5 * unexplained),
+            "sigma2": weak_variance(scale.noise, scale.step),
+        }
 
-class LongMemory(LinearGaussianModel):
+
+class LongMemory(LinearGaussianModel, Scalable):
     """A sum of stationary AR(1)s whose autocorrelation falls like a power of the lag (Granger 1980).
 
         y_t = mu + sum_j x_jt + sqrt(sigma2) e_t,    var(sum) = tau2,    corr at lag s about (1 + s / beta)^-alpha
@@ -136,3 +149,11 @@ class LongMemory(LinearGaussianModel):
         shares = (alpha * nodes.log() - nodes + pad(mass.log(), (self.components - 1, 0))).softmax(-1)
         rates = nodes * pad(moment / mass, (self.components - 1, 0), value=1.0)
         return rates / self.beta[..., None], self.tau2[..., None] * shares
+
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(y)
+        return {
+            "mu": weak_location(scale.mean, 10 * math.sqrt(scale.variance)),
+            "tau2": weak_variance(scale.variance / 2, 5 * scale.variance),
+            "sigma2": weak_variance(scale.noise, scale.step),
+        }

@@ -8,8 +8,8 @@ from torch.distributions import LogNormal, Uniform, constraints
 
 from torchsmc.distributions import EulerMultinomial, GammaNoise, NegativeBinomial
 from torchsmc.errors import check_choice, check_count
-from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen, fixed
+from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
 from torchsmc.support.substeps import substeps as repeated
@@ -34,7 +34,7 @@ class SEIRState(NamedTuple):
     """Since the last observation, reported or not."""
 
 
-class SIR(Model):
+class SIR(Scalable):
     """Susceptible, infectious, recovered, in `substeps` Euler-multinomial steps between observations.
 
         infections: at the rate beta (infectious + imports) / population, times gamma noise of intensity `noise`

@@ -5,13 +5,13 @@ from torch import Tensor
 from torch.distributions import InverseGamma, Normal, constraints
 
 from torchsmc.conjugate import Regression, Variance
-from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen, fixed
+from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
 
 
-class NonlinearGrowth(Model):
+class NonlinearGrowth(Scalable):
     """The growth model of Gordon, Salmond and Smith (1993), whose state is seen only through its square.
 
         y_t ~ N(x_t^2 / 20, sigma2),    x_0 ~ N(m0, c0)

@@ -13,6 +13,23 @@ from torchsmc.params import Param, bounds_of
 Keyword = Param | float | Sequence[Any] | Tensor | None
 
 
+class Default(Param):
+    """A parameter that the user left to the model, which may therefore scale it to the data."""
+
+
+class _UnsetNumber(float):
+    pass
+
+
+class _UnsetNumbers(tuple[float, ...]):
+    pass
+
+
+def unset(value: float | tuple[float, ...]) -> Keyword:
+    """A fixed value in a signature, marked so that `chosen` can tell it from the same value given by the user."""
+    return _UnsetNumbers(value) if isinstance(value, tuple) else _UnsetNumber(value)
+
+
 def chosen(given: Keyword, default: Param) -> Param:
     """The default for None, a fixed parameter for a number, and a `Param` as it is.
 
@@ -21,7 +38,7 @@ def chosen(given: Keyword, default: Param) -> Param:
     function must therefore state its constraint, if it has one.
     """
     if given is None:
-        return default
+        return Default(default.value, default.prior, default.constraint, fixed=default.fixed)
     if isinstance(given, Distribution) or callable(given):
         raise TypeError(f"A keyword takes a number or a Param. For a prior, pass Param(value, prior={given!r}).")
     param = given if isinstance(given, Param) else Param(given, fixed=True)
@@ -39,7 +56,8 @@ def chosen(given: Keyword, default: Param) -> Param:
     if constraint is None:
         constraint = default.constraint or laws.support_of(default.prior)
         constraint = _closed(constraint) if param.fixed else _within(constraint, param.prior)
-    return Param(value, param.prior, constraint, fixed=param.fixed)
+    kind = Default if isinstance(given, _UnsetNumber | _UnsetNumbers) else Param
+    return kind(value, param.prior, constraint, fixed=param.fixed)
 
 
 def fixed(value: Any, constraint: constraints.Constraint = constraints.real) -> Param:

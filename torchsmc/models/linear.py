@@ -1,18 +1,23 @@
 """Linear Gaussian models of one series. `sigma2` is the variance of the observation's noise."""
 
+import math
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 from torch.distributions import InverseGamma, Normal, constraints
 
 from torchsmc.conjugate import Regression, Variance
-from torchsmc.models.keywords import Keyword, chosen, fixed
+from torchsmc.models.keywords import Keyword, chosen, fixed, unset
+from torchsmc.models.scales import scale_of, weak_location, weak_variance
+from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
 from torchsmc.structured.linear import Linear, LinearGaussianModel
+from torchsmc.support.trees import Tree
 
 
-class LocalLevel(LinearGaussianModel):
+class LocalLevel(LinearGaussianModel, Scalable):
     """A random walk seen in noise.
 
         y_t = x_t + sqrt(sigma2) e_t,    x_t = x_{t-1} + sqrt(tau2) n_t,    x_0 ~ N(m0, c0)
@@ -20,7 +25,9 @@ class LocalLevel(LinearGaussianModel):
     The priors suit data of order one: sigma2 ~ IG(5, 4) and tau2 ~ IG(5, 0.4). m0 = 0 and c0 = 10 are fixed.
     """
 
-    def __init__(self, sigma2: Keyword = None, tau2: Keyword = None, m0: Keyword = 0.0, c0: Keyword = 10.0) -> None:
+    def __init__(
+        self, sigma2: Keyword = None, tau2: Keyword = None, m0: Keyword = unset(0.0), c0: Keyword = unset(10.0)
+    ) -> None:
         super().__init__()
         self.sigma2 = chosen(sigma2, Param(1.0, InverseGamma(5.0, 4.0)))
         self.tau2 = chosen(tau2, Param(0.1, InverseGamma(5.0, 0.4)))
@@ -43,8 +50,17 @@ class LocalLevel(LinearGaussianModel):
         """Both variances."""
         return [Variance("sigma2", residual=y - x), Variance("tau2", residual=x - x_prev)]
 
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(y)
+        return {
+            "sigma2": weak_variance(scale.noise, scale.step),
+            "tau2": weak_variance(scale.walk, scale.step),
+            "m0": fixed(scale.first),
+            "c0": fixed(scale.vague),
+        }
 
-class AR1Noise(LinearGaussianModel):
+
+class AR1Noise(LinearGaussianModel, Scalable):
     """An autoregression seen in noise.
 
         y_t = x_t + sqrt(sigma2) e_t,    x_t = alpha + beta x_{t-1} + sqrt(tau2) n_t,    x_0 ~ N(m0, c0)
@@ -59,8 +75,8 @@ class AR1Noise(LinearGaussianModel):
         beta: Keyword = None,
         tau2: Keyword = None,
         sigma2: Keyword = None,
-        m0: Keyword = 0.0,
-        c0: Keyword = 10.0,
+        m0: Keyword = unset(0.0),
+        c0: Keyword = unset(10.0),
     ) -> None:
         super().__init__()
         self.tau2 = chosen(tau2, Param(0.5, InverseGamma(5.0, 2.5)))  # first, because two priors read it
@@ -88,6 +104,17 @@ class AR1Noise(LinearGaussianModel):
             Regression(("alpha", "beta"), "tau2", response=x, regressors=(1, x_prev)),
             Variance("sigma2", residual=y - x),
         ]
+
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(y)
+        return {
+            "tau2": weak_variance(scale.step / 4, scale.step),
+            "alpha": weak_location(0.1 * scale.mean, math.sqrt(scale.mean**2 + scale.variance)),
+            "beta": weak_location(0.9, 0.7),  # the paper's prior reads tau2, which has units
+            "sigma2": weak_variance(scale.noise, scale.step),
+            "m0": fixed(scale.first),
+            "c0": fixed(scale.vague),
+        }
 
 
 def _alpha_prior(model: AR1Noise) -> Normal:

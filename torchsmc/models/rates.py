@@ -1,5 +1,6 @@
 """A model for rates and shares."""
 
+import numpy as np
 from torch import Tensor
 from torch.distributions import (
     Beta,
@@ -14,13 +15,15 @@ from torch.distributions import (
 
 from torchsmc import laws
 from torchsmc.conjugate import Variance
-from torchsmc.model import Model
-from torchsmc.models.keywords import Keyword, chosen, fixed
+from torchsmc.models.keywords import Keyword, chosen, fixed, unset
+from torchsmc.models.scales import scale_of, weak_variance
+from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
+from torchsmc.support.trees import Tree
 
 
-class DynamicBeta(Model):
+class DynamicBeta(Scalable):
     """Dynamic beta regression, for values strictly between 0 and 1 (Lopes and Tsay 2011).
 
         y_t ~ Beta(phi m_t, phi (1 - m_t)),    m_t = sigmoid(x_t),    x_t ~ N(x_{t-1}, tau2),    x_0 ~ N(m0, c0)
@@ -30,7 +33,9 @@ class DynamicBeta(Model):
     they take logit(y_t) to be centred on x_t, with the variance 1 / (phi m_t (1 - m_t)).
     """
 
-    def __init__(self, phi: Keyword = None, tau2: Keyword = None, m0: Keyword = 0.0, c0: Keyword = 1.0) -> None:
+    def __init__(
+        self, phi: Keyword = None, tau2: Keyword = None, m0: Keyword = unset(0.0), c0: Keyword = unset(1.0)
+    ) -> None:
         super().__init__()
         self.phi = chosen(phi, Param(15000.0, InverseGamma(2.1, 46500.0)))
         self.tau2 = chosen(tau2, Param(0.05, InverseGamma(2.1, 0.155)))
@@ -71,3 +76,13 @@ class DynamicBeta(Model):
                 f"y{outside.nonzero()[0].tolist()} is {y[outside][0]:g}, but {type(self).__name__} needs values "
                 "strictly between 0 and 1. Divide percentages by 100, and mark an exact 0 or 1 missing."
             )
+
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(np.log(y / (1 - y)))
+        precision = 1 / (scale.noise * float(np.nanmean(y * (1 - y))))
+        return {
+            "phi": weak_variance(precision, 5 * precision),
+            "tau2": weak_variance(scale.walk, scale.step),
+            "m0": fixed(scale.first),
+            "c0": fixed(scale.vague),
+        }

@@ -1,18 +1,22 @@
 """One level behind several noisy measurements of it, such as realised volatilities."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import InverseGamma, constraints
 
 from torchsmc.conjugate import Covariance, InverseWishart, Variance
 from torchsmc.errors import check_count
-from torchsmc.models.keywords import Keyword, chosen, fixed
+from torchsmc.models.keywords import Keyword, chosen, fixed, unset
+from torchsmc.models.scales import scale_of, weak_variance
+from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
 from torchsmc.structured.linear import Linear, LinearGaussianModel
+from torchsmc.support.trees import Tree
 
 
-class MultivariateLocalLevel(LinearGaussianModel):
+class MultivariateLocalLevel(LinearGaussianModel, Scalable):
     """A scalar random walk seen by several `series` with correlated errors (Lopes and Tsay 2011).
 
         y_t ~ N(x_t (1, ..., 1), covariance),    x_t ~ N(x_{t-1}, tau2),    x_0 ~ N(m0, c0)
@@ -24,7 +28,12 @@ class MultivariateLocalLevel(LinearGaussianModel):
     _options = ("series",)
 
     def __init__(
-        self, series: int = 3, covariance: Keyword = None, tau2: Keyword = None, m0: Keyword = 0.0, c0: Keyword = 10.0
+        self,
+        series: int = 3,
+        covariance: Keyword = None,
+        tau2: Keyword = None,
+        m0: Keyword = unset(0.0),
+        c0: Keyword = unset(10.0),
     ) -> None:
         super().__init__()
         self.series = check_count("series", series)
@@ -49,3 +58,13 @@ class MultivariateLocalLevel(LinearGaussianModel):
     def conjugate(self, x_prev: Tensor, x: Tensor, y: Tensor, step: Step) -> list[Covariance | Variance]:
         """Both parameters."""
         return [Variance("tau2", residual=x - x_prev), Covariance("covariance", residual=y - x[..., None])]
+
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(np.concatenate(y.transpose(2, 0, 1)))
+        noise = scale.noise * torch.eye(self.series, dtype=torch.float64)
+        return {
+            "covariance": Param(noise, InverseWishart(self.series + 1.0, noise / 5)),
+            "tau2": weak_variance(scale.walk, scale.step),
+            "m0": fixed(scale.first),
+            "c0": fixed(scale.vague),
+        }

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,18 +12,21 @@ from torch.distributions import Distribution, Normal, StudentT, constraints
 from torchsmc import laws
 from torchsmc.batching.calls import initial_takes_step
 from torchsmc.data import zeros
+from torchsmc.definition import exact_values
 from torchsmc.errors import warn
-from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.scales import scale_of
+from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.support.tensors import as_numpy
 from torchsmc.support.trees import Tree
 
 _FEWEST_VALUES = 30
 _MOST_VALUES = 256
+_OTHER_UNITS = 10.0  # a factor in volatility, halfway between percent and fractions
 
 
-class ReturnsModel(Model):
+class ReturnsModel(Scalable):
     """A model of returns in percent, whose scale is `volatility(x)`."""
 
     def volatility(self, x: Tree) -> Tensor:
@@ -34,6 +38,16 @@ class ReturnsModel(Model):
         if y.shape[-1] >= _FEWEST_VALUES and y.numel():
             self._check_units(y)
             _check_zeros(y)
+
+    def suits(self, y: Any, inputs: Any = None) -> bool:
+        """As for any model; and the volatility at the start must be in the units of `y`."""
+        if not initial_takes_step(self):
+            with self.using(exact_values(self.scaled_to(y, inputs))):
+                wanted = self._usual_volatility()
+            ratio = self._usual_volatility() / wanted
+            if not 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:
+                return False
+        return super().suits(y, inputs)
 
     def _check_units(self, y: Tensor) -> None:
         """It runs on every call, so it samples the first series only."""
@@ -48,15 +62,19 @@ class ReturnsModel(Model):
                 f"{name} models returns, but these values are all positive and look like price levels. "
                 "Pass torchsmc.data.log_returns(prices)."
             )
-        elif 0 < size < 0.1 and not initial_takes_step(self) and (expected := self._usual_volatility()) > 10 * size:
+        elif (
+            0 < size < 0.1
+            and not initial_takes_step(self)
+            and (expected := self._usual_volatility()) > _OTHER_UNITS * size
+        ):
             warn(
                 f"These returns have a typical size of {size:.2g} and look like fractions, but {name} is set for "
-                f"percent, at about {expected:.2g}. Multiply them by 100, or give it a level and priors in their units."
+                f"percent, at about {expected:.2g}. Multiply them by 100, or use model.scaled_to(y)."
             )
 
     def _usual_volatility(self) -> float:
         with torch.no_grad(), laws.unvalidated():
-            return float(self.volatility(self._usual_state()))
+            return float(self.volatility(self._usual_state()).mean())
 
     def _usual_state(self) -> Tree:
         return self.initial().mean
@@ -69,6 +87,12 @@ def _check_zeros(y: Tensor) -> None:
         series = ", ".join(map(str, np.unravel_index(found.series, y.shape[:-1])))
         problem = found.said(f"in y[{series}]" if series else "in y", f"t={found.start}")
         warn(f'{problem} Treat them as missing: set them to NaN, or use log_returns(prices, zeros="missing").')
+
+
+def log_mean_square(y: np.ndarray) -> float:
+    """The log variance of returns about zero."""
+    scale = scale_of(y)
+    return math.log(scale.variance + scale.mean**2)
 
 
 def degrees_of_freedom(df: Keyword) -> Param | None:

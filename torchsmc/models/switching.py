@@ -3,22 +3,26 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, Dirichlet, InverseGamma, Normal, constraints
 
 from torchsmc.conjugate import Transitions, Variance
 from torchsmc.errors import check_count
-from torchsmc.models.keywords import Keyword, chosen, fixed
+from torchsmc.models.keywords import Keyword, chosen, fixed, unset
+from torchsmc.models.scales import scale_of, weak_location, weak_variance
+from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
 from torchsmc.structured.conditional import ConditionallyLinearModel, ConditionalState
 from torchsmc.structured.finite import FiniteStateModel, safe_log
 from torchsmc.structured.linear import Linear
 from torchsmc.support.tensors import take
+from torchsmc.support.trees import Tree
 
 
-class MarkovSwitching(FiniteStateModel):
+class MarkovSwitching(FiniteStateModel, Scalable):
     """A mean and a variance that switch with the regime (Hamilton 1989).
 
         y_t = mu[x_t] + sqrt(sigma2[x_t]) e_t,    P(x_t = j | x_{t-1} = i) = matrix[i, j]
@@ -65,8 +69,17 @@ class MarkovSwitching(FiniteStateModel):
             Variance("sigma2", residual=_in_regime(y[..., None] - self.mu, x)),
         ]
 
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(y)
+        regimes = len(self.mu)
+        deviation = math.sqrt(scale.variance)
+        return {
+            "mu": weak_location(scale.mean + deviation * np.linspace(-1, 1, regimes), 2 * deviation),
+            "sigma2": Param([scale.variance / 2] * regimes, InverseGamma(2.0, scale.variance / 2)),
+        }
 
-class SwitchingAR1Noise(ConditionallyLinearModel):
+
+class SwitchingAR1Noise(ConditionallyLinearModel, Scalable):
     """`AR1Noise` with a set of parameters for each regime, which can describe outliers and breaks too (Kim 1994).
 
         y_t = x_t + sqrt(sigma2[u_t]) e_t,    x_t = alpha[u_t] + beta[u_t] x_{t-1} + sqrt(tau2[u_t]) n_t
@@ -88,8 +101,8 @@ class SwitchingAR1Noise(ConditionallyLinearModel):
         sigma2: Keyword = None,
         matrix: Keyword = None,
         p0: Keyword = None,
-        m0: Keyword = 0.0,
-        c0: Keyword = 10.0,
+        m0: Keyword = unset(0.0),
+        c0: Keyword = unset(10.0),
     ) -> None:
         super().__init__()
         scales = torch.logspace(-1, 1, check_count("regimes", regimes, minimum=2), base=2)
@@ -131,6 +144,18 @@ class SwitchingAR1Noise(ConditionallyLinearModel):
             Variance("tau2", residual=_in_regime(shocks, x.auxiliary)),
             Variance("sigma2", residual=_in_regime(misses, x.auxiliary)),
         ]
+
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(y)
+        regimes = len(self.alpha)
+        steps = scale.step * np.geomspace(0.5, 2, regimes)
+        return {
+            "alpha": weak_location([0.1 * scale.mean] * regimes, math.sqrt(scale.mean**2 + scale.variance)),
+            "tau2": weak_variance(steps / 4, steps),
+            "sigma2": weak_variance(steps / 3, steps),
+            "m0": fixed(scale.first),
+            "c0": fixed(scale.vague),
+        }
 
 
 def stationary(matrix: Tensor) -> Tensor:

@@ -1,18 +1,22 @@
 """Stochastic volatility whose level jumps between regimes."""
 
+import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, Dirichlet, InverseGamma, Normal, constraints
 
 from torchsmc.conjugate import Regression, Transitions
 from torchsmc.errors import check_count
-from torchsmc.models.keywords import Keyword, chosen, fixed
-from torchsmc.models.returns import ReturnsModel
+from torchsmc.models.keywords import Keyword, chosen, fixed, unset
+from torchsmc.models.returns import ReturnsModel, log_mean_square
+from torchsmc.models.scales import weak_location
 from torchsmc.params import Param
 from torchsmc.step import Step
 from torchsmc.support.tensors import take
+from torchsmc.support.trees import Tree
 
 
 class SwitchingVariance(NamedTuple):
@@ -45,8 +49,8 @@ class MarkovSwitchingSV(ReturnsModel):
         beta: Keyword = None,
         tau2: Keyword = None,
         matrix: Keyword = None,
-        m0: Keyword = 0.0,
-        c0: Keyword = 10.0,
+        m0: Keyword = unset(0.0),
+        c0: Keyword = unset(10.0),
     ) -> None:
         super().__init__()
         self.regimes = check_count("regimes", regimes, minimum=2)
@@ -97,3 +101,8 @@ class MarkovSwitchingSV(ReturnsModel):
 
     def _usual_state(self) -> SwitchingVariance:
         return SwitchingVariance(None, self.m0)
+
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        level = log_mean_square(y)
+        alpha = weak_location(0.3 * level - 0.1, math.hypot(1.0, level / 2))
+        return {"alpha": alpha, "m0": fixed(level)}

@@ -1,20 +1,25 @@
 """Models that split a series into a trend and noise."""
 
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Independent, InverseGamma, LogNormal, Normal, constraints
 
 from torchsmc.conjugate import Variance
-from torchsmc.models.keywords import Keyword, chosen, fixed
+from torchsmc.models.keywords import Keyword, chosen, fixed, unset
+from torchsmc.models.scales import scale_of, weak_variance
+from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
 from torchsmc.structured.conditional import ConditionallyLinearModel, ConditionalState
 from torchsmc.structured.linear import Linear, LinearGaussianModel
+from torchsmc.support.trees import Tree
 
 
-class LocalLinearTrend(LinearGaussianModel):
+class LocalLinearTrend(LinearGaussianModel, Scalable):
     """A level whose slope wanders too (Harvey 1989). The state is (level, slope).
 
         y_t = l_t + sqrt(sigma2) e_t,    l_t = l_{t-1} + s_{t-1} + sqrt(tau2) n_t,    s_t = s_{t-1} + sqrt(omega2) z_t
@@ -28,8 +33,8 @@ class LocalLinearTrend(LinearGaussianModel):
         sigma2: Keyword = None,
         tau2: Keyword = None,
         omega2: Keyword = None,
-        m0: Keyword = (0.0, 0.0),
-        c0: Keyword = (10.0, 1.0),
+        m0: Keyword = unset((0.0, 0.0)),
+        c0: Keyword = unset((10.0, 1.0)),
     ) -> None:
         super().__init__()
         self.sigma2 = chosen(sigma2, Param(1.0, InverseGamma(5.0, 4.0)))
@@ -58,8 +63,19 @@ class LocalLinearTrend(LinearGaussianModel):
             Variance("omega2", residual=x[..., 1] - x_prev[..., 1]),
         ]
 
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(y)
+        about_drift = scale.step - scale.drift**2 or scale.step
+        return {
+            "sigma2": weak_variance(about_drift / 3, about_drift),
+            "tau2": weak_variance(about_drift / 10, about_drift),
+            "omega2": weak_variance(about_drift / 200, about_drift / 50),
+            "m0": fixed((scale.first, scale.drift)),
+            "c0": fixed((scale.vague, 10 * scale.step)),
+        }
 
-class HodrickPrescott(LinearGaussianModel):
+
+class HodrickPrescott(LinearGaussianModel, Scalable):
     """The model whose smoothed mean is the trend of Hodrick and Prescott (1997). The state is (b_t, b_{t-1}).
 
         y_t = b_t + sqrt(sigma2) e_t,    b_t = 2 b_{t-1} - b_{t-2} + sqrt(sigma2 / smoothing) n_t
@@ -70,7 +86,7 @@ class HodrickPrescott(LinearGaussianModel):
     """
 
     def __init__(
-        self, sigma2: Keyword = None, smoothing: Keyword = 1600.0, m0: Keyword = 0.0, c0: Keyword = 1e7
+        self, sigma2: Keyword = None, smoothing: Keyword = 1600.0, m0: Keyword = unset(0.0), c0: Keyword = unset(1e7)
     ) -> None:
         super().__init__()
         self.sigma2 = chosen(sigma2, Param(2.0, InverseGamma(2.0, 2.0)))
@@ -91,8 +107,16 @@ class HodrickPrescott(LinearGaussianModel):
         """The trend, and the cycle as noise."""
         return Linear([1.0, 0.0], self.sigma2)
 
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(y)
+        return {
+            "sigma2": weak_variance(scale.step, scale.step),
+            "m0": fixed(scale.first),
+            "c0": fixed(1e4 * scale.vague),
+        }
 
-class StockWatson(ConditionallyLinearModel):
+
+class StockWatson(ConditionallyLinearModel, Scalable):
     """A local level whose two variances are stochastic (Stock and Watson 2007), for inflation in percent.
 
         y_t = x_t + exp(u_1t / 2) e_t,    x_t = x_{t-1} + exp(u_2t / 2) n_t,    u_t = u_{t-1} + sqrt(omega2) z_t
@@ -104,10 +128,10 @@ class StockWatson(ConditionallyLinearModel):
     def __init__(
         self,
         omega2: Keyword = None,
-        h0: Keyword = (0.0, -1.0),
-        v0: Keyword = 1.0,
-        m0: Keyword = 0.0,
-        c0: Keyword = 25.0,
+        h0: Keyword = unset((0.0, -1.0)),
+        v0: Keyword = unset(1.0),
+        m0: Keyword = unset(0.0),
+        c0: Keyword = unset(25.0),
     ) -> None:
         super().__init__()
         self.omega2 = chosen(omega2, Param((0.04, 0.04), InverseGamma(5.0, 0.16)))
@@ -139,3 +163,11 @@ class StockWatson(ConditionallyLinearModel):
     def conjugate(self, x_prev: ConditionalState, x: ConditionalState, y: Tensor, step: Step) -> list[Any]:
         """The variances of the two random walks."""
         return [Variance("omega2", residual=x.auxiliary - x_prev.auxiliary)]
+
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(y)
+        return {
+            "h0": fixed((math.log(scale.noise), math.log(scale.walk))),
+            "m0": fixed(scale.first),
+            "c0": fixed(scale.vague),
+        }

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import (
@@ -16,11 +17,13 @@ from torch.distributions import (
 
 from torchsmc.conjugate import Regression
 from torchsmc.model import Model
-from torchsmc.models.keywords import Keyword, chosen, fixed
+from torchsmc.models.keywords import Keyword, chosen, fixed, unset
 from torchsmc.models.log_chi_square import MixtureReturn
-from torchsmc.models.returns import ReturnsModel, degrees_of_freedom, errors
+from torchsmc.models.returns import ReturnsModel, degrees_of_freedom, errors, log_mean_square
+from torchsmc.models.scales import weak_location
 from torchsmc.params import Param
 from torchsmc.step import Step
+from torchsmc.support.trees import Tree
 
 _UNIT = constraints.interval(-1.0, 1.0)
 
@@ -64,6 +67,10 @@ class LeverageSV(ReturnsModel):
         """The return's standard deviation in the state `x`."""
         return torch.exp(self.beta0 + self.beta1 * x)
 
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        level = log_mean_square(y) / 2
+        return {"mu": weak_location(np.nanmean(y), math.exp(level)), "beta0": weak_location(level, 0.7)}
+
 
 class SV(ReturnsModel):
     """Stochastic volatility with a stationary log variance.
@@ -101,6 +108,9 @@ class SV(ReturnsModel):
         """The return's scale in the state `x`."""
         return torch.exp(x / 2)
 
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        return {"mu": weak_location(log_mean_square(y), 1.5)}
+
 
 class ConjugateSV(ReturnsModel):
     """Stochastic volatility as a regression on the previous log variance (Lopes and Tsay 2011).
@@ -121,8 +131,8 @@ class ConjugateSV(ReturnsModel):
         alpha: Keyword = None,
         beta: Keyword = None,
         tau2: Keyword = None,
-        m0: Keyword = 0.0,
-        c0: Keyword = 10.0,
+        m0: Keyword = unset(0.0),
+        c0: Keyword = unset(10.0),
         df: Keyword = math.inf,
     ) -> None:
         super().__init__()
@@ -168,6 +178,10 @@ class ConjugateSV(ReturnsModel):
     def volatility(self, x: Tensor) -> Tensor:
         """The return's scale in the state `x`."""
         return torch.exp(x / 2)
+
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        level = log_mean_square(y)
+        return {"alpha": weak_location(0.05 * level, math.hypot(0.5, level / 2)), "m0": fixed(level)}
 
 
 def _check_stationary(model: Model) -> None:

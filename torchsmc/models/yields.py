@@ -1,8 +1,10 @@
 """A model of the yield curve."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import (
@@ -17,12 +19,15 @@ from torch.distributions import (
 
 from torchsmc.conjugate import Variance
 from torchsmc.models.keywords import Keyword, chosen
+from torchsmc.models.scales import scale_of, weak_location, weak_variance
+from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
 from torchsmc.structured.linear import Linear, LinearGaussianModel
+from torchsmc.support.trees import Tree
 
 
-class NelsonSiegel(LinearGaussianModel):
+class NelsonSiegel(LinearGaussianModel, Scalable):
     """The dynamic Nelson-Siegel model (Diebold and Li 2006), for yields in percent at `maturities` in months.
 
         y_t(m) = L_t + S_t g + C_t (g - exp(-decay m)) + sqrt(sigma2_m) e_t,    g = (1 - exp(-decay m)) / (decay m)
@@ -80,3 +85,13 @@ class NelsonSiegel(LinearGaussianModel):
             Variance("sigma2", residual=y - (self.loadings() * x[..., None, :]).sum(-1)),
             Variance("tau2", residual=x - self.mu - self.phi * (x_prev - self.mu)),
         ]
+
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        scale = scale_of(np.concatenate(y.transpose(2, 0, 1)))
+        seen = ~np.isnan(y).all((0, 1))
+        means = np.nanmean(y[..., seen], (0, 1))[np.argsort(np.array(self.maturities)[seen])]
+        return {
+            "mu": weak_location((means[-1], means[0] - means[-1], 0.0), math.sqrt(scale.variance + scale.mean**2 / 4)),
+            "tau2": weak_variance(scale.step * np.array([1.0, 2.0, 5.0]), 5 * scale.step),
+            "sigma2": weak_variance([scale.step / 20] * len(self.maturities), scale.step / 10),
+        }
