@@ -19,11 +19,11 @@ def assert_mean(replicates, exact, errors=5.0, slack=0.0):
     assert (miss <= allowed).all(), f"off by {np.max(miss / allowed):.3g} tolerances"
 
 
-def assert_unbiased(log_likelihoods, exact, precision=0.2):
+def assert_unbiased(log_likelihoods, exact, precision=0.2, slack=0.0):
     """It is the likelihood that is unbiased, not its logarithm. The check must be sharp enough to mean something."""
     ratios = np.exp(as_array(log_likelihoods) - exact)
     assert ratios.std(ddof=1) / np.sqrt(len(ratios)) < precision
-    assert_mean(ratios, 1.0)
+    assert_mean(ratios, 1.0, slack=slack)
 
 
 def assert_posterior(posterior, means, sds, errors=5.0):

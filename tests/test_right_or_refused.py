@@ -16,6 +16,7 @@ from torchsmc.gradients import Score
 
 PARTICLES, RUNS = 300, 64
 BIAS = 0.02  # of a ratio of sums over the particles, which is of order 1 / PARTICLES
+ROUNDING = 2e-5  # of the exact answer: each log factorial of a billion trials is rounded to 4e-6
 
 
 @contextlib.contextmanager
@@ -46,7 +47,8 @@ def check_twisted(sentence, model, truth, engine):
     pf = TwistedFilter(model, 32, engine=engine, blind_particles=PARTICLES)
     with or_a_message(not sentence.has_digits or sentence.transition != "normal"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Looking ahead does not help")
-        assert_unbiased(pf.log_likelihood(truth.y, replicates=RUNS, seed=sentence.seed), truth.exact.log_likelihood)
+        found = pf.log_likelihood(truth.y, replicates=RUNS, seed=sentence.seed)
+        assert_unbiased(found, truth.exact.log_likelihood, slack=ROUNDING)
         if sentence.is_plain:
             found = pf.smooth(truth.y, replicates=RUNS, seed=sentence.seed, functions={"z": model.z})
             assert_mean(found.functions["z"].mean, truth.exact.moments("smoothed")[0], slack=BIAS)
