@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,14 +16,26 @@ from torchsmc.params import Param, describe
 from torchsmc.step import Step
 from torchsmc.support.host import in_float64
 from torchsmc.support.scoped import Scoped
+from torchsmc.support.tensors import has_values
 from torchsmc.support.trees import Tree
 
 _overrides: Scoped[Mapping[tuple[int, str], Tensor]] = Scoped()
+_probed: Scoped[bool] = Scoped()
 
 
 def inside_run() -> bool:
     """Whether parameters are being read through `Model.using`, and so may vary by run or be traced."""
     return _overrides.get() is not None
+
+
+def probing() -> AbstractContextManager[Any]:
+    """For runs of a model that only find out what it is. They draw from a proper law in place of a diffuse start."""
+    return _probed.set(True)
+
+
+def is_probed() -> bool:
+    """Whether this is inside `probing`."""
+    return bool(_probed.get())
 
 
 class Definition(nn.Module):
@@ -91,6 +103,10 @@ class Definition(nn.Module):
         values = {(id(owner), local): value for (owner, local), value in zip(places, params.values(), strict=True)}
         with _overrides.set({**(_overrides.get() or {}), **values}):
             yield
+
+    def _diffuse_entries(self) -> Tensor | None:
+        """Of a model whose x_0 can have infinite variances, which do: boolean `[..., d]`."""
+        return None
 
     def _owners(self) -> dict[str, tuple["Definition", str]]:
         """For each `Param`'s full name, the model that declares it and its name there."""
@@ -176,7 +192,7 @@ class Definition(nn.Module):
         exact = param.value if param.fixed else param.bijection(param.value).inv(param.value)
         rounded = exact.to(stored.dtype)
         untouched = stored.cpu() == rounded if stored.device.type != "meta" else torch.tensor(False)
-        return torch.where(untouched, exact - rounded.double(), 0.0)
+        return torch.where(untouched & exact.isfinite(), exact - rounded.double(), 0.0)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """As for any module, except that `.double()` restores the digits that float32 dropped."""
@@ -250,6 +266,22 @@ def options_of(cls: type[Definition]) -> tuple[str, ...]:
     return cls._options
 
 
+def diffuse_entries(model: Definition, params: Mapping[str, Tensor]) -> Tensor | None:
+    """Which entries of x_0 have an infinite variance at these `params`, `[..., d]`, if any has."""
+    with torch.no_grad(), model.using(params):
+        entries = model._diffuse_entries()
+    return entries if entries is not None and has_values(entries) and entries.any() else None
+
+
+def refuse_diffuse(model: Definition, params: Mapping[str, Tensor], caller: str) -> None:
+    """For a caller that draws x_0."""
+    if diffuse_entries(model, params) is not None:
+        raise ModelError(
+            f"{type(model).__name__} has a diffuse start, and {caller} needs a law of x_0 that can be drawn from. "
+            "Give x_0 a finite variance (c0), or use KalmanFilter, by itself or under fit or PMMH."
+        )
+
+
 def prototype(model: Definition) -> Tensor:
     """An empty tensor of the model's dtype, device and kind, for `.to(...)` and `.new_zeros(...)`."""
     return model._anchor
@@ -257,9 +289,10 @@ def prototype(model: Definition) -> Tensor:
 
 def _stored_form(name: str, param: Param, value: Tensor) -> Tensor:
     if not param.allows(value, strictly=not param.fixed):
-        raise ValueError(
-            f"{name}={describe(value)} is not inside its constraint, {param.constraint}. Start it strictly inside."
-        )
+        fix = "Start it strictly inside."
+        if value.isposinf().any():
+            fix = "Give a finite value: only a linear Gaussian model's c0 may be infinite, from when it is made."
+        raise ValueError(f"{name}={describe(value)} is not inside its constraint, {param.constraint}. {fix}")
     if param.fixed:
         return value
     try:

@@ -24,6 +24,13 @@ else:
     _ReadsAsTensor = object
 
 
+class UpToInfinity(constraints.greater_than_eq):
+    """The range of a fixed variance of x_0 that may be diffuse. No other constraint admits an infinite value."""
+
+    def __repr__(self) -> str:
+        return f"from {self.lower_bound} up to and including infinity"
+
+
 class Param(Opaque, _ReadsAsTensor):
     """Declares a parameter. Assigned to an attribute of a `Model`, it reads as a tensor.
 
@@ -75,7 +82,7 @@ class Param(Opaque, _ReadsAsTensor):
         """Whether each of `value` `[..., *shape]` is finite and meets the constraint, `strictly` off its bounds."""
         lead = value.ndim - self.value.ndim
         constraint = laws.moved(self.constraint, value)
-        tests = [value.isfinite(), constraint.check(value)]
+        tests = [constraint.check(value)] + ([] if isinstance(self.constraint, UpToInfinity) else [value.isfinite()])
         if strictly:
             low, high = bounds_of(constraint)
             tests += [value > (0 if isinstance(constraint, type(constraints.simplex)) else low), value < high]

@@ -14,6 +14,7 @@ from pmcmc.moves.metropolis import Metropolis, dispersed
 from pmcmc.targets.prior import Prior
 from torchsmc.batching.batch import make_batch
 from torchsmc.batching.space import ParameterSpace
+from torchsmc.definition import refuse_diffuse
 from torchsmc.errors import ModelError
 from torchsmc.model import Model
 from torchsmc.support.host import in_float64
@@ -37,6 +38,7 @@ class PathKernel:
     def __init__(self, model: Model, y: Any, inputs: Any, warmup: int) -> None:
         with torch.no_grad():
             batch = make_batch(model, y, None, inputs, dtype=wide_dtype(model.device))
+        refuse_diffuse(model, {}, "a classical sampler")
         self.shape = batch.shape
         observed = in_float64(batch.rows.y).expand(batch.runs, -1).numpy()
         self.y = np.pad(observed, ((0, 0), (1, 0)), constant_values=np.nan)

@@ -43,6 +43,7 @@ class Mixture(Filter):
     """Stands for a filter at many values of the parameters. It forecasts from a cloud made by `joint_cloud`."""
 
     is_exact = False
+    _takes_diffuse_start = True  # it begins where the filter has ended
 
     def __init__(self, filter: Filter) -> None:
         super().__init__(filter.model, filter.engine)

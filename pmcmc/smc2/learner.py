@@ -17,6 +17,7 @@ from pmcmc.targets.streams import generator_of, new_keys
 from torchsmc.batching.batch import Batch, Row
 from torchsmc.batching.reading import as_params
 from torchsmc.batching.space import ParameterSpace
+from torchsmc.definition import refuse_diffuse
 from torchsmc.engines import Cloud, Outcome
 from torchsmc.errors import ModelError, check_count
 from torchsmc.filters import residuals, resuming
@@ -110,6 +111,7 @@ class SMC2(Mixture):
             raise ValueError("SMC2 filters the past again under the same params=, so pass them to the first call only.")
         state = self._state_for_call(state, params, replicates, seed)
         batch = self._batch_after(state, y, inputs)
+        refuse_diffuse(self.model, batch.params, "SMC2")
         runs, rows = self._sequences(state, batch)
         record = _stacked([run.advance(levels, functions) for run in runs])
         log_weights = _stacked([torch.from_numpy(run.log_weights) for run in runs])

@@ -20,6 +20,8 @@ ARGUMENTS = {
     "HodrickPrescott": {"c0": 0.01},
     "NelsonSiegel": {"maturities": (3, 24, 120)},
     "LongMemory": {"components": 3},
+    "Structural": {"seasonal": 3, "cycle": 8, "c0": 0.1},
+    "StructuralCounts": {"family": "negative-binomial", "seasonal": 3, "harmonics": 1, "c0": 0.1},
 }
 CASES = {name: (name, ARGUMENTS.get(name, {})) for name in models.__all__} | {
     "SV-t": ("SV", {"df": 5}),

@@ -16,7 +16,7 @@ from torchsmc.batching import mistakes, traits
 from torchsmc.batching.calls import initial_law, observation_law, predictive_law, shown
 from torchsmc.batching.mistakes import PARAM_FIX, STATE_FIX, STEP_FIX
 from torchsmc.batching.traits import Traits
-from torchsmc.definition import Definition, prototype
+from torchsmc.definition import Definition, probing, prototype
 from torchsmc.errors import ModelError
 from torchsmc.step import Step, step_type
 from torchsmc.support import seeds, substeps
@@ -140,7 +140,7 @@ class Probe:
         normalises = gathers_statistics(model)
         with without_trace(model, on_examples=True), torch.no_grad(), seeds.seeded(seed, model.device):
             versions = buffer_versions(model)
-            with laws.unvalidated(), laws.GuardedBinomials(), substeps.in_brief():
+            with laws.unvalidated(), laws.GuardedBinomials(), substeps.in_brief(), probing():
                 with mistakes.without_inputs(model, self.input) if watched else contextlib.nullcontext():
                     x, step, y = self._first_step(self._plain_draw("initial", self._initial))
                     self.first = step

@@ -10,7 +10,7 @@ from torchsmc import laws
 from torchsmc.batching import mistakes
 from torchsmc.batching.batch import Batch, make_batch
 from torchsmc.batching.calls import initial_law, observation_law
-from torchsmc.definition import Definition
+from torchsmc.definition import Definition, refuse_diffuse
 from torchsmc.errors import ModelError, check_count, check_memory
 from torchsmc.support import seeds
 from torchsmc.support.tensors import has_values
@@ -52,6 +52,8 @@ def continue_paths(
     if not batch.layout.can_be_drawn:
         raise ModelError(mistakes.cannot_draw(model))
     layout = batch.layout
+    if x is None and layout.traits.diffuse:
+        refuse_diffuse(model, batch.params, "a simulation")
     lead = (batch.runs, paths)
     rows = batch.rows
     template = Simulation(batch.layout.states(lead), rows.y.new_zeros(lead + batch.layout.observation))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsmc import laws
 from torchsmc.batching import proposals
 from torchsmc.batching.calls import initial_law, observation_law, shown
-from torchsmc.definition import Definition
+from torchsmc.definition import Definition, diffuse_entries
 from torchsmc.step import Step
 from torchsmc.support import seeds, substeps
 from torchsmc.support.dispatch import Draws, Uses
@@ -57,6 +57,8 @@ class Traits(Opaque):
     """How often they call each random operator, with one draw from each law."""
     unweighable: str | None = None
     """Why the proposal's draws cannot be weighed, and the remedy. It follows the model's name in a message."""
+    diffuse: bool = False
+    """Whether x_0 has an infinite variance, unless `params=` replace it."""
 
 
 def survey(model: Definition, x: Tree, y: Tensor, step: Step) -> Traits:
@@ -73,7 +75,7 @@ def survey(model: Definition, x: Tree, y: Tensor, step: Step) -> Traits:
         natures = {name: _nature(model, *method) for name, method in methods.items()}
     draws.counts["in further substeps"] = 2 * sum(skipped)  # a guess
     unweighable = proposals.obstacle(model, x, shown(y, step), step) if "proposal" in natures else None
-    return Traits(natures, frozenset(uses.used), draws.counts, unweighable)
+    return Traits(natures, frozenset(uses.used), draws.counts, unweighable, diffuse_entries(model, {}) is not None)
 
 
 def single_observation_law(model: Definition, x: Tree, step: Step) -> laws.Law:

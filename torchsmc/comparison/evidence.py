@@ -15,7 +15,7 @@ from torchsmc.batching.batch import make_batch
 from torchsmc.batching.containers import with_dates_as_index
 from torchsmc.batching.reading import as_tensor
 from torchsmc.batching.recognition import recognise
-from torchsmc.comparison import averaging, posteriors
+from torchsmc.comparison import averaging, diffuse, posteriors
 from torchsmc.comparison.jacobian import transformed
 from torchsmc.comparison.posteriors import Sampled
 from torchsmc.comparison.result import Comparison
@@ -79,6 +79,7 @@ def compare(
     own_inputs |= {name: posterior.inputs for name, posterior in sampled.items()}
     views = {name: _view(name, model, y, own_inputs[name], transforms.get(name)) for name, model in models.items()}
     _check_same_reading(views)
+    diffuse.check_shared({name: (models[name], views[name].data, own_inputs[name]) for name in models}, transforms)
     _check_posteriors(sampled, views, replicates, averages=bool(functions or levels))
 
     def task(name: str) -> Callable[[], Any]:

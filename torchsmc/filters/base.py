@@ -14,6 +14,7 @@ from torchsmc.batching.batch import Batch, make_batch
 from torchsmc.batching.probe import Layout
 from torchsmc.batching.reading import as_params
 from torchsmc.batching.stepping import as_series
+from torchsmc.definition import refuse_diffuse
 from torchsmc.engines import Cloud, Job, Keep, Outcome
 from torchsmc.errors import check_choice, check_count
 from torchsmc.filters import calendar, collapse, forecasting, residuals, resuming, smoothing, summaries
@@ -58,6 +59,7 @@ class Filter(nn.Module):
     """Whether the parameters that have priors are integrated out, and not taken as given."""
     looks_ahead = False
     """Whether a run fits itself to all its data and to the parameters' values before it takes its first step."""
+    _takes_diffuse_start = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A filter's loop and bookkeeping are no graph, so `torch.compile` of its caller is to step around them."""
@@ -298,6 +300,8 @@ class Filter(nn.Module):
         return self.recipe(batch.layout)
 
     def _job(self, batch: Batch, seed: int) -> Job:
+        if batch.layout.traits.diffuse and not self._takes_diffuse_start:
+            refuse_diffuse(self.model, batch.params, type(self).__name__)
         keys = seeds.run_keys(seed, batch.runs)
         sizes = keys, self.particles, at_least_single(self.working_dtype)
         compiles = self.engine == engines.COMPILED_STEP

@@ -9,6 +9,7 @@ from torchsmc.models.growth import NonlinearGrowth
 from torchsmc.models.linear import AR1Noise, LocalLevel
 from torchsmc.models.rates import DynamicBeta
 from torchsmc.models.realised import MultivariateLocalLevel
+from torchsmc.models.structural import Structural, StructuralCounts
 from torchsmc.models.switching import MarkovSwitching, SwitchingAR1Noise
 from torchsmc.models.switching_volatility import MarkovSwitchingSV
 from torchsmc.models.trends import HodrickPrescott, LocalLinearTrend, StockWatson
@@ -34,5 +35,7 @@ __all__ = [
     "NelsonSiegel",
     "NonlinearGrowth",
     "StockWatson",
+    "Structural",
+    "StructuralCounts",
     "SwitchingAR1Noise",
 ]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchsmc import laws
-from torchsmc.params import Param, bounds_of
+from torchsmc.params import Param, UpToInfinity, bounds_of
 
 Keyword = Param | float | Sequence[Any] | Tensor | None
 
@@ -63,6 +63,12 @@ def chosen(given: Keyword, default: Param) -> Param:
 def fixed(value: Any, constraint: constraints.Constraint = constraints.real) -> Param:
     """A default that nothing moves unless the user replaces it."""
     return Param(value, constraint=constraint, fixed=True)
+
+
+def start_variance(given: Keyword, default: Any) -> Param:
+    """`chosen` for the `c0` of a linear Gaussian model, whose entries may be infinite."""
+    param = chosen(given, fixed(default, constraints.positive))
+    return fixed(param.value, UpToInfinity(0.0)) if param.fixed and param.value.isposinf().any() else param
 
 
 def _closed(constraint: Any) -> Any:

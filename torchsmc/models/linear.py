@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import InverseGamma, Normal, constraints
 
 from torchsmc.conjugate import Regression, Variance
-from torchsmc.models.keywords import Keyword, chosen, fixed, unset
+from torchsmc.models.keywords import Keyword, chosen, fixed, start_variance, unset
 from torchsmc.models.scales import scale_of, weak_location, weak_variance
 from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
@@ -32,7 +32,7 @@ class LocalLevel(LinearGaussianModel, Scalable):
         self.sigma2 = chosen(sigma2, Param(1.0, InverseGamma(5.0, 4.0)))
         self.tau2 = chosen(tau2, Param(0.1, InverseGamma(5.0, 0.4)))
         self.m0 = chosen(m0, fixed(0.0))
-        self.c0 = chosen(c0, fixed(10.0, constraints.positive))
+        self.c0 = start_variance(c0, 10.0)
 
     def initial_moments(self) -> tuple[Tensor, Tensor]:
         """Of x_0."""
@@ -84,7 +84,7 @@ class AR1Noise(LinearGaussianModel, Scalable):
         self.beta = chosen(beta, Param(0.9, _beta_prior, constraints.real))
         self.sigma2 = chosen(sigma2, Param(1.0, InverseGamma(5.0, 5.0)))
         self.m0 = chosen(m0, fixed(0.0))
-        self.c0 = chosen(c0, fixed(10.0, constraints.positive))
+        self.c0 = start_variance(c0, 10.0)
 
     def initial_moments(self) -> tuple[Tensor, Tensor]:
         """Of x_0."""

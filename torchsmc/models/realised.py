@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import InverseGamma, constraints
+from torch.distributions import InverseGamma
 
 from torchsmc.conjugate import Covariance, InverseWishart, Variance
 from torchsmc.errors import check_count
-from torchsmc.models.keywords import Keyword, chosen, fixed, unset
+from torchsmc.models.keywords import Keyword, chosen, fixed, start_variance, unset
 from torchsmc.models.scales import scale_of, weak_variance
 from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
@@ -41,7 +41,7 @@ class MultivariateLocalLevel(LinearGaussianModel, Scalable):
         self.covariance = chosen(covariance, Param(prior.mean, prior))
         self.tau2 = chosen(tau2, Param(0.06, InverseGamma(10.0, 0.55)))
         self.m0 = chosen(m0, fixed(0.0))
-        self.c0 = chosen(c0, fixed(10.0, constraints.positive))
+        self.c0 = start_variance(c0, 10.0)
 
     def initial_moments(self) -> tuple[Tensor, Tensor]:
         """Of x_0."""

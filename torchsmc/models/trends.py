@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Independent, InverseGamma, LogNormal, Normal, constraints
 
 from torchsmc.conjugate import Variance
-from torchsmc.models.keywords import Keyword, chosen, fixed, unset
+from torchsmc.models.keywords import Keyword, chosen, fixed, start_variance, unset
 from torchsmc.models.scales import scale_of, weak_variance
 from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
@@ -41,7 +41,7 @@ class LocalLinearTrend(LinearGaussianModel, Scalable):
         self.tau2 = chosen(tau2, Param(0.1, InverseGamma(5.0, 0.4)))
         self.omega2 = chosen(omega2, Param(0.01, InverseGamma(5.0, 0.04)))
         self.m0 = chosen(m0, fixed((0.0, 0.0)))
-        self.c0 = chosen(c0, fixed((10.0, 1.0), constraints.positive))
+        self.c0 = start_variance(c0, (10.0, 1.0))
 
     def initial_moments(self) -> tuple[Tensor, Tensor]:
         """Of the first level and slope."""
@@ -92,7 +92,7 @@ class HodrickPrescott(LinearGaussianModel, Scalable):
         self.sigma2 = chosen(sigma2, Param(2.0, InverseGamma(2.0, 2.0)))
         self.smoothing = chosen(smoothing, Param(1600.0, LogNormal(7.378, 3.0)))
         self.m0 = chosen(m0, fixed(0.0))
-        self.c0 = chosen(c0, fixed(1e7, constraints.positive))
+        self.c0 = start_variance(c0, 1e7)
 
     def initial_moments(self) -> tuple[Tensor, Tensor]:
         """Of the two values before the data."""

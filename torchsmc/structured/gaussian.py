@@ -62,6 +62,22 @@ def symmetric(matrix: Tensor) -> Tensor:
     return matrix if matrix.shape[-1] == 1 else matrix.tril() + matrix.tril(-1).mT
 
 
+def is_diffuse(covariance: Tensor) -> Tensor:
+    """Which entries have an infinite variance."""
+    return diagonal(covariance) == math.inf
+
+
+def with_variances(covariance: Tensor, entries: Tensor, variance: float) -> Tensor:
+    """The covariance with these entries made independent of all others, and given this variance."""
+    own = torch.where(entries, variance, torch.zeros_like(diagonal(covariance))).diag_embed()
+    return torch.where(entries[..., None] | entries[..., None, :], own, covariance)
+
+
+def with_finite_variances(covariance: Tensor, variance: float) -> Tensor:
+    """The covariance with this variance in place of each infinite one."""
+    return with_variances(covariance, is_diffuse(covariance), variance)
+
+
 def predict(prior: Gaussian, linear: Linear) -> Gaussian:
     """The law of what `linear` makes of a state with the law `prior`."""
     spread = product(product(linear.matrix, prior.covariance), linear.matrix.mT)

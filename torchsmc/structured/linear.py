@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.definition import inside_run, is_probed, refuse_diffuse
 from torchsmc.errors import ModelError
 from torchsmc.step import Step
 from torchsmc.structured import gaussian
@@ -14,17 +15,8 @@ from torchsmc.structured.structure import LinearForm, Structured
 __all__ = ["Linear", "LinearGaussianModel"]
 
 
-class LinearGaussianModel(Structured):
-    """A model whose state and observation are linear in the state before, with normal noise.
-
-    Define `initial_moments`, `dynamics` and `measurement`. The rest is derived, with the exact `proposal` and
-    `predictive`, so the model runs under `KalmanFilter` and under every particle filter. Covariances may be singular.
-    """
-
-    fully_adapted = True
-    """`proposal` and `predictive` are exact. A subclass that replaces a derived method loses this."""
-    proposal_takes_gaps = True
-    _adapted_through = ("transition", "observation", "proposal", "predictive")
+class LinearDynamics(Structured):
+    """A model whose state is linear in the state before, with normal noise. The observation may have any law."""
 
     def initial_moments(self) -> tuple[Any, Any]:
         """The mean and covariance of x_0: scalars, or `[..., d]` and `[..., d, d]`."""
@@ -34,12 +26,10 @@ class LinearGaussianModel(Structured):
         """The next state given the previous one."""
         raise ModelError(f"{type(self).__name__} needs a method dynamics(self, step) that returns a Linear.")
 
-    def measurement(self, step: Step) -> Linear:
-        """The observation given the current state."""
-        raise ModelError(f"{type(self).__name__} needs a method measurement(self, step) that returns a Linear.")
-
     def initial(self) -> Distribution:
         """The law of x_0."""
+        if not (inside_run() or is_probed()):
+            refuse_diffuse(self, {}, "initial()")
         form = LinearForm(self)
         return gaussian.as_law(form.start(self.dtype), not form.state_shape())
 
@@ -47,6 +37,24 @@ class LinearGaussianModel(Structured):
         """The law of the next state."""
         form = LinearForm(self)
         return form.law_given(form.dynamics(step), x, form.state_shape())
+
+
+class LinearGaussianModel(LinearDynamics):
+    """A model whose state and observation are linear in the state before, with normal noise.
+
+    Define `initial_moments`, `dynamics` and `measurement`. The rest is derived, with the exact `proposal` and
+    `predictive`, so the model runs under `KalmanFilter` and under every particle filter. Covariances may be singular.
+    A variance of x_0 may be `math.inf`, for an exactly diffuse start, which only `KalmanFilter` can take.
+    """
+
+    fully_adapted = True
+    """`proposal` and `predictive` are exact. A subclass that replaces a derived method loses this."""
+    proposal_takes_gaps = True
+    _adapted_through = ("transition", "observation", "proposal", "predictive")
+
+    def measurement(self, step: Step) -> Linear:
+        """The observation given the current state."""
+        raise ModelError(f"{type(self).__name__} needs a method measurement(self, step) that returns a Linear.")
 
     def observation(self, x: Tensor, step: Step) -> Distribution:
         """The law of the observation."""

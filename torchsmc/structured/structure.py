@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsmc.definition import inside_run
+from torchsmc.definition import inside_run, is_probed
 from torchsmc.errors import ModelError
 from torchsmc.model import Model
 from torchsmc.step import Step
@@ -55,6 +55,12 @@ class Structured(Derived):
     def _example_given(self) -> tuple[Tree, ...]:
         return ()
 
+    def _diffuse_entries(self) -> Tensor:
+        form = LinearForm(self)
+        shape = form._shapes("initial_moments")[1]
+        covariance = form._fields("initial_moments", self.dtype, *self._example_given())[1]
+        return gaussian.is_diffuse(_square(covariance, shape, math.prod(form.state_shape())))
+
 
 class LinearForm:
     """A structured model's three methods as vectors and matrices, however briefly the user wrote them.
@@ -77,12 +83,14 @@ class LinearForm:
         return matrix[: len(matrix) - len(self.state_shape())]
 
     def start(self, dtype: torch.dtype, *given: Tree) -> Gaussian:
-        """`initial_moments` as a vector and a matrix."""
+        """`initial_moments` as a vector and a matrix. Its variances may be infinite, except in the probe's draws."""
         shapes = self._shapes("initial_moments")
         size = math.prod(self.state_shape())
         mean, covariance = self._fields("initial_moments", dtype, *given)
-        noise = _noise(None, covariance, mean, (shapes[1], shapes[0]), size)
-        return Gaussian(noise.offset, noise.covariance)
+        whole = _square(covariance, shapes[1], size)
+        finite = gaussian.with_finite_variances(whole, 1.0) if len(shapes[1]) == 2 else covariance
+        noise = _noise(None, finite, mean, (shapes[1], shapes[0]), size)
+        return Gaussian(noise.offset, gaussian.with_finite_variances(whole, 1.0) if is_probed() else whole)
 
     def dynamics(self, step: Step, *given: Tree) -> Linear:
         """`dynamics` as two matrices and a vector."""

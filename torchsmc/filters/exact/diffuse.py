@@ -1,7 +1,8 @@
-"""Kalman filtering from a start that is far wider than the noise, as with a huge `c0`.
+"""Kalman filtering from a start that is far wider than the noise, as with a huge or an infinite `c0`.
 
 The ordinary recursion loses as many digits as the start's variance exceeds the noise's. So the first steps run on
-factors of the covariance, and the ordinary one takes over once the observations have narrowed the law.
+factors of the covariance, and the ordinary one takes over once the observations have narrowed the law. No covariance
+matrix can hold a law that is still diffuse, so a run that ends in one leaves its cloud in factors.
 """
 
 import weakref
@@ -17,7 +18,7 @@ from torchsmc import engines
 from torchsmc.batching.traits import Traits
 from torchsmc.engines import Cloud, Job, Keep, Now, Outcome, tensor
 from torchsmc.engines.pieces import Piece, joined
-from torchsmc.errors import warn
+from torchsmc.errors import ModelError, warn
 from torchsmc.filters import failures
 from torchsmc.filters.exact import adjoint
 from torchsmc.filters.recipe import ModelWrapper
@@ -65,10 +66,33 @@ class Gauge:
         widths = ratios.nan_to_num(0.0, posinf=0.0).flatten(1).amax(1)
         return widths if widths.dtype == torch.float64 else widths * _FLOAT32_PENALTY
 
+    def needs_factors(self, moments: Gaussian) -> bool:
+        """Whether any run's law is diffuse or wide."""
+        return is_diffuse(moments) or bool(self.width(moments).max() > _WIDE)
+
+
+def is_diffuse(belief: Gaussian | Factored) -> bool:
+    """Whether any of these laws is improper."""
+    if isinstance(belief, Factored):
+        return belief.diffuse is not None and bool(belief.diffuse.any())
+    return has_values(belief.covariance) and bool(gaussian.is_diffuse(belief.covariance).any())
+
+
+def refuse_undetermined(belief: Gaussian | Factored, work: str) -> None:
+    """For work that draws from these laws."""
+    if is_diffuse(belief):
+        raise ModelError(
+            f"The start is diffuse and the observations do not determine every entry of the state, so {work} would "
+            "have an infinite variance. Give more observations, drop a part that they cannot tell from another, or "
+            "give x_0 a finite variance (c0)."
+        )
+
 
 def starts_wide(job: Job, limit: float = _WIDE) -> bool:
     """Whether a job of the Kalman recipe needs factors."""
-    return _has_numbers(job) and bool(Gauge(job).width(_first_cloud(job).particles).max() > limit)
+    if not _has_numbers(job):
+        return False
+    return _starts_diffuse(job) or bool(Gauge(job).width(_first_cloud(job).particles).max() > limit)
 
 
 def opening_steps(job: Job, history: Gaussian) -> int:
@@ -80,7 +104,7 @@ def opening_steps(job: Job, history: Gaussian) -> int:
     gauge = Gauge(job)
     size = history.mean.shape[-1]
     steps = size
-    while steps < job.steps and gauge.width(tree_map(lambda leaf, t=steps: leaf[:, t, None], history)).max() > _WIDE:
+    while steps < job.steps and gauge.needs_factors(tree_map(lambda leaf, t=steps: leaf[:, t, None], history)):
         steps = 2 * steps + size
     return min(steps, job.steps)
 
@@ -101,6 +125,8 @@ def run(job: Job, engine: str) -> Outcome:
     """`adjoint.run` for the Kalman recipe, in factors for as long as any run is wide."""
     recipe: Any = job.recipe
     size = recipe.layout.state.numel()
+    if _starts_diffuse(job):
+        return _run_diffuse(job, engine)
     if size == 1 or not _has_numbers(job):  # one variance has nothing to cancel against
         return adjoint.run(job, engine)
     narrow = _narrow.setdefault(recipe.layout.traits, set())
@@ -115,12 +141,30 @@ def run(job: Job, engine: str) -> Outcome:
             narrow.add(key)
         return adjoint.run(job, engine)
     _check_width(widths, job.keep)
+    return _run_from(Cloud(factored.from_moments(cloud.particles), cloud.log_weights), job, engine, gauge)
 
+
+def _run_diffuse(job: Job, engine: str) -> Outcome:
+    cloud = job.cloud
+    if cloud is not None and isinstance(cloud.particles, Factored):
+        if job.steps:
+            return _run_from(cloud, job, engine, Gauge(job))
+        moments = Cloud(factored.to_moments(cloud.particles), cloud.log_weights)
+        return replace(adjoint.run(replace(job, cloud=moments), engine), cloud=cloud)
+    if not _has_numbers(job):
+        return adjoint.run(job, engine)
+    recipe: Any = job.recipe  # only x_0 is ever diffuse and in moments, and its factors had to wait for a row
+    return _run_from(_first_cloud(replace(job, recipe=InFactors(recipe), cloud=None)), job, engine, Gauge(job))
+
+
+def _run_from(factors: Cloud, job: Job, engine: str, gauge: Gauge) -> Outcome:
+    recipe: Any = job.recipe
+    size = recipe.layout.state.numel()
     parts = []
     done = 0
-    factors = Cloud(factored.from_moments(cloud.particles), cloud.log_weights)
+    cloud = Cloud(factored.to_moments(factors.particles), factors.log_weights)
     opening = replace(job, recipe=InFactors(recipe), keep=job.keep._replace(cloud=True))
-    while done < job.steps and gauge.width(cloud.particles).max() > _WIDE:
+    while done < job.steps and gauge.needs_factors(cloud.particles):
         part = replace(opening.window(done, 2 * done + size), cloud=factors)
         outcome = adjoint.run(part, engine_for(part, engine, backwards=False))
         log_weights = outcome.cloud.log_weights.masked_fill(outcome.stopped[:, None] >= 0, -torch.inf)
@@ -130,15 +174,16 @@ def run(job: Job, engine: str) -> Outcome:
         parts.append(Piece(done, done + part.steps, outcome))
         done += part.steps
     rest = adjoint.run(replace(job.window(done, job.steps), cloud=cloud), engines.settle(engine, job))
+    if job.keep.cloud and is_diffuse(factors.particles):
+        rest.cloud = factors
     return joined([*parts, Piece(done, job.steps, rest)])
 
 
 def wholly_in_factors(job: Job) -> Job:
     """The job in factors at every step if it starts wide, for a caller that runs one kernel for the likelihood."""
     recipe: Any = job.recipe
-    if recipe.layout.state.numel() == 1 or not starts_wide(job, _WIDE_FOR_A_LIKELIHOOD):
-        return job
-    return replace(job, recipe=InFactors(recipe))
+    wide = _starts_diffuse(job) or (recipe.layout.state.numel() > 1 and starts_wide(job, _WIDE_FOR_A_LIKELIHOOD))
+    return replace(job, recipe=InFactors(recipe)) if wide else job
 
 
 class InFactors(ModelWrapper):
@@ -150,7 +195,11 @@ class InFactors(ModelWrapper):
 
     def start(self, now: Now) -> Tree:
         """The factors of x_0."""
-        return factored.from_moments(self.inner.start(now))
+        moments = self.inner.start(now)
+        if not self.layout.traits.diffuse:
+            return factored.from_moments(moments)
+        belief = factored.from_diffuse(moments, LinearForm(self.inner.model).dynamics(now.row.step()).matrix)
+        return belief._replace(diffuse=belief.diffuse.expand_as(belief.mean))
 
     def move(self, particle: Factored, now: Now) -> tuple[Tree, Tensor]:
         """Predict and update."""
@@ -165,6 +214,11 @@ class InFactors(ModelWrapper):
         belief, density, kernel = factored.step(belief, form.dynamics(step), form.measurement(step), y, backwards)
         belief, kernel = tree_map(lambda leaf: leaf.expand(*now.lane.shape, *leaf.shape[2:]), (belief, kernel))
         return belief, torch.where(belief.mean.isnan().any(-1), torch.nan, density), kernel
+
+
+def _starts_diffuse(job: Job) -> bool:
+    recipe: Any = job.recipe
+    return recipe.layout.traits.diffuse and is_diffuse(_first_cloud(job).particles)
 
 
 def _has_numbers(job: Job) -> bool:

@@ -15,7 +15,7 @@ from torchsmc.filters.exact.kalman_smoothing import Filtered, each
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.structured import factored, gaussian
 from torchsmc.structured.factored import Factored, Kernel
-from torchsmc.structured.gaussian import Gaussian, Linear, product, times
+from torchsmc.structured.gaussian import Gaussian, Linear
 from torchsmc.support.trees import Tree, tree_map
 
 Sampler = Callable[[int], Tensor]
@@ -43,6 +43,7 @@ def path_sampler(job: Job, filtered: Filtered, ordinary: Callable[[Filtered, str
     if steps == 0:
         return ordinary(filtered, engine)
     opening = _Opening(job.window(0, steps), engine)
+    opening.check_determined()
     if steps == job.steps:
         return opening.paths
     draw_rest = ordinary(_from(steps, filtered), engine)
@@ -77,30 +78,38 @@ class _Opening:
         particles = tree_map(lambda leaf: leaf[:, :, 0], outcome.particles)
         self.beliefs, kernels = failures.blank_runs(particles, outcome.stopped >= 0)
         self.kernels = later(kernels)
-        mean, lower, variances = self.beliefs
-        self.coordinates = Factored(torch.zeros_like(mean), gaussian.identity(mean).expand_as(lower), variances)
+        mean, lower = self.beliefs[:2]
+        self.coordinates = self.beliefs._replace(
+            mean=torch.zeros_like(mean), lower=gaussian.identity(mean).expand_as(lower)
+        )
         """The filtered law of each belief's own coordinates."""
 
     def smooth(self, lag: int | None, end: Gaussian | None = None) -> Gaussian:
         """The smoothed moments, given those at the `end` if more observations follow."""
-        mean, lower, _ = self.beliefs
+        mean, lower = self.beliefs[:2]
         if lag is None or lag >= mean.shape[1] - 1:
             last = tree_map(lambda leaf: leaf[:, -1], self.coordinates)
             if end is not None:
                 inverse = gaussian.inverse_of(lower[:, -1])
                 centred = Gaussian(end.mean - mean[:, -1], end.covariance)
-                last = factored.from_moments(gaussian.predict(centred, Linear(inverse, 0.0)))
+                last = factored.from_moments(gaussian.predict(centred, Linear(inverse, 0.0)))._replace(
+                    diffuse=last.diffuse
+                )
             smoothed = adjoint.scan(factored.predict, last, self.kernels, self.engine, backwards=True)
         else:
             smoothed = self.coordinates
             for _ in range(lag):
                 smoothed = ending_as(self.coordinates, factored.predict(later(smoothed), self.kernels))
-        states = Factored(mean + times(lower, smoothed.mean), product(lower, smoothed.lower), smoothed.variances)
-        return factored.to_moments(states)
+        return factored.to_moments(factored.mapped(smoothed, lower, mean))
+
+    def check_determined(self) -> None:
+        """Refuse paths through a state that stays diffuse. No result shows x_0, so that one may."""
+        noise = later(ending_as(self.coordinates, self.kernels.noise))
+        diffuse.refuse_undetermined(tree_map(lambda leaf: leaf.nan_to_num(0.0), noise), "a path")
 
     def paths(self, count: int, end: Tensor | None = None) -> Tensor:
         """`[runs, count, T + 1, d]`, which lead to the states `end` `[runs, count, 1, d]` if those are given."""
-        mean, lower, _ = self.beliefs
+        mean, lower = self.beliefs[:2]
         noise = ending_as(self.coordinates, self.kernels.noise)
         root = noise.lower * gaussian.deviation(noise.variances)[..., None, :]
         drive = noise.mean[:, None] + kalman_smoothing.normal_draws(root, count)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import torch
@@ -23,11 +23,12 @@ from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
 from torchsmc.model import Model
 from torchsmc.structured import gaussian
+from torchsmc.structured.factored import Factored
 from torchsmc.structured.gaussian import Gaussian, Linear
 from torchsmc.structured.linear import LinearGaussianModel
 from torchsmc.structured.structure import LinearForm, Structured, replaced
 from torchsmc.support.tensors import wide_dtype
-from torchsmc.support.trees import Tree, tree_map
+from torchsmc.support.trees import Tree, leaves, tree_map
 
 _POINTS = 4096
 _MOST_DIFFERENTIATED = 7
@@ -100,10 +101,14 @@ class Kalman(WideRecipe):
 
     def realise(self, particle: Gaussian) -> tuple[Tensor, dict[str, Tensor]]:
         """A draw from the moments."""
+        if self.layout.traits.diffuse:
+            diffuse.refuse_undetermined(particle, "a forecast")
         return draw(self.model, particle), {}
 
     def culprit(self, particle: Gaussian, now: Now) -> str | None:
         """Which method gives NaN."""
+        if self.layout.traits.diffuse:  # these moments come from the ordinary recursion, which cannot take that start
+            particle = tree_map(torch.zeros_like, particle)
         return culprit(self.model, particle, now)
 
     def matrices(self, rows: Row, params: Mapping[str, Tensor]) -> tuple[Linear, Linear]:
@@ -144,6 +149,7 @@ class KalmanFilter(ExactFilter):
 
     model: LinearGaussianModel
     _methods = ("ffbs", "durbin-koopman")
+    _takes_diffuse_start = True
     _result_type = KalmanResult
     _summary_type = GaussianSummary
 
@@ -182,8 +188,10 @@ class KalmanFilter(ExactFilter):
         return _KalmanTask(batch, job, self.engine, self._execute)
 
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud | None:
+        if state.cloud is not None and len(parts := leaves(state.cloud.particles)) == len(Factored._fields):
+            state = replace(state, cloud=state.cloud._replace(particles=Factored(*parts)))  # it is still diffuse
         cloud = super()._cloud_of(state, task)
-        if cloud is not None and task.batch.layout.state.numel() > 1:
+        if cloud is not None and task.batch.layout.state.numel() > 1 and not diffuse.is_diffuse(cloud.particles):
             diffuse.check_resumable(task.job, cloud.particles)
         return cloud
 
@@ -192,7 +200,8 @@ class KalmanFilter(ExactFilter):
 
     def _points(self, beliefs: Gaussian) -> tuple[Tensor, Tensor]:
         standard = _standard_points(beliefs.mean.shape[-1]).to(beliefs.mean)
-        points = beliefs.mean[:, :, None] + standard @ gaussian.root(beliefs.covariance).mT
+        mean = beliefs.mean.masked_fill(gaussian.is_diffuse(beliefs.covariance), math.nan)
+        points = mean[:, :, None] + standard @ gaussian.root(gaussian.with_finite_variances(beliefs.covariance, 0.0)).mT
         log_weights = points.new_full(points.shape[:3], -math.log(_POINTS))
         return points if LinearForm(self.model).state_shape() else points[..., 0], log_weights
 
@@ -230,19 +239,24 @@ def standardised_errors(task: Task) -> Tensor:
     filtered = recipe.filtered(job.rows, job.params, history)
     mean, covariance = diffuse_smoothing.predictions(job, filtered, task.engine)
     errors = (filtered.y - mean) / gaussian.diagonal(covariance).sqrt()
+    errors = errors.masked_fill(gaussian.is_diffuse(covariance), math.nan)
     return errors if recipe.layout.observation else errors[..., 0]
 
 
 def _normal_summary(moments: Gaussian, scalar: bool, levels: list[float]) -> dict[str, Any]:
     mean, covariance = moments
     variance = gaussian.diagonal(covariance).clamp(min=0)
+    if diffuse.is_diffuse(moments):
+        unknown = gaussian.is_diffuse(covariance)
+        undefined = (unknown[..., None] | unknown[..., None, :]) & (gaussian.identity(mean) == 0)
+        covariance = covariance.masked_fill(undefined, math.nan)
     if scalar:
         mean = mean[..., 0]
         variance = variance[..., 0]
         covariance = covariance[..., 0, 0]
     scores = torch.special.ndtri(torch.tensor(levels, dtype=torch.float64)).tolist()
     quantiles = {
-        level: torch.where(variance == 0, mean, mean + score * gaussian.deviation(variance))
+        level: torch.where((variance == 0) | (score == 0), mean, mean + score * gaussian.deviation(variance))
         for level, score in zip(levels, scores, strict=True)
     }
     return {"mean": mean, "variance": variance, "covariance": covariance, "quantiles": quantiles}
