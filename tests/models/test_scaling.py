@@ -15,7 +15,9 @@ from torchsmc import Param, models
 from torchsmc.filters import choice
 
 UNITLESS = ["NonlinearGrowth", "SEIR", "SIR"]
-WITH_UNITS = [name for name in models.__all__ if name not in (*UNITLESS, "DynamicBeta")]
+WITH_UNITS = [
+    name for name in models.__all__ if name not in (*UNITLESS, "DynamicBeta", "Structural", "StructuralCounts")
+]
 
 
 def walk(seed=0):

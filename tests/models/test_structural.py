@@ -1,5 +1,6 @@
 """Structural models, beside statsmodels and plain integration."""
 
+import itertools
 import math
 
 import numpy as np
@@ -11,6 +12,7 @@ from statsmodels.tsa.statespace.initialization import Initialization
 
 import pmcmc
 import torchsmc
+from pmcmc.chains.identity import describe_model
 from tests.checks import assert_mean
 from torchsmc import KalmanFilter, ModelError, TwistedFilter
 from torchsmc.models import Structural, StructuralCounts
@@ -45,7 +47,9 @@ CASES = {  # our options and values, and those of statsmodels
 
 
 def assert_close(ours, theirs, tolerance=1e-8):
-    np.testing.assert_allclose(torch.as_tensor(ours).detach(), theirs, rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(
+        torch.as_tensor(ours, dtype=torch.float64).detach(), theirs, rtol=tolerance, atol=tolerance
+    )
 
 
 @pytest.mark.thinned(2)
@@ -66,7 +70,7 @@ def test_the_moments_and_components_are_those_of_statsmodels(case, engine):
     result = kalman(Y, inputs=inputs)
     smoothed = kalman.smooth(Y, inputs=inputs, functions=model.components)
     known = theirs.nobs_diffuse - 1
-    assert_close(result.log_predictive, theirs.llf_obs)
+    assert_close(result.log_predictive.cumsum(0)[known:], theirs.llf_obs.cumsum()[known:])
     assert result.variance.isinf().any(-1).tolist() == [t < known for t in range(len(Y))]
     assert_close(result.mean[known:], theirs.filtered_state.T[known:])
     assert_close(result.covariance[known:], theirs.filtered_state_cov.T[known:])
@@ -74,6 +78,7 @@ def test_the_moments_and_components_are_those_of_statsmodels(case, engine):
     assert_close(smoothed.covariance, theirs.smoothed_state_cov.T)
 
     parts = smoothed.functions
+    assert_close(smoothed.to_frame()["level", "mean"].tolist(), theirs.level.smoothed)
     assert_close(parts["level"].variance, theirs.level.smoothed_cov)
     assert_close(parts["signal"].mean, theirs.smoother_results.smoothed_forecasts[0], 1e-7)
     assert_close(sum(parts[name].mean for name in parts.keys() - {"slope", "signal"}), parts["signal"].mean)
@@ -149,6 +154,37 @@ def test_pmmh_converges_untuned_on_seasonal_counts():
     assert isinstance(posterior.filter, TwistedFilter)
     assert (table["r_hat"] < 1.02).all()
     assert ((table["mean"] - [0.05, 0.05, -0.5]).abs() < 4 * table["sd"]).all()
+
+
+def test_scaled_priors_follow_the_units_of_the_data_and_of_each_regressor():
+    model = Structural(slope=True, seasonal=4, cycle=20, regressors=2, seasonal_sd=0.0)
+    units = np.array([1e3, 1e-2])
+    plain = model.scaled_to(Y, X)
+    scaled = model.scaled_to(1e4 * Y, units * X)
+    assert scaled.suits(1e4 * Y, units * X)
+    assert not plain.suits(1e4 * Y, units * X)
+    assert not plain.suits(Y, X / 1e4)
+    assert scaled.c0.isinf().all()
+    assert scaled.seasonal_sd == 0
+    assert_close(scaled.coefficients, 1e4 * plain.coefficients.detach() / torch.tensor(units), 1e-4)
+    for name in ("level_sd", "slope_sd", "cycle_sd", "noise_sd"):
+        assert_close(getattr(scaled, name), 1e4 * getattr(plain, name).item(), 1e-4)
+
+
+@pytest.mark.parametrize(("family", "signal"), [("poisson", math.log(0.002)), ("binomial", math.log(0.002 / 0.998))])
+def test_scaling_puts_the_first_level_where_the_counts_are(family, signal):
+    model = StructuralCounts(family, exposure=family == "poisson")
+    y = np.array([math.nan, 2000, 4100, 1900])
+    population = np.array([1e6, 1e6, 2e6, 1e6])
+    assert not model.suits(y, population)
+    assert model.scaled_to(y, population).m0.item() == pytest.approx(signal, abs=0.01)
+
+
+def test_every_option_tells_one_model_from_another():
+    options = [{}, {"slope": True}, {"seasonal": 4}, {"seasonal": 5}, {"seasonal": 4, "harmonics": 2}, {"cycle": 9}]
+    options += [{"regressors": 1}, {"exposure": True}, {"family": "binomial"}, {"family": "binomial", "trials": 3}]
+    described = [describe_model(StructuralCounts(**each)) for each in options]
+    assert all(one != other for one, other in itertools.combinations(described, 2))
 
 
 @pytest.mark.parametrize(

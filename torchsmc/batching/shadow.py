@@ -71,7 +71,7 @@ def check(model: Definition, layout: Layout, setting: Setting) -> None:
     steps = setting.steps
     if not steps or not has_values(leaves(setting.inputs)[0]) or wide_dtype(model.device) != torch.float64:
         return
-    if under_func():
+    if under_func() or layout.traits.diffuse:  # no path can be drawn from that start, and its filter is float64
         return
     known = _findings.setdefault(layout.traits, {})
     key = _sizes(setting)

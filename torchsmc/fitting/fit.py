@@ -102,6 +102,7 @@ def fit(
         announce(f"fit runs on {choice.describe(filter)}.", shown=progress)
     check_filter("fit", filter)
     check_count("max_iterations", max_iterations)
+    _check_enough_data(filter, y, inputs)
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and float(tolerance) > 0):
         raise ValueError(f"tolerance must be a positive number of nats, not {tolerance!r}.")
     model = filter.model
@@ -211,6 +212,19 @@ def _advice(filter: Filter, climb: _Climb) -> str:
         f"With {climb.particles:,} particles the likelihood is too noisy to show its maximum. Give the filter more or "
         f"start from other values, and {drift}"
     )
+
+
+@torch.no_grad()
+def _check_enough_data(filter: Filter, y: Any, inputs: Any) -> None:
+    """The observations that determine a diffuse start say nothing of the variances."""
+    if not isinstance(filter, KalmanFilter):
+        return
+    task = filter.bind(y, inputs=inputs)
+    if task.batch.layout.traits.diffuse and standardised_errors(task).isnan().all():
+        raise ValueError(
+            "The start is diffuse, and every observation goes to determining the state, so none is left to fit the "
+            "parameters to. Give more observations, fewer parts, or x_0 a finite variance (c0)."
+        )
 
 
 @torch.no_grad()

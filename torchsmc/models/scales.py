@@ -63,6 +63,17 @@ def _changes(series: list[np.ndarray], lag: int) -> np.ndarray:
     return np.concatenate([row[lag:] - row[:-lag] for row in series])
 
 
+def regression_on_changes(y: np.ndarray, regressors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients of `regressors` `[series, T, k]` that a wandering level does not mislead, and each one's spread."""
+    pooled = regressors.reshape(y.size, regressors.shape[-1])
+    spreads = np.where(np.ptp(pooled, axis=0) > 0, pooled.std(0), np.abs(pooled[0]))
+    spreads[spreads == 0] = 1.0
+    tables = [np.column_stack([row, own / spreads])[~np.isnan(row)] for row, own in zip(y, regressors, strict=True)]
+    changes = _changes(tables, 1)
+    design = np.column_stack([changes[:, 1:], np.ones(len(changes))])  # the last column takes up any drift
+    return np.linalg.lstsq(design, changes[:, 0], rcond=1e-6)[0][:-1] / spreads, spreads
+
+
 def weak_variance(guess: Any, reference: Any) -> Param:
     """A variance that starts at `guess`, under IG(1, reference / 50): conjugate, and worth two observations."""
     return Param(guess, InverseGamma(1.0, (_FLOOR * in_float64(reference)).float()))

@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Beta, Binomial, Distribution, HalfNormal, LogNormal, Normal, Poisson, constraints
@@ -14,17 +15,21 @@ from torchsmc.distributions import NegativeBinomial
 from torchsmc.errors import ModelError, check_choice, check_count
 from torchsmc.models.keywords import Keyword, chosen, fixed, start_variance
 from torchsmc.models.parts import Cycle, Harmonics, Part, Seasonal, Trend, block_diagonal
+from torchsmc.models.scales import regression_on_changes, scale_of, weak_location
+from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
 from torchsmc.structured.linear import Linear, LinearDynamics, LinearGaussianModel
+from torchsmc.support.trees import Tree
 
 Periods = float | Sequence[float] | None
 Counts = int | Sequence[int | None] | None
 _PARTS = ("slope", "seasonal", "harmonics", "cycle", "regressors")
 _FAMILIES = ("poisson", "binomial", "negative-binomial")
+_WIDTH = 2.5  # of a scaled coefficient's prior, in deviations of the signal for one of the regressor
 
 
-class _Composed(LinearDynamics):
+class _Composed(LinearDynamics, Scalable):
     """The state and the signal, whatever the law of the observation."""
 
     _options: tuple[str, ...] = _PARTS
@@ -45,14 +50,8 @@ class _Composed(LinearDynamics):
         seasonals = _seasonals(self.seasonal, self.harmonics)
         self._parts: tuple[Part, ...] = (Trend(self.slope), *seasonals, *([Cycle()] if cycle else []))
 
-        defaults = {"level_sd": Param(0.1, HalfNormal(1.0))}
-        if slope:
-            defaults["slope_sd"] = Param(0.01, HalfNormal(0.1))
-        if seasonals:
-            several = isinstance(self.seasonal, tuple)
-            defaults["seasonal_sd"] = Param([0.03] * len(seasonals) if several else 0.03, HalfNormal(1.0))
+        defaults = self._deviations(1.0)
         if cycle:
-            defaults["cycle_sd"] = Param(0.1, HalfNormal(1.0))
             defaults["cycle_period"] = Param(cycle, LogNormal(math.log(cycle), 0.5), constraints.greater_than(2.0))
             defaults["cycle_damping"] = Param(0.9, Beta(6.0, 1.5))
         if regressors:
@@ -96,6 +95,24 @@ class _Composed(LinearDynamics):
         matrix = block_diagonal([part.matrix(self, step.y_prev) for part in self._parts])
         return Linear(matrix, torch.stack(torch.broadcast_tensors(*deviations), -1).square())
 
+    def _deviations(self, unit: float) -> dict[str, Param]:
+        """The parts' default standard deviations, for a signal whose changes are at most about `unit`."""
+        defaults = {"level_sd": Param(0.1 * unit, HalfNormal(unit))}
+        if self.slope:
+            defaults["slope_sd"] = Param(0.01 * unit, HalfNormal(0.3 * unit))
+        if self.seasonal:
+            shape = (len(self.seasonal),) if isinstance(self.seasonal, tuple) else ()
+            defaults["seasonal_sd"] = Param(np.full(shape, 0.03 * unit), HalfNormal(unit))
+        if self.cycle:
+            defaults["cycle_sd"] = Param(0.1 * unit, HalfNormal(unit))
+        return defaults
+
+    def _table(self, y: np.ndarray, inputs: Tree) -> np.ndarray:
+        """The inputs as `[series, T, columns]`."""
+        columns = len(self._wanted_columns())
+        table = inputs.reshape(*inputs.shape[:2], columns) if columns else 0.0
+        return np.broadcast_to(table, (*y.shape, columns))
+
     def _places(self) -> Iterator[tuple[Part, slice]]:
         start = 0
         for part in self._parts:
@@ -133,7 +150,7 @@ class Structural(_Composed, LinearGaussianModel):
         y_t = level_t + seasonal_t + cycle_t + coefficients' input_t + noise_sd e_t
 
     Each part has noise, whose standard deviation is a parameter; fix it at zero for a part that does not change.
-    The priors suit data of order one: each deviation is half-normal with scale 1 (the slope's, 0.1), and each
+    The priors suit data of order one: each deviation is half-normal with scale 1 (the slope's, 0.3), and each
     coefficient N(0, 10^2). The cycle's period is log-normal about the guess, and its damping Beta(6, 1.5).
 
     Args:
@@ -142,7 +159,7 @@ class Structural(_Composed, LinearGaussianModel):
         harmonics: so many waves make up the seasonal, in place of an effect for each season; one for each period.
         cycle: a guess at the period of a cycle.
         regressors: how many columns `inputs=` has.
-        m0: the mean of the level before the data. The other entries have mean zero.
+        m0: the mean of the level before the data, zero by default. The other entries have mean zero.
         c0: the variance then of every entry, or of each. A damped cycle starts from its stationary law instead.
     """
 
@@ -162,7 +179,7 @@ class Structural(_Composed, LinearGaussianModel):
         cycle_period: Keyword = None,
         cycle_damping: Keyword = None,
         coefficients: Keyword = None,
-        m0: Keyword = 0.0,
+        m0: Keyword = None,
         c0: Keyword = math.inf,
     ) -> None:
         deviations = {"level_sd": level_sd, "slope_sd": slope_sd, "seasonal_sd": seasonal_sd, "cycle_sd": cycle_sd}
@@ -178,11 +195,23 @@ class Structural(_Composed, LinearGaussianModel):
         loadings = [float(entry in observed) for entry in range(len(self.state_names))]
         return Linear(loadings, self.noise_sd.square(), self._regression(step))
 
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        regressors = self._table(y, inputs)
+        coefficients, spreads = regression_on_changes(y, regressors)
+        scale = scale_of(y - regressors @ coefficients)
+        unit = math.sqrt(scale.step)
+        return self._deviations(unit) | {
+            "coefficients": weak_location(coefficients, _WIDTH * np.nanstd(y) / spreads),
+            "noise_sd": Param(0.5 * unit, HalfNormal(unit)),
+            "m0": fixed(scale.first),
+        }
+
 
 class StructuralCounts(_Composed):
     """Counts whose log mean, or log odds, is the signal of a `Structural` model (Durbin and Koopman 2012).
 
-    The parts, their parameters and their priors are those of `Structural`. The start cannot be diffuse.
+    The parts, their parameters and their priors are those of `Structural`. The start cannot be diffuse: c0 is 1 by
+    default.
 
     Args:
         family: "poisson", "binomial" or "negative-binomial".
@@ -212,8 +241,8 @@ class StructuralCounts(_Composed):
         cycle_period: Keyword = None,
         cycle_damping: Keyword = None,
         coefficients: Keyword = None,
-        m0: Keyword = 0.0,
-        c0: Keyword = 1.0,
+        m0: Keyword = None,
+        c0: Keyword = None,
     ) -> None:
         deviations = {"level_sd": level_sd, "slope_sd": slope_sd, "seasonal_sd": seasonal_sd, "cycle_sd": cycle_sd}
         others = {"cycle_period": cycle_period, "cycle_damping": cycle_damping, "coefficients": coefficients}
@@ -240,6 +269,29 @@ class StructuralCounts(_Composed):
     def _wanted_columns(self) -> list[str]:
         reads_trials = self.family == "binomial" and self.trials is None
         return super()._wanted_columns() + ["the trials"] * reads_trials + ["the exposure"] * self.exposure
+
+    def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
+        """A log mean or log odds has no units, so only its level and the regressors' need scaling."""
+        table = self._table(y, inputs)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self.family == "binomial":
+                signal = np.log((y + 0.5) / ((self.trials or table[..., -1]) - y + 0.5))
+            else:
+                signal = np.log((y + 0.5) / (table[..., -1] if self.exposure else 1.0))
+        signal[~np.isfinite(signal)] = math.nan
+        if np.isnan(signal).all():
+            raise ValueError("y has no possible count to set the first level by. Give m0 as a keyword.")
+        regressors = table[..., : self.regressors]
+        coefficients, spreads = regression_on_changes(signal, regressors)
+        firsts = [row[~np.isnan(row)][0] for row in signal - regressors @ coefficients if not np.isnan(row).all()]
+        variances = np.ones(len(self.state_names))
+        # The level must be free to make up for another coefficient, where a regressor starts far from zero.
+        variances[0] += np.var(firsts) + np.square(regressors[:, 0] / spreads).sum(-1).max()
+        return {
+            "coefficients": weak_location(coefficients, _WIDTH / spreads),
+            "m0": fixed(np.mean(firsts)),
+            "c0": fixed(variances),
+        }
 
 
 def _sum_of(entries: list[int], x: Tensor) -> Tensor:

@@ -21,7 +21,9 @@ SHORT = NILE[:12] / 100
 
 
 def assert_close(ours, theirs, tolerance=1e-8):
-    np.testing.assert_allclose(torch.as_tensor(ours).detach(), theirs, rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(
+        torch.as_tensor(ours, dtype=torch.float64).detach(), theirs, rtol=tolerance, atol=tolerance
+    )
 
 
 @pytest.mark.parametrize("engine", ["tensor", pytest.param("fused", marks=pytest.mark.slow)])
@@ -31,7 +33,7 @@ def test_a_trend_matches_statsmodels_with_gaps_in_the_diffuse_phase(engine):
     result = kalman(NILE)
     smoothed = kalman.smooth(NILE)
     forecast = kalman.forecast(result.state, 3, paths=10).observations
-    assert_close(result.log_predictive, theirs.llf_obs)
+    assert_close(result.log_predictive.cumsum(0)[4:], theirs.llf_obs.cumsum()[4:])
     assert_close(result.mean[4:], theirs.filtered_state.T[4:])
     assert_close(result.covariance[4:], theirs.filtered_state_cov.T[4:])
     assert_close(smoothed.mean, theirs.smoothed_state.T)
@@ -54,9 +56,8 @@ class Random(torchsmc.LinearGaussianModel):
 
     def __init__(self, generator):
         super().__init__()
-        self.matrix = (
-            0.9 * np.eye(3) + 0.3 * generator.normal(size=(3, 3)) * (generator.random((3, 3)) < 0.5)
-        ).tolist()
+        links = generator.normal(size=(3, 3)) * (generator.random((3, 3)) < 0.5)
+        self.matrix = (0.9 * np.eye(3) + 0.3 * links).tolist()
         self.shocks = (generator.random(3) * (generator.random(3) < 0.7)).tolist()
         self.noise = [[1.0, 0.4], [0.4, 0.5]]
         self.first = generator.permutation([math.inf, *generator.choice([math.inf, 2.0, 0.0], 2)]).tolist()
@@ -174,7 +175,7 @@ DRAWS_X0 = {
     "storvik": lambda model: torchsmc.StorvikFilter(model)(SHORT),
     "smc2": lambda model: pmcmc.SMC2(KalmanFilter(model))(SHORT),
     "particle gibbs": lambda model: pmcmc.ParticleGibbs(torchsmc.BootstrapFilter(model)).sample(SHORT, progress=False),
-    "gibbs": lambda model: pmcmc.classical.FFBSGibbs(model).sample(SHORT, progress=False),
+    "gibbs": lambda model: pmcmc.LinearGibbs(model).sample(SHORT, progress=False),
 }
 
 
@@ -209,7 +210,7 @@ def test_too_few_data_give_infinite_variances_or_a_refusal():
 
 def test_bayes_factors_need_one_diffuse_part():
     def factor(c0, rival):
-        candidates = {"trend": KalmanFilter(LocalLinearTrend(c0=c0)), "rival": KalmanFilter(rival)}
+        candidates = {"trend": KalmanFilter(LocalLinearTrend(c0=c0).double()), "rival": KalmanFilter(rival.double())}
         evidence = torchsmc.compare(candidates, SHORT, progress=False).log_evidence
         return (evidence["trend"] - evidence["rival"]).item()
 

@@ -156,7 +156,7 @@ class Level(torchsmc.Model):
 """
 
 
-@pytest.mark.parametrize("kind", torchsmc.models.__all__)
+@pytest.mark.parametrize("kind", [name for name in torchsmc.models.__all__ if not name.startswith("Structural")])
 def test_every_argument_of_a_built_in_model_counts(kind):
     make = getattr(torchsmc.models, kind)
     usual = make()
