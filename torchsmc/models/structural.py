@@ -311,7 +311,7 @@ def _seasonals(periods: Any, harmonics: Any) -> list[Seasonal]:
 
 
 def _seasonal(period: Any, harmonics: Any, place: int | None) -> Seasonal:
-    if not (isinstance(period, numbers.Real) and 2 <= period < math.inf):
+    if not (isinstance(period, numbers.Real) and 2 <= float(period) < math.inf):
         raise ValueError(f"seasonal is a period of at least 2 steps, such as 12 for monthly data, not {period!r}.")
     if harmonics is None:
         if period % 1:

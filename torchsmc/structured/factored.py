@@ -9,7 +9,7 @@ then runs in the limit, where any diffuse part of a row outweighs all the rest, 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -140,7 +140,7 @@ def _through(prior: Factored, kernel: Kernel) -> Factored:
 def _orthogonalised(law: Factored) -> Factored:
     """The same law with a square `lower`, triangular and with ones on its diagonal."""
     mean, rows, variances, diffuse = law
-    rounding: Tensor | float = _ROUNDINGS * torch.finfo(rows.dtype).eps
+    rounding: Any = _ROUNDINGS * torch.finfo(rows.dtype).eps
     if diffuse is not None:
         rounding = torch.where(diffuse > 0, _diffuse_rounding(rows), rows.new_full((), rounding))[..., None, :]
     sizes = rows.detach().abs()

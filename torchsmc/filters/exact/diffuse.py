@@ -198,8 +198,7 @@ class InFactors(ModelWrapper):
         moments = self.inner.start(now)
         if not self.layout.traits.diffuse:
             return factored.from_moments(moments)
-        belief = factored.from_diffuse(moments, LinearForm(self.inner.model).dynamics(now.row.step()).matrix)
-        return belief._replace(diffuse=belief.diffuse.expand_as(belief.mean))
+        return factored.from_diffuse(moments, LinearForm(self.inner.model).dynamics(now.row.step()).matrix)
 
     def move(self, particle: Factored, now: Now) -> tuple[Tree, Tensor]:
         """Predict and update."""
