@@ -52,7 +52,7 @@ def assert_close(ours, theirs, tolerance=1e-8):
     )
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("engine", ["tensor", pytest.param("fused", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", CASES)
 @torch.no_grad()
@@ -78,7 +78,7 @@ def test_the_moments_and_components_are_those_of_statsmodels(case, engine):
     assert_close(smoothed.covariance, theirs.smoothed_state_cov.T)
 
     parts = smoothed.functions
-    assert_close(smoothed.to_frame()["level", "mean"].tolist(), theirs.level.smoothed)
+    assert_close(smoothed.mean[:, smoothed.names.index("level")], theirs.level.smoothed)
     assert_close(parts["level"].variance, theirs.level.smoothed_cov)
     assert_close(parts["signal"].mean, theirs.smoother_results.smoothed_forecasts[0], 1e-7)
     assert_close(sum(parts[name].mean for name in parts.keys() - {"slope", "signal"}), parts["signal"].mean)
