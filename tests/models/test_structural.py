@@ -15,6 +15,8 @@ import torchsmc
 from pmcmc.chains.identity import describe_model
 from tests.checks import assert_mean
 from torchsmc import KalmanFilter, ModelError, TwistedFilter
+from torchsmc.batching.space import ParameterSpace
+from torchsmc.filters.likelihood import Likelihood
 from torchsmc.models import Structural, StructuralCounts
 
 MACRO = sm.datasets.macrodata.load_pandas().data[:60]
@@ -116,6 +118,14 @@ def test_fit_finds_the_maximum_of_statsmodels():
     ours = torchsmc.fit(Structural(seasonal=4), y, tolerance=1e-12, progress=False)
     assert_close([ours.params[name] ** 2 for name in ("noise_sd", "level_sd", "seasonal_sd")], best, 1e-6)
     assert_close(ours.log_likelihood, theirs.loglike(best))
+
+
+@pytest.mark.slow
+def test_a_sampler_compiles_a_monthly_model_of_all_the_parts():
+    kalman = KalmanFilter(Structural(slope=True, seasonal=12, cycle=40), "fused")
+    space = ParameterSpace(kalman.model)
+    values = space.flatten(kalman.model.param_values(torch.float64)).detach().numpy()
+    assert_close(kalman.log_likelihood(Y), Likelihood(kalman, space, Y)(values, np.zeros(1, np.uint64)))
 
 
 LAWS = {

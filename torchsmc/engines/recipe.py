@@ -47,6 +47,8 @@ class Recipe:
     """Whether `move` needs `Now.partner`."""
     marginalises = False
     """Whether `move` takes its weight's gradient from `Now.earlier`, so that none is to pass from the parent's."""
+    allowance = 1
+    """How many times the usual size of step is still worth compiling, if torch has no quick way to run it either."""
 
     @property
     def draws_a_step(self) -> int:

@@ -155,9 +155,10 @@ def _orthogonalised(law: Factored) -> Factored:
             weighted = first * variances[..., None, :]
             overlaps = (rows * weighted).sum(-1)
         else:
-            infinite = (first.square() * diffuse[..., None, :]).sum(-1) > 0
-            weighted = first * torch.where(infinite, diffuse, variances)[..., None, :]
-            cancelled = (sizes * weighted.detach().abs()).sum(-1) * infinite
+            unbounded = first * diffuse[..., None, :]
+            infinite = (first * unbounded).sum(-1) > 0
+            weighted = torch.where(infinite[..., None], unbounded, first * variances[..., None, :])
+            cancelled = (sizes * unbounded.detach().abs()).sum(-1)
             overlaps = _without_rounding((rows * weighted).sum(-1), cancelled, _diffuse_rounding(rows))
             kinds.append(infinite)
         pivot = (first * weighted).sum(-1)

@@ -189,6 +189,8 @@ def wholly_in_factors(job: Job) -> Job:
 class InFactors(ModelWrapper):
     """The Kalman recipe with a `Factored` particle."""
 
+    allowance = 5  # on tensors a step is a Python loop over the rows, a hundred times slower; this admits 28 entries
+
     def unwrap(self, particle: Factored, now: Now) -> tuple[Gaussian, Now]:
         """The moments."""
         return factored.to_moments(particle), now

@@ -33,7 +33,7 @@ class Program:
 
     def __init__(self, job: Job) -> None:
         tracer, self.stages = trace_stages(job)
-        if (size := instructions(self.stages.outputs, Level.RUN)) > MOST_INSTRUCTIONS:
+        if (size := instructions(self.stages.outputs, Level.RUN)) > MOST_INSTRUCTIONS * job.recipe.allowance:
             raise NotFusableError(
                 f"one particle's step takes {size:,} instructions, too many to compile. Large networks do better on "
                 "torch's matrix routines, and a long loop in torchsmc.substeps"
