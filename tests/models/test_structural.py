@@ -86,6 +86,7 @@ def test_the_moments_and_components_are_those_of_statsmodels(case, engine):
     assert_close(sum(parts[name].mean for name in parts.keys() - {"slope", "signal"}), parts["signal"].mean)
 
 
+@pytest.mark.slow
 def test_all_the_harmonics_span_the_seasons():
     fixed = {"seasonal": 4, "seasonal_sd": 0.0}
     found = []

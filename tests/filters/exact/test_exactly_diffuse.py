@@ -130,6 +130,7 @@ def test_a_state_that_is_still_diffuse_is_stepped_and_stored(tmp_path):
     assert_close(state.log_likelihood, kalman.log_likelihood(SHORT[:7]).item())
 
 
+@pytest.mark.slow
 def test_runs_of_a_batch_may_differ_in_what_is_diffuse():
     starts = [(math.inf, math.inf), (1.0, math.inf), (1.0, 2.0)]
     together = KalmanFilter(LocalLinearTrend(c0=math.inf)).smooth(SHORT, {"c0": starts})
@@ -208,6 +209,7 @@ def test_too_few_data_give_infinite_variances_or_a_refusal():
         torchsmc.fit(kalman, SHORT[:5])
 
 
+@pytest.mark.slow
 def test_bayes_factors_need_one_diffuse_part():
     def factor(c0, rival):
         candidates = {"trend": KalmanFilter(LocalLinearTrend(c0=c0).double()), "rival": KalmanFilter(rival.double())}
