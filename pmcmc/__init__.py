@@ -8,11 +8,23 @@ if TYPE_CHECKING:
     from pmcmc.particle_gibbs import ParticleGibbs
     from pmcmc.pmmh import PMMH
     from pmcmc.posterior import Posterior
+    from pmcmc.results.checks import PredictiveCheck, prior_predictive
     from pmcmc.sir import SIR
     from pmcmc.smc2 import SMC2
     from pmcmc.tuning import suggest_particles
 
-__all__ = ["PMMH", "SIR", "SMC2", "LinearGibbs", "ParticleGibbs", "Posterior", "SVGibbs", "suggest_particles"]
+__all__ = [
+    "PMMH",
+    "SIR",
+    "SMC2",
+    "LinearGibbs",
+    "ParticleGibbs",
+    "Posterior",
+    "PredictiveCheck",
+    "SVGibbs",
+    "prior_predictive",
+    "suggest_particles",
+]
 
 # Imported on first use, so that `pmcmc --help` does not wait for torch.
 _HOMES = {
@@ -21,6 +33,8 @@ _HOMES = {
     "ParticleGibbs": "particle_gibbs",
     "PMMH": "pmmh",
     "Posterior": "posterior",
+    "PredictiveCheck": "results.checks",
+    "prior_predictive": "results.checks",
     "SIR": "sir",
     "SMC2": "smc2",
     "suggest_particles": "tuning",

@@ -1,9 +1,5 @@
 """`Posterior`: the draws that a sampler returns."""
 
-import importlib
-import os
-import tempfile
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,16 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pmcmc.results import archive, mixing
+from pmcmc.results import archive, arviz_export, checks, mixing
 from pmcmc.results.evidence import Evidence, estimate
-from pmcmc.results.paths import forecast, kept_paths, smoothed_paths
+from pmcmc.results.paths import forecast, kept_paths, one_step_ahead, smoothed_paths, spread_over
+from pmcmc.targets.streams import generator_of
 from torchsmc.batching.space import ParameterSpace, entry_labels
-from torchsmc.errors import check_choice
+from torchsmc.errors import check_choice, check_count
+from torchsmc.filters import predictions
 from torchsmc.filters.base import Filter
 from torchsmc.filters.functions import Functions, check_functions
 from torchsmc.filters.paths import Paths
 from torchsmc.filters.result import Forecast, Summary, check_levels
-from torchsmc.support import storage
+from torchsmc.support import seeds, storage
+from torchsmc.support.display import Displayed
 from torchsmc.support.trees import Tree
 
 if TYPE_CHECKING:
@@ -30,10 +29,9 @@ if TYPE_CHECKING:
 _FORMAT = "pmcmc posterior"
 _VERSION = 1
 _PATHS = 400  # a mean is then right to a twentieth of a standard deviation
-_CACHE_HOME = "XDG_CACHE_HOME"
 
 
-class Posterior(Mapping[str, Tensor]):
+class Posterior(Displayed, Mapping[str, Tensor]):
     """Draws by name: `posterior["phi"]` is float64 `[chains, draws, *shape]`, on the natural scale.
 
     Attributes:
@@ -97,9 +95,12 @@ class Posterior(Mapping[str, Tensor]):
     def __len__(self) -> int:
         return len(self._draws)
 
-    def __repr__(self) -> str:
+    def _heading(self) -> str:
         chains, draws = next(iter(self.values())).shape[:2]
         return f"Posterior({', '.join(self)}; {chains} chains of {draws} draws)"
+
+    def _table(self) -> "pd.DataFrame":
+        return self.summary().drop(columns="inefficiency")
 
     def mean(self) -> dict[str, Tensor]:
         """The posterior means, ready to pass as `params=`."""
@@ -134,6 +135,53 @@ class Posterior(Mapping[str, Tensor]):
         levels = check_levels(quantiles)
         functions = check_functions(functions)
         return self._smoothed(paths, seed, **options).summary(functions, levels, self._filter().working_dtype)
+
+    @torch.no_grad()
+    def predict(
+        self,
+        *,
+        kind: str = "one-step",
+        quantiles: Sequence[float] | None = None,
+        paths: int | None = None,
+        seed: int | None = None,
+    ) -> Summary:
+        """The "one-step", "fitted" or "imputed" observations, as from a filter's `predict`, averaged over the draws.
+
+        The draws have seen all the data, so even "one-step" is in sample; a filter's `backtest` is not. `paths` is as
+        for `smooth`.
+        """
+        kind = predictions.check_kind(kind)
+        levels = check_levels(quantiles)
+        seed = seeds.resolve(seed)
+        task = self._filter().bind(self.y, inputs=self.inputs)
+        predictions.check_observations("predict", task.batch)
+        if kind == "one-step":
+            count = _PATHS if paths is None else check_count("paths", paths)
+            pieces = one_step_ahead(task, self._draws, count, seed)
+        else:
+            pieces = iter([predictions.along(self._smoothed(paths, seed), kind, seed)])
+        return predictions.summary(task.batch, pieces, levels)
+
+    @torch.no_grad()
+    def predictive(
+        self, draws: int = 500, *, given_states: bool = False, seed: int | None = None
+    ) -> checks.PredictiveCheck:
+        """Simulate the data again under each of `draws` draws, to see what the fitted model fails to reproduce.
+
+        Args:
+            given_states: keep the smoothed states and the data's own `step.y_prev`, and draw only the observations.
+                That suits a trend, whose new paths would wander anywhere. By default the states are new too.
+        """
+        draws = check_count("draws", draws)
+        seed = seeds.resolve(seed)
+        batch = self._filter().bind(self.y, inputs=self.inputs).batch
+        predictions.check_observations("A predictive check", batch)
+        if not given_states:
+            values = spread_over(self._draws, draws, generator_of("posterior replicates", seed))
+            return checks.from_the_start("posterior", batch, values, seed)
+        paths = self._smoothed(draws, seed)
+        values = {name: value[0] for name, value in paths.carried.items()}
+        return checks.beside_data("posterior", batch, values, predictions.along(paths, "replicated", seed))
 
     def _smoothed(self, paths: int | None, seed: int | None, **options: Any) -> Paths:
         filter = self._filter()
@@ -196,12 +244,11 @@ class Posterior(Mapping[str, Tensor]):
 
     def to_arviz(self) -> Any:
         """ArviZ's own container: an `InferenceData` before ArviZ 1.0, and a `DataTree` from then on."""
-        arviz = _arviz()
         # ArviZ reserves the name log_likelihood for pointwise terms.
         stats = {name.replace("log_likelihood", "log_marginal_likelihood"): s.numpy() for name, s in self.stats.items()}
         groups = {"posterior": {name: draws.numpy() for name, draws in self.items()}}
         groups |= {"sample_stats": stats} if stats else {}
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        return arviz_export.container(groups)
 
     def plot_trace(self, figure: Any = None) -> "Figure":
         """Each entry's chains beside its marginal histogram, in a new figure or in a given figure or subfigure."""
@@ -224,20 +271,3 @@ class Posterior(Mapping[str, Tensor]):
         rows[-1, 0].set_xlabel("draw")
         rows[0, 1].legend(fontsize="x-small", frameon=False)
         return figure
-
-
-def _arviz() -> Any:
-    """The ArviZ module, without its notices about other versions, and also where it cannot write its cache folder."""
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        try:
-            return importlib.import_module("arviz")
-        except OSError:
-            earlier = os.environ.get(_CACHE_HOME)
-        with tempfile.TemporaryDirectory() as folder:
-            os.environ[_CACHE_HOME] = folder
-            try:
-                return importlib.import_module("arviz")
-            finally:
-                del os.environ[_CACHE_HOME]
-                if earlier is not None:
-                    os.environ[_CACHE_HOME] = earlier

@@ -6,6 +6,7 @@ Write a state-space model once, as a `Model`, and pass it to a filter. Samplers 
 from torchsmc import conjugate, data, distributions, gradients, models, moved, plot
 from torchsmc.comparison.evidence import Comparison, compare
 from torchsmc.errors import ModelError, SMCWarning
+from torchsmc.filters.backtesting import Backtest
 from torchsmc.filters.base import Filter
 from torchsmc.filters.exact.finite_filter import FiniteStateFilter
 from torchsmc.filters.exact.kalman import KalmanFilter
@@ -41,6 +42,7 @@ moved.keep_old_paths()
 
 __all__ = [
     "AuxiliaryFilter",
+    "Backtest",
     "BootstrapFilter",
     "Comparison",
     "ConditionallyLinearModel",

@@ -15,6 +15,7 @@ class Model(Definition):
     Methods use ordinary broadcasting and must work for any leading dimensions, on the state and on
     the parameters. Two optional methods unlock better filters: `proposal(x_prev, y, step)`, a law for
     the state that has seen `y`, and `predictive(x_prev, step)`, the law of `y` given the previous state.
+    An optional attribute, `state_names`, gives results a name for each entry of the state.
     """
 
     def simulate(

@@ -1,6 +1,7 @@
 """Latent paths and forecasts with the parameters integrated out, from any posterior's draws."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from torchsmc.batching.probe import Layout
 from torchsmc.batching.space import ParameterSpace
 from torchsmc.engines import Cloud, Keep, Outcome
 from torchsmc.errors import check_count, check_memory, warn
-from torchsmc.filters import resuming
+from torchsmc.filters import resuming, rolling
 from torchsmc.filters.base import Filter
+from torchsmc.filters.particle.twisted.task import TwistedTask
 from torchsmc.filters.paths import Paths
 from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
 from torchsmc.filters.result import Forecast
+from torchsmc.filters.task import Task
 from torchsmc.resampling.differentiable import gather
 from torchsmc.support import seeds
 from torchsmc.support.host import converted, widest_on
@@ -28,6 +31,7 @@ from torchsmc.support.weighted import invert
 Values = dict[str, Tensor]
 _HISTORY_A_CALL = 2**23  # particles times steps
 _STATES_A_VALUE = 32
+_PREDICTIONS_A_VALUE = 8
 
 
 class _Joint(ModelWrapper):
@@ -167,6 +171,28 @@ def forecast(
     mixture = Mixture(filter)
     state = resuming.advanced(mixture.start(seed=0), task.batch, outcome)  # which filters no more
     return mixture.forecast(state, steps, inputs, seeds.stream(seed, "posterior predictive"), **options)
+
+
+def one_step_ahead(task: Task, draws: Mapping[str, Tensor], count: int, seed: int) -> Iterator[Tensor]:
+    """Draws `[runs, paths, steps, *observation]` of each observation given the earlier ones, a stretch at a time.
+
+    The task is filtered under `count` of the `draws`.
+    """
+    generator = generator_of("posterior predictions", seed)
+    runs = task.batch.runs
+    task = task.blind() if isinstance(task, TwistedTask) else task
+    values = as_params_of(task.batch, spread_over(draws, count, generator))
+    rows, params = tree_map(
+        lambda leaf: leaf if len(leaf) == 1 else leaf.repeat_interleave(count, 0), (task.batch.rows, task.batch.params)
+    )
+    params |= {name: torch.cat([value] * runs) for name, value in values.items()}
+    batch = replace(task.batch, shape=(*task.batch.shape, count), rows=rows, params=params)
+    task = replace(task, batch=batch).with_job(
+        rows=rows, params=params, keys=new_keys(generator, runs * count)[:, None]
+    )
+    clouds = rolling.clouds_before(task, range(batch.steps))
+    for ahead in rolling.forecasts(task, clouds, 1, _PREDICTIONS_A_VALUE, seed, score=False):
+        yield ahead.observations[:, :, :, 0].unflatten(0, (runs, count)).flatten(1, 2)
 
 
 def _filtered(population: Population, values: Values, generator: np.random.Generator) -> Cloud:

@@ -27,6 +27,7 @@ from torchsmc.filters.online.base import refuse_learnt
 from torchsmc.filters.online.result import LearningResult, param_fields
 from torchsmc.filters.paths import Paths
 from torchsmc.filters.result import Summary, check_levels, state_names, summary_of
+from torchsmc.filters.rolling import Clouds
 from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
 from torchsmc.support.tensors import cast_floats
@@ -157,7 +158,7 @@ class SMC2(Mixture):
         **options: Any,
     ) -> Tree:
         """Paths `[*batch, paths, T, *state]`, each smoothed by the filter under one of the last parameter particles."""
-        drawn = self._smoothed(y, paths, params, inputs, replicates, seed, **options)
+        drawn = self._smoothed_paths(y, paths, params, inputs, replicates, seed, **options)
         return drawn.batch.unflatten(drawn.states)
 
     def smooth(
@@ -179,7 +180,7 @@ class SMC2(Mixture):
         if options.pop("lag", None) is not None:
             raise ValueError("SMC2 has no fixed-lag smoother. Leave out lag=.")
         paths = self.particles if paths is None else paths
-        drawn = self._smoothed(y, paths, params, inputs, replicates, seed, **options)
+        drawn = self._smoothed_paths(y, paths, params, inputs, replicates, seed, **options)
         return drawn.summary(functions, levels, self.working_dtype)
 
     @torch.no_grad()
@@ -204,7 +205,7 @@ class SMC2(Mixture):
         return task.batch.unflatten(torch.cat(found, 1))
 
     @torch.no_grad()
-    def _smoothed(
+    def _smoothed_paths(
         self, y: Any, paths: int, params: Any, inputs: Any, replicates: int | None, seed: int | None, **options: Any
     ) -> Paths:
         paths = check_count("paths", paths)
@@ -226,6 +227,14 @@ class SMC2(Mixture):
     def _batch(self, y: Any, params: Params | None, inputs: Any, replicates: int | None, **options: Any) -> Batch:
         refuse_learnt(self, as_params(params))
         return super()._batch(y, params, inputs, replicates, **options)
+
+    def _clouds_before(self, state: FilterState, task: Task, steps: range) -> Clouds:
+        runs = self._sequences(state, task.batch)[0]
+        generator = generator_of("SMC2 rolling forecasts", state.seed)
+        for t in steps:
+            for run in runs:
+                run.advance([], {}, stop=t)
+            yield range(t, t + 1), tree_map(lambda leaf: leaf[:, None], _joint(runs, generator))
 
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud:
         """For `forecast`."""

@@ -43,7 +43,14 @@ def simulate(
 
 
 def continue_paths(
-    model: Definition, batch: Batch, x: Tree, paths: int, key: int, params: Mapping[str, Tensor] | None = None
+    model: Definition,
+    batch: Batch,
+    x: Tree,
+    paths: int,
+    key: int,
+    params: Mapping[str, Tensor] | None = None,
+    *,
+    allow_nan: bool = False,
 ) -> Simulation:
     """Simulate `[runs, paths, T, ...]` over the batch's steps, from states `x` `[runs, paths, ...]` or from x_0.
 
@@ -75,7 +82,8 @@ def continue_paths(
                 raise
             for column, value in zip(leaves(out), leaves((x, y)), strict=True):
                 column[:, :, t] = value
-    _refuse_nan(model, batch, out)
+    if not allow_nan:
+        _refuse_nan(model, batch, out)
     return out
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsmc.comparison import averaging
 from torchsmc.errors import check_choice
 from torchsmc.filters.result import Summary
+from torchsmc.support.display import Displayed
 from torchsmc.support.trees import Tree, tree_map
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(kw_only=True)
-class Comparison:
+class Comparison(Displayed):
     """What `compare` returns. Each dictionary is keyed by the candidates' names, and all evidence is that of `y`."""
 
     log_evidence: dict[str, Tensor]
@@ -103,3 +104,9 @@ class Comparison:
         rows = pd.MultiIndex.from_product([*map(range, sizes), list(self.results)], names=names)
         values = {name: column.flatten().numpy() for name, column in columns.items()}
         return pd.DataFrame(values, index=rows if sizes else rows.get_level_values(0))
+
+    def _heading(self) -> str:
+        return f"Comparison of {len(self.results)} models"
+
+    def _table(self) -> "pd.DataFrame":
+        return self.summary()

@@ -1,10 +1,11 @@
 """`Filter`: the calls that every filter answers, in terms of its recipe."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,7 +18,19 @@ from torchsmc.batching.stepping import as_series
 from torchsmc.definition import refuse_diffuse
 from torchsmc.engines import Cloud, Job, Keep, Outcome
 from torchsmc.errors import check_choice, check_count
-from torchsmc.filters import calendar, collapse, forecasting, residuals, resuming, smoothing, summaries
+from torchsmc.filters import (
+    backtesting,
+    calendar,
+    collapse,
+    forecasting,
+    predictions,
+    residuals,
+    resuming,
+    risk,
+    rolling,
+    smoothing,
+    summaries,
+)
 from torchsmc.filters.functions import Functions, check_functions
 from torchsmc.filters.paths import Paths
 from torchsmc.filters.recipe import ModelRecipe
@@ -33,7 +46,18 @@ from torchsmc.support.trees import Tree, tree_map
 from torchsmc.support.weighted import Statistics
 
 Params = Mapping[str, Any]
-_CALLS = ("forward", "log_likelihood", "start", "step", "sample_paths", "smooth", "forecast", "pit")
+_CALLS = (
+    "forward",
+    "log_likelihood",
+    "start",
+    "step",
+    "sample_paths",
+    "smooth",
+    "forecast",
+    "pit",
+    "predict",
+    "backtest",
+)
 
 
 class Filter(nn.Module):
@@ -283,6 +307,86 @@ class Filter(nn.Module):
         task = self._resumed(state, y, inputs, Keep())
         return task.batch.unflatten(residuals.pit(task, state.seed))
 
+    @torch.no_grad()
+    def predict(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+        *,
+        kind: str = "one-step",
+        quantiles: Sequence[float] | None = None,
+        paths: int = 2000,
+    ) -> Summary:
+        """What the model makes of each observation, `[*batch, T, *observation]`, from `paths` draws.
+
+        Args:
+            kind: "one-step" is the law of y_t given the observations before it. "fitted" is that of its mean under
+                the state, given all of `y`. "imputed" is that of the missing entries given all the others, which
+                stay as they are.
+        """
+        kind = predictions.check_kind(kind)
+        levels = check_levels(quantiles)
+        paths = check_count("paths", paths)
+        state = self._state_for_call(None, params, replicates, seed)
+        task = self._resumed(state, y, inputs, Keep())
+        predictions.check_observations("predict", task.batch)
+        if not task.batch.steps:
+            raise ValueError("predict needs at least one observation, and y is empty.")
+        if (exact := self._exact_prediction(task, kind, levels)) is not None:
+            return exact
+        if kind != "one-step":
+            drawn = self._smoothed_paths(y, paths, params, inputs, replicates, state.seed)
+            return predictions.summary(task.batch, [predictions.along(drawn, kind, state.seed)], levels)
+        clouds = self._clouds_before(state, task, range(task.batch.steps))
+        forecasts = rolling.forecasts(task, clouds, 1, paths, state.seed, score=False)
+        return predictions.summary(task.batch, (ahead.observations[:, :, :, 0] for ahead in forecasts), levels)
+
+    def backtest(
+        self,
+        y: Any,
+        params: Params | None = None,
+        inputs: Any = None,
+        seed: int | None = None,
+        *,
+        start: Any,
+        horizon: int = 1,
+        levels: Sequence[float] = (0.01, 0.05),
+        refit: Callable[[Any], Params] | None = None,
+        every: int = 250,
+        weights: Any = None,
+        cumulative: bool = True,
+        paths: int = 10_000,
+    ) -> backtesting.Backtest:
+        """Forecast one series from `start` on, each period from the data before it, and score the forecasts.
+
+        They are out of sample if the parameters come from the data before `start`, from `refit`, or from a filter that
+        learns them. `weights` and `cumulative` are as for `Forecast.value_at_risk`.
+
+        Args:
+            start: the date of the first step to forecast, or the number of rows before it.
+            horizon: the number of steps in a period. Periods do not overlap, as the coverage tests require.
+            levels: the chances of a loss beyond each value at risk.
+            refit: a function from the part of `y` seen so far to values of the parameters. It is called at `start`,
+                and then after `every` steps.
+        """
+        paths = check_count("paths", paths)
+        chances = [risk.check_level(level, paths) for level in np.atleast_1d(levels).tolist()]
+        every = check_count("every", every)
+        seed = seeds.resolve(seed)
+        with torch.no_grad():
+            batch = self._batch(y, as_params(params) or None, inputs, None)
+        origins = backtesting.origins_of(batch, start, check_count("horizon", horizon))
+
+        def forecasts() -> Iterator[rolling.Ahead]:
+            for block in [origins] if refit is None else backtesting.between_refits(origins, every):
+                fitted = {} if refit is None else as_params(refit(backtesting.first_rows(y, block.start)))
+                yield from self._rolled(y, {**as_params(params), **fitted}, inputs, seed, block, paths)
+
+        return backtesting.judged(batch, origins, forecasts(), chances, weights, cumulative)
+
     # What subclasses may change. Nothing outside a filter calls these.
 
     @property
@@ -334,6 +438,20 @@ class Filter(nn.Module):
     def _smoothing_paths(self, task: Task, paths: int, method: str) -> Paths:
         return smoothing.sample_paths(task, paths, method)
 
+    def _smoothed_paths(
+        self, y: Any, paths: int, params: Params | None, inputs: Any, replicates: int | None, seed: int
+    ) -> Paths:
+        """What `sample_paths` draws by default, with the parameters of each path."""
+        task = self._resumed(self._state_for_call(None, params, replicates, seed), y, inputs, Keep())
+        return self._smoothing_paths(task, paths, smoothing.DEFAULT)
+
+    def _clouds_before(self, state: FilterState, task: Task, steps: range) -> rolling.Clouds:
+        return rolling.clouds_before(task, steps)
+
+    def _exact_prediction(self, task: Task, kind: str, levels: list[float]) -> Summary | None:
+        """What `predict` returns, if it has a closed form."""
+        return None
+
     def _fixed_lag(self, task: Task, lag: int, levels: list[float]) -> Summary:
         return smoothing.fixed_lag(task, lag, levels)
 
@@ -371,6 +489,17 @@ class Filter(nn.Module):
         task = self.bind(self._batch_after(state, y, inputs, steps), seed=state.seed)
         task.recipe.functions = check_functions(functions)
         return task.with_job(keep=keep, first=state.t, cloud=self._cloud_of(state, task))
+
+    @torch.no_grad()
+    def _rolled(
+        self, y: Any, params: Params, inputs: Any, seed: int, origins: range, paths: int
+    ) -> Iterator[rolling.Ahead]:
+        """Scored forecasts of one series, from each origin up to the next."""
+        state = self._state_for_call(None, params, None, seed)
+        task = self._resumed(state, y, inputs, Keep())
+        backtesting.check_one_series(task.batch)
+        clouds = self._clouds_before(state, task, range(origins.start, origins[-1] + 1))
+        yield from rolling.forecasts(task, clouds, origins.step, paths, seed, score=True)
 
     def _state_for_call(
         self, state: FilterState | None, params: Params | None, replicates: int | None, seed: int | None

@@ -13,7 +13,7 @@ from torchsmc.errors import check_memory
 from torchsmc.filters import failures
 from torchsmc.filters.moves import LEAD
 from torchsmc.filters.paths import Paths
-from torchsmc.filters.result import Forecast, summarise
+from torchsmc.filters.result import Forecast, observation_names, summarise
 from torchsmc.filters.task import Task
 from torchsmc.resampling.differentiable import gather
 from torchsmc.resampling.schemes import uniforms
@@ -35,7 +35,7 @@ def from_cloud(task: Task, cloud: Cloud, paths: int, seed: int, levels: list[flo
     dtype = next(reals, torch.get_default_dtype())
     of_states = future.summary(task.recipe.functions, levels, dtype, dead)
     of_observations = summarise({"state": drawn.observations, "functions": {}}, levels, batch.shape, dtype, batch.index)
-    of_observations.names = batch.columns.get("y")
+    of_observations.names = observation_names(batch)
     return Forecast(
         states=of_states,
         observations=of_observations,

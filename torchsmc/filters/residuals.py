@@ -8,12 +8,11 @@ from torch import Tensor
 from torch import distributions as dist
 
 from torchsmc import laws
-from torchsmc.batching import mistakes
 from torchsmc.batching.batch import Batch
 from torchsmc.batching.calls import observation_law
 from torchsmc.engines import Cloud, Keep
-from torchsmc.errors import ModelError
 from torchsmc.filters import failures
+from torchsmc.filters.predictions import check_observations
 from torchsmc.filters.recipe import ModelRecipe
 from torchsmc.filters.task import Task
 from torchsmc.resampling.differentiable import gather
@@ -39,7 +38,7 @@ def pit(task: Task, seed: int) -> Tensor:
     Each step's previous particles are moved blindly, since those of a guided filter have already seen y_t.
     """
     job = task.job
-    check_layout(task)
+    check_observations("pit", task.batch)
     if not job.steps:
         return of_no_steps(task.batch)
     repeats = math.ceil(_FEWEST_DRAWS / job.particles)
@@ -53,18 +52,6 @@ def pit(task: Task, seed: int) -> Tensor:
     return torch.cat(found, 1)
 
 
-def check_layout(task: Task) -> None:
-    """Refuse observations that have no distribution function."""
-    model = task.recipe.model
-    if not task.batch.layout.can_be_drawn:
-        raise ModelError(mistakes.cannot_draw(model))
-    if task.batch.layout.form is not None:
-        raise ModelError(
-            f"pit takes observations that are one real tensor, and those of {type(model).__name__} have fields or are "
-            "read as integers. Stack them as reals under one distribution, or judge the model by log_predictive."
-        )
-
-
 def of_no_steps(batch: Batch) -> Tensor:
     """The residuals of an empty series."""
     y = batch.rows.y
@@ -73,7 +60,7 @@ def of_no_steps(batch: Batch) -> Tensor:
 
 def after(cloud: Cloud, task: Task, key: int, repeats: int = 1) -> Tensor:
     """The residuals of the task's steps. `cloud` `[runs * steps, N, ...]` holds the particles before each."""
-    check_layout(task)
+    check_observations("pit", task.batch)
     with task.batch.layout.aside(), seeds.seeded(key, task.job.device), laws.unvalidated():
         return _transform(task.recipe, task.batch, cloud, repeats).unflatten(0, (task.job.runs, -1))
 

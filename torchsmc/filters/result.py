@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.batching.batch import Batch
 from torchsmc.batching.probe import Layout
 from torchsmc.batching.simulation import Simulation
-from torchsmc.batching.space import entry_labels
+from torchsmc.errors import check_choice
+from torchsmc.filters import risk, tables
 from torchsmc.filters.state import FilterState
-from torchsmc.support.tensors import as_numpy
+from torchsmc.support.display import Displayed, in_brief
 from torchsmc.support.trees import Tree, leaves, tree_map
 from torchsmc.support.weighted import Statistics, statistics
 
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(kw_only=True)
-class Summary:
+class Summary(Displayed):
     """The law of some quantity at each time. For a named-tuple state, each entry is such a tuple."""
 
     mean: Tree = field(repr=False)
@@ -41,26 +43,41 @@ class Summary:
     probabilities: Tensor | None = field(default=None, repr=False)
     """`[*batch, T, K]`: of each regime, where paths were drawn of a state that has one categorical entry."""
 
-    def to_frame(self, name: str = "state") -> "pd.DataFrame":
+    def entry(self, name: str) -> "Summary":
+        """The summary of one entry, `[*batch, T]`, by the name that `to_frame(named=True)` gives it."""
+        labels = tables.named_entries(self, "state")
+        place = labels.index(check_choice("entry", name, labels))
+        lead = len(self.batch_shape) + 1
+
+        def pick(tree: Tree) -> Tensor:
+            return [column for leaf in leaves(tree) for column in leaf[..., None].flatten(lead).unbind(-1)][place]
+
+        return Summary(
+            mean=pick(self.mean),
+            variance=pick(self.variance),
+            quantiles={level: pick(values) for level, values in self.quantiles.items()},
+            index=self.index,
+            batch_shape=self.batch_shape,
+            names=[name],
+        )
+
+    def to_frame(self, name: str = "state", *, named: bool = False) -> "pd.DataFrame":
         """One run's summary on its dates. The columns are pairs: an entry, and "mean", "sd" or a level such as "5%".
 
         Entries take their names from a named tuple's fields, or else from `name`.
-        """
-        import pandas as pd
 
+        Args:
+            named: call the entries by their `names`, and add the regimes' probabilities and the functions.
+        """
         if self.batch_shape:
             raise ValueError(f"A frame holds one run, not a batch of {list(self.batch_shape)}. Filter that run alone.")
-        statistics = {"mean": self.mean, "sd": tree_map(torch.sqrt, self.variance)}
-        statistics |= {f"{100 * level:g}%": values for level, values in self.quantiles.items()}
-        count = len(leaves(self.mean))
-        fields = getattr(self.mean, "_fields", ())
-        names = fields if len(fields) == count else [name + f" {n}" * (count > 1) for n in range(count)]
-        columns = {}
-        for part, *series in zip(names, *map(leaves, statistics.values()), strict=True):
-            for entry, label in enumerate(entry_labels(part, series[0].shape[1:])):
-                for statistic, values in zip(statistics, series, strict=True):
-                    columns[label, statistic] = as_numpy(values[..., None].flatten(1)[:, entry])
-        return pd.DataFrame(columns, index=self.index)
+        return tables.frame(self, name, named)
+
+    def _heading(self) -> str:
+        return f"{type(self).__name__} of {tables.extent(self)}"
+
+    def _table(self) -> "pd.DataFrame | None":
+        return tables.to_show(self)
 
 
 @dataclass(kw_only=True)
@@ -82,9 +99,12 @@ class FilterResult(Summary):
     engine: str
     """The engine that ran: "fused" or "tensor"."""
 
+    def _heading(self) -> str:
+        return f"{super()._heading()}\nlog-likelihood {in_brief(self.log_likelihood)}, on the {self.engine} engine"
+
 
 @dataclass(kw_only=True)
-class Forecast:
+class Forecast(Displayed):
     """The law of each coming step given the observations so far. Each summary's `index` has the dates, if known."""
 
     states: Summary
@@ -95,6 +115,37 @@ class Forecast:
     """The joint draws behind them, `[*batch, paths, steps, ...]`."""
     log_score: Tensor | None = None
     """Float64 `[*batch, steps]`: the log density that the forecast gave each outcome, if they were given."""
+
+    def value_at_risk(self, level: float = 0.01, *, weights: Any = None, cumulative: bool = True) -> Tensor:
+        """`[*batch, steps]`: at each horizon, the loss that has the chance `level` of being exceeded.
+
+        The observations count as returns, and a loss is minus their sum up to the horizon.
+
+        Args:
+            weights: a portfolio's share in each entry of the observation.
+            cumulative: if false, take each step's own return and not the sum.
+        """
+        return self._tail(level, weights, cumulative)[0]
+
+    def expected_shortfall(self, level: float = 0.01, *, weights: Any = None, cumulative: bool = True) -> Tensor:
+        """`[*batch, steps]`: the mean loss in the worst `level` of the paths. Options are as for `value_at_risk`."""
+        return self._tail(level, weights, cumulative)[1]
+
+    def _tail(self, level: float, weights: Any, cumulative: bool) -> tuple[Tensor, Tensor]:
+        lead = len(self.observations.batch_shape)
+        weights = risk.in_order_of(weights, self.observations.names)
+        returns = risk.returns_of(self.paths.observations, lead + 2, weights, cumulative)
+        return risk.tail(returns, risk.check_level(level, returns.shape[lead]), lead)
+
+    def _heading(self) -> str:
+        paths = leaves(self.paths.states)[0].shape[len(self.states.batch_shape)]
+        return f"Forecast of {tables.extent(self.observations)}, from {paths:,} paths"
+
+    def _table(self) -> "pd.DataFrame | None":
+        table = tables.to_show(self.observations)
+        if table is not None and self.log_score is not None:
+            table["log_score", ""] = tables.first_run(self.observations, self.log_score)[0]
+        return table
 
 
 def summary_of(found: Statistics, shape: tuple[int, ...], dtype: torch.dtype, index: Any) -> Summary:
@@ -126,6 +177,13 @@ def summarise(report: Tree, levels: list[float], shape: tuple[int, ...], dtype: 
 def state_names(layout: Layout) -> Sequence[str] | None:
     """What the model calls the entries of its state, if anything."""
     return getattr(layout.subject, "state_names", None)
+
+
+def observation_names(batch: Batch) -> list[str]:
+    """The data's column names, or else `y` with each entry's place."""
+    given = batch.columns.get("y")
+    labels = tables.by_field(batch.layout.unpacked(batch.rows.y), "y", 2)
+    return given if given is not None and len(set(given)) == len(labels) else labels
 
 
 def check_levels(levels: Sequence[float] | float | None) -> list[float]:

@@ -28,6 +28,8 @@ class LocalLinearTrend(LinearGaussianModel, Scalable):
     and slope are independent, with the fixed means `m0` and variances `c0`.
     """
 
+    state_names = ("level", "slope")
+
     def __init__(
         self,
         sigma2: Keyword = None,
@@ -84,6 +86,8 @@ class HodrickPrescott(LinearGaussianModel, Scalable):
     that. sigma2 ~ IG(2, 2). Both first values are N(m0, c0). The default is nearly diffuse, as the trend requires;
     a particle filter needs an `m0` near the data and a small `c0`.
     """
+
+    state_names = ("trend", "previous_trend")
 
     def __init__(
         self, sigma2: Keyword = None, smoothing: Keyword = 1600.0, m0: Keyword = unset(0.0), c0: Keyword = unset(1e7)

@@ -38,6 +38,7 @@ class NelsonSiegel(LinearGaussianModel, Scalable):
     """
 
     _options = ("maturities",)
+    state_names = ("level", "slope", "curvature")
 
     def __init__(
         self,

@@ -3,10 +3,12 @@
 from torchsmc.plot.contours import surface
 from torchsmc.plot.learning import averaged, bayes_factors, model_probabilities, parameters
 from torchsmc.plot.maxima import profile, traces
+from torchsmc.plot.risk import backtest
 from torchsmc.plot.series import bands, ess, forecast
 
 __all__ = [
     "averaged",
+    "backtest",
     "bands",
     "bayes_factors",
     "ess",

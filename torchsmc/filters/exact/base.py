@@ -241,6 +241,12 @@ class ExactFilter(Filter):
         batch.params |= adjoint.stored_values(self.model, own, self.working_dtype)
         return batch
 
+    def _smoothed_paths(
+        self, y: Any, paths: int, params: Params | None, inputs: Any, replicates: int | None, seed: int
+    ) -> Paths:
+        batch = self._batch(y, params, inputs, replicates)
+        return Paths(batch, self._paths(batch, paths, seed)[:, :, 1:])
+
     def _history(self, batch: Batch) -> Tree:
         return self._total_and_history(batch)[1]
 

@@ -14,6 +14,7 @@ from torchsmc.batching.batch import Batch, Row
 from torchsmc.batching.probe import Layout
 from torchsmc.engines import Cloud, Job, Keep, Now, Outcome
 from torchsmc.errors import ModelError
+from torchsmc.filters import predictions
 from torchsmc.filters.base import Params
 from torchsmc.filters.exact import diffuse, diffuse_smoothing, kalman_smoothing
 from torchsmc.filters.exact.base import ExactFilter
@@ -223,10 +224,22 @@ class KalmanFilter(ExactFilter):
         shaped = draw if batch.layout.state.ndim else lambda paths: draw(paths)[..., 0]
         return shaped, size * size + batch.layout.observation.numel()
 
+    def _exact_prediction(self, task: Task, kind: str, levels: list[float]) -> Summary:
+        batch = task.batch
+        history = self._history(batch)
+        filtered = self._filtered(batch, history)
+        if kind == "one-step":
+            law = diffuse_smoothing.predictions(task.job, filtered, task.engine)
+        else:
+            beliefs = tree_map(lambda leaf: leaf[:, 1:], self._smoothed(batch, history, None))
+            law = predictions.given_states(beliefs, filtered.measurement, filtered.y, kind)
+        fields = _normal_summary(law, not batch.layout.observation, levels)
+        return GaussianSummary(**batch.unflatten(fields), **predictions.labels(batch))
+
     def _outcomes(self, batch: Batch, beliefs: Gaussian, levels: list[float]) -> tuple[Summary, Tensor]:
         _, _, measurement, y = self._filtered(batch, beliefs)
         fields = _normal_summary(gaussian.predict(beliefs, measurement), not batch.layout.observation, levels)
-        summary = GaussianSummary(**batch.unflatten(fields), index=batch.index, batch_shape=batch.shape)
+        summary = GaussianSummary(**batch.unflatten(fields), **predictions.labels(batch))
         return summary, gaussian.update(beliefs, measurement, y)[1]
 
 

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsmc.batching.space import entry_labels
+from torchsmc.filters import tables
 from torchsmc.filters.result import FilterResult, select
+from torchsmc.support.display import in_brief
 from torchsmc.support.trees import Tree
 from torchsmc.support.weighted import Statistics, statistics
 
@@ -58,6 +60,14 @@ class LearningResult(FilterResult):
         table = torch.stack([mean, variance.sqrt(), *quantiles.values()], -1).flatten(0, -2)
         index = pd.MultiIndex.from_product([*map(range, lead[:-1]), labels]) if lead[:-1] else labels
         return pd.DataFrame(table.numpy(), index, ["mean", "sd", "2.5%", "50%", "97.5%"])
+
+    def _heading(self) -> str:
+        evidence = f"log evidence {in_brief(self.log_evidence)}"
+        return f"{type(self).__name__} of {tables.extent(self)}\n{evidence}; the parameters after the last observation:"
+
+    def _table(self) -> "pd.DataFrame":
+        table = self.summary()
+        return table.loc[(0,) * len(self.batch_shape)] if self.batch_shape else table
 
 
 def param_fields(found: Statistics, shape: tuple[int, ...], dtype: torch.dtype) -> dict[str, Tree]:
