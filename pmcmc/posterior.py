@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _FORMAT = "pmcmc posterior"
 _VERSION = 1
+_FILTERS = 100  # for one-step predictions, whose spread owes little to the parameters
 _PATHS = 400  # a mean is then right to a twentieth of a standard deviation
 
 
@@ -148,15 +149,17 @@ class Posterior(Displayed, Mapping[str, Tensor]):
         """The "one-step", "fitted" or "imputed" observations, as from a filter's `predict`, averaged over the draws.
 
         The draws have seen all the data, so even "one-step" is in sample; a filter's `backtest` is not. `paths` is as
-        for `smooth`.
+        for `smooth`; for "one-step" it is the number of draws to filter under, by default 100.
         """
         kind = predictions.check_kind(kind)
         levels = check_levels(quantiles)
         seed = seeds.resolve(seed)
         task = self._filter().bind(self.y, inputs=self.inputs)
         predictions.check_observations("predict", task.batch)
+        if not task.batch.steps:
+            raise ValueError("predict needs at least one observation, and this posterior's y is empty.")
         if kind == "one-step":
-            count = _PATHS if paths is None else check_count("paths", paths)
+            count = _FILTERS if paths is None else check_count("paths", paths)
             pieces = one_step_ahead(task, self._draws, count, seed)
         else:
             pieces = iter([predictions.along(self._smoothed(paths, seed), kind, seed)])

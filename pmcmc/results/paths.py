@@ -31,7 +31,7 @@ from torchsmc.support.weighted import invert
 Values = dict[str, Tensor]
 _HISTORY_A_CALL = 2**23  # particles times steps
 _STATES_A_VALUE = 32
-_PREDICTIONS_A_VALUE = 8
+_PREDICTIONS_A_VALUE = 32
 
 
 class _Joint(ModelWrapper):
@@ -190,9 +190,8 @@ def one_step_ahead(task: Task, draws: Mapping[str, Tensor], count: int, seed: in
     task = replace(task, batch=batch).with_job(
         rows=rows, params=params, keys=new_keys(generator, runs * count)[:, None]
     )
-    clouds = rolling.clouds_before(task, range(batch.steps))
-    for ahead in rolling.forecasts(task, clouds, 1, _PREDICTIONS_A_VALUE, seed, score=False):
-        yield ahead.observations[:, :, :, 0].unflatten(0, (runs, count)).flatten(1, 2)
+    for drawn in rolling.one_step(task, rolling.stretches(task, range(batch.steps)), _PREDICTIONS_A_VALUE, seed):
+        yield drawn.unflatten(0, (runs, count)).flatten(1, 2)
 
 
 def _filtered(population: Population, values: Values, generator: np.random.Generator) -> Cloud:

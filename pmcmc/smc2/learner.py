@@ -27,7 +27,7 @@ from torchsmc.filters.online.base import refuse_learnt
 from torchsmc.filters.online.result import LearningResult, param_fields
 from torchsmc.filters.paths import Paths
 from torchsmc.filters.result import Summary, check_levels, state_names, summary_of
-from torchsmc.filters.rolling import Clouds
+from torchsmc.filters.rolling import Stretch
 from torchsmc.filters.state import FilterState
 from torchsmc.filters.task import Task
 from torchsmc.support.tensors import cast_floats
@@ -228,13 +228,14 @@ class SMC2(Mixture):
         refuse_learnt(self, as_params(params))
         return super()._batch(y, params, inputs, replicates, **options)
 
-    def _clouds_before(self, state: FilterState, task: Task, steps: range) -> Clouds:
+    def _stretches(self, state: FilterState, task: Task, steps: range) -> abc.Iterator[Stretch]:
         runs = self._sequences(state, task.batch)[0]
         generator = generator_of("SMC2 rolling forecasts", state.seed)
+        for run in runs:
+            run.advance([], {}, stop=steps.start)
         for t in steps:
-            for run in runs:
-                run.advance([], {}, stop=t)
-            yield range(t, t + 1), tree_map(lambda leaf: leaf[:, None], _joint(runs, generator))
+            cloud = tree_map(lambda leaf: leaf[:, None], _joint(runs, generator))
+            yield Stretch(range(t, t + 1), cloud, _stacked([run.advance([], {}, t + 1).log_predictive for run in runs]))
 
     def _cloud_of(self, state: FilterState, task: Task) -> Cloud:
         """For `forecast`."""

@@ -49,7 +49,7 @@ def test_filters_smoothers_and_forecasts_show_the_step(name):
 
 
 def test_a_fixed_lag_pairs_each_state_with_its_own_input():
-    functions = {"signal": lambda x, step: x + step.input[..., 0]}
+    functions = {"signal": lambda x, step: x + step.input}
     inputs = [0.5, -1.0, 2.0]
     found = BootstrapFilter(cases.Feedback(), 50).smooth([1, 0, 3.0], inputs=inputs, lag=1, functions=functions, seed=0)
     np.testing.assert_allclose(found.functions["signal"].mean - found.mean, inputs, atol=1e-5)

@@ -1,5 +1,6 @@
 """`Backtest`: forecasts out of sample, beside what then happened."""
 
+import functools
 import numbers
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,11 +13,10 @@ from torch import Tensor
 from torchsmc.batching.batch import Batch
 from torchsmc.filters import predictions, risk
 from torchsmc.filters.result import Summary, observation_names
-from torchsmc.filters.rolling import Ahead
 from torchsmc.support.display import Displayed, number
 from torchsmc.support.indexes import label
 from torchsmc.support.tensors import as_numpy
-from torchsmc.support.trees import tree_map
+from torchsmc.support.trees import Tree, tree_map
 from torchsmc.support.weighted import statistics
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class Backtest(Displayed):
     expected_shortfall: dict[float, Tensor]
     """For each level, the mean loss within that worst share of the forecast."""
     log_score: Tensor
-    """`[forecasts, horizon]`: the log density that the forecast gave each step's observation; NaN if it is missing."""
+    """The log density of all the period's observations, given the earlier ones; NaN if it has none."""
 
     def exceeded(self, level: float) -> Tensor:
         """Whether each loss was greater than the value at risk at this level."""
@@ -72,11 +72,11 @@ class Backtest(Displayed):
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("level")
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each forecast, on its date. `log_score` is that of the period's last step."""
+        """A row for each forecast, on its date."""
         import pandas as pd
 
         columns = {"outcome": self.outcome, "mean": self.forecast.mean, "sd": self.forecast.variance.sqrt()}
-        columns["log_score"] = self.log_score[:, -1]
+        columns["log_score"] = self.log_score
         for level, limit in self.value_at_risk.items():
             columns[f"value_at_risk {100 * level:g}%"] = limit
             columns[f"expected_shortfall {100 * level:g}%"] = self.expected_shortfall[level]
@@ -85,7 +85,7 @@ class Backtest(Displayed):
     def _heading(self) -> str:
         return (
             f"Backtest of {len(self.outcome):,} forecasts at horizon {self.horizon}, {label(self.index[0])} to "
-            f"{label(self.index[-1])}; mean log score {number(self.log_score[:, -1].nanmean().item())}"
+            f"{label(self.index[-1])}; mean log score {number(self.log_score.nanmean().item())}"
         )
 
     def _table(self) -> "pd.DataFrame | None":
@@ -130,32 +130,41 @@ def first_rows(y: Any, count: int) -> Any:
     return getattr(y, "iloc", y)[:count]
 
 
-def judged(
-    batch: Batch, origins: range, forecasts: Iterable[Ahead], levels: list[float], weights: Any, cumulative: bool
-) -> Backtest:
-    """Set the forecasts from these origins beside the batch's own observations."""
-    import pandas as pd
+class Tally:
+    """Gathers a backtest, and keeps only the statistics of each forecast."""
 
-    horizon = origins.step
-    y = batch.rows.y[0, origins.start : origins[-1] + horizon].unflatten(0, (-1, horizon))
-    weights = risk.in_order_of(weights, observation_names(batch))
-    outcome = risk.returns_of(y, 2, weights, cumulative)[:, -1]
-    parts = []
-    for ahead in forecasts:
-        assert ahead.log_score is not None
-        returns = risk.returns_of(ahead.observations, 4, weights, cumulative)[..., -1]
-        mean, variance, _ = statistics(returns, [])
-        parts.append((mean, variance, ahead.log_score, {level: risk.tail(returns, level, 1) for level in levels}))
-    mean, variance, scores, tails = tree_map(lambda *each: torch.cat(each, 1)[0], *parts)
+    def __init__(self, batch: Batch, origins: range, levels: list[float], weights: Any, cumulative: bool) -> None:
+        import pandas as pd
 
-    index = pd.RangeIndex(batch.steps) if batch.index is None else batch.index
-    index = index[origins.start + horizon - 1 :: horizon]
-    return Backtest(
-        horizon=horizon,
-        index=index,
-        outcome=outcome,
-        forecast=Summary(mean=mean, variance=variance, index=index, names=["outcome"]),
-        value_at_risk={level: each[0] for level, each in tails.items()},
-        expected_shortfall={level: each[1] for level, each in tails.items()},
-        log_score=scores.masked_fill(y[..., None].flatten(2).isnan().all(-1), torch.nan),
-    )
+        self.horizon = origins.step
+        self.levels = levels
+        weights = risk.in_order_of(weights, observation_names(batch))
+        self.returns_of = functools.partial(risk.returns_of, weights=weights, cumulative=cumulative)
+        self.y = batch.rows.y[0, origins.start : origins[-1] + self.horizon].detach().unflatten(0, (-1, self.horizon))
+        self.outcome = self.returns_of(self.y, 2)[:, -1]
+        index = pd.RangeIndex(batch.steps) if batch.index is None else batch.index
+        self.index = index[origins.start + self.horizon - 1 :: self.horizon]
+        self.scores: list[Tensor] = []
+        self.statistics: list[Tree] = []
+
+    def add(self, log_predictive: Tensor, forecasts: Iterable[Tensor]) -> None:
+        """The next steps' scores `[1, steps]`, and what `rolling.forecasts` gives from the origins among them."""
+        self.scores.append(log_predictive[0])
+        for observations in forecasts:
+            returns = self.returns_of(observations, 4)[..., -1]
+            mean, variance, _ = statistics(returns, [])
+            self.statistics.append((mean, variance, {level: risk.tail(returns, level, 1) for level in self.levels}))
+
+    def result(self) -> Backtest:
+        """Once every step has been added."""
+        mean, variance, tails = tree_map(lambda *each: torch.cat(each, 1)[0], *self.statistics)
+        scores = torch.cat(self.scores).view(-1, self.horizon).sum(1)
+        return Backtest(
+            horizon=self.horizon,
+            index=self.index,
+            outcome=self.outcome,
+            forecast=Summary(mean=mean, variance=variance, index=self.index, names=["outcome"]),
+            value_at_risk={level: each[0] for level, each in tails.items()},
+            expected_shortfall={level: each[1] for level, each in tails.items()},
+            log_score=scores.masked_fill(self.y.isnan().flatten(1).all(1), torch.nan),
+        )

@@ -340,9 +340,8 @@ class Filter(nn.Module):
         if kind != "one-step":
             drawn = self._smoothed_paths(y, paths, params, inputs, replicates, state.seed)
             return predictions.summary(task.batch, [predictions.along(drawn, kind, state.seed)], levels)
-        clouds = self._clouds_before(state, task, range(task.batch.steps))
-        forecasts = rolling.forecasts(task, clouds, 1, paths, state.seed, score=False)
-        return predictions.summary(task.batch, (ahead.observations[:, :, :, 0] for ahead in forecasts), levels)
+        stretches = self._stretches(state, task, range(task.batch.steps))
+        return predictions.summary(task.batch, rolling.one_step(task, stretches, paths, state.seed), levels)
 
     def backtest(
         self,
@@ -379,13 +378,16 @@ class Filter(nn.Module):
         with torch.no_grad():
             batch = self._batch(y, as_params(params) or None, inputs, None)
         origins = backtesting.origins_of(batch, start, check_count("horizon", horizon))
-
-        def forecasts() -> Iterator[rolling.Ahead]:
-            for block in [origins] if refit is None else backtesting.between_refits(origins, every):
-                fitted = {} if refit is None else as_params(refit(backtesting.first_rows(y, block.start)))
-                yield from self._rolled(y, {**as_params(params), **fitted}, inputs, seed, block, paths)
-
-        return backtesting.judged(batch, origins, forecasts(), chances, weights, cumulative)
+        tally = backtesting.Tally(batch, origins, chances, weights, cumulative)
+        for block in [origins] if refit is None else backtesting.between_refits(origins, every):
+            fitted = {} if refit is None else as_params(refit(backtesting.first_rows(y, block.start)))
+            with torch.no_grad():
+                state = self._state_for_call(None, {**as_params(params), **fitted}, None, seed)
+                task = self._resumed(state, y, inputs, Keep())
+                backtesting.check_one_series(task.batch)
+                for stretch in self._stretches(state, task, range(block.start, block[-1] + block.step)):
+                    tally.add(stretch.log_predictive, rolling.forecasts(task, stretch, block, paths, seed))
+        return tally.result()
 
     # What subclasses may change. Nothing outside a filter calls these.
 
@@ -445,8 +447,8 @@ class Filter(nn.Module):
         task = self._resumed(self._state_for_call(None, params, replicates, seed), y, inputs, Keep())
         return self._smoothing_paths(task, paths, smoothing.DEFAULT)
 
-    def _clouds_before(self, state: FilterState, task: Task, steps: range) -> rolling.Clouds:
-        return rolling.clouds_before(task, steps)
+    def _stretches(self, state: FilterState, task: Task, steps: range) -> Iterator[rolling.Stretch]:
+        return rolling.stretches(task, steps)
 
     def _exact_prediction(self, task: Task, kind: str, levels: list[float]) -> Summary | None:
         """What `predict` returns, if it has a closed form."""
@@ -489,17 +491,6 @@ class Filter(nn.Module):
         task = self.bind(self._batch_after(state, y, inputs, steps), seed=state.seed)
         task.recipe.functions = check_functions(functions)
         return task.with_job(keep=keep, first=state.t, cloud=self._cloud_of(state, task))
-
-    @torch.no_grad()
-    def _rolled(
-        self, y: Any, params: Params, inputs: Any, seed: int, origins: range, paths: int
-    ) -> Iterator[rolling.Ahead]:
-        """Scored forecasts of one series, from each origin up to the next."""
-        state = self._state_for_call(None, params, None, seed)
-        task = self._resumed(state, y, inputs, Keep())
-        backtesting.check_one_series(task.batch)
-        clouds = self._clouds_before(state, task, range(origins.start, origins[-1] + 1))
-        yield from rolling.forecasts(task, clouds, origins.step, paths, seed, score=True)
 
     def _state_for_call(
         self, state: FilterState | None, params: Params | None, replicates: int | None, seed: int | None

@@ -28,7 +28,7 @@ def from_cloud(task: Task, cloud: Cloud, paths: int, seed: int, levels: list[flo
     """Forecast the batch's steps. With `score`, its rows hold the observations that came to pass."""
     batch = task.batch
     future, observations, dead = simulate(task, cloud, paths, seed)
-    scores = failures.blank_runs(log_score(future), dead) if score else None
+    scores = failures.blank_runs(_log_score(future), dead) if score else None
     states, observations = failures.blank_runs((future.states, observations), dead)
     drawn = Simulation(states, batch.layout.unpacked(observations))
     reals = (leaf.dtype for leaf in leaves(drawn[::-1]) if leaf.is_floating_point())
@@ -61,7 +61,7 @@ def simulate(task: Task, cloud: Cloud, paths: int, seed: int) -> tuple[Paths, Te
     return Paths(batch, states, carried, previous), observations, dead
 
 
-def log_score(future: Paths) -> Tensor:
+def _log_score(future: Paths) -> Tensor:
     """The density of each of the batch's outcomes, averaged over the paths; earlier outcomes are not used."""
     layout = future.batch.layout
 

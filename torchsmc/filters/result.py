@@ -145,6 +145,8 @@ class Forecast(Displayed):
         table = tables.to_show(self.observations)
         if table is not None and self.log_score is not None:
             table["log_score", ""] = tables.first_run(self.observations, self.log_score)[0]
+        if table is not None and self.observations.index is None:
+            table = table.set_axis(range(1, len(table) + 1)).rename_axis("ahead")
         return table
 
 

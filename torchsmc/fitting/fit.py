@@ -30,6 +30,7 @@ from torchsmc.fitting.search import Search
 from torchsmc.gradients import execution
 from torchsmc.model import Model
 from torchsmc.support import seeds
+from torchsmc.support.display import Displayed, with_error
 from torchsmc.support.progress import announce, progress_bar
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ _ASTRAY = 5  # standard deviations
 
 
 @dataclass(kw_only=True)
-class FitResult:
+class FitResult(Displayed):
     """Estimates of the free `Param`s. Tensors are float64, on the natural scale and on the CPU."""
 
     params: dict[str, Tensor]
@@ -68,6 +69,13 @@ class FitResult:
 
         columns = {"estimate": _entries(self.params), "standard_error": _entries(self.standard_errors)}
         return pd.DataFrame(columns, dtype=float)
+
+    def _heading(self) -> str:
+        verdict = "converged" if self.converged else "not converged"
+        return f"FitResult: log-likelihood {with_error(self.log_likelihood, self.log_likelihood_error)}, {verdict}"
+
+    def _table(self) -> "pd.DataFrame | None":
+        return self.summary() if self.params else None
 
 
 def fit(

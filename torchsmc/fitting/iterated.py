@@ -20,6 +20,7 @@ from torchsmc.fitting.swarms import Pass, Schedule, Swarms
 from torchsmc.model import Model
 from torchsmc.params import describe
 from torchsmc.support import seeds
+from torchsmc.support.display import Displayed, with_error
 from torchsmc.support.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ _RUNS_AN_END = 8  # to rank the ends of the searches
 
 
 @dataclass(kw_only=True)
-class Searches:
+class Searches(Displayed):
     """What iterated filtering found. `torchsmc.plot.traces` draws it."""
 
     params: dict[str, Tensor]
@@ -45,6 +46,13 @@ class Searches:
     """A row for each start: where its search ended, with the log-likelihood and the error by which it was ranked."""
     traces: "pd.DataFrame" = field(repr=False)
     """A row for each start and iteration: the swarm's centre, and the log-likelihood of the perturbed model."""
+
+    def _heading(self) -> str:
+        best = with_error(self.log_likelihood, self.log_likelihood_error)
+        return f"Searches from {len(self.ends)} starts; the best has the log-likelihood {best}"
+
+    def _table(self) -> "pd.DataFrame":
+        return self.ends
 
 
 @torch.no_grad()

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,7 +26,11 @@ from torchsmc.fitting.surface import entries_of, read_axis
 from torchsmc.model import Model
 from torchsmc.params import Param, bounds_of
 from torchsmc.support import parallel, seeds
+from torchsmc.support.display import Displayed, number
 from torchsmc.support.progress import announce, progress_bar
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_ITERATIONS = 100  # of one search, as in `fit`
 _LOWER_PEAK = 0.1  # nats by which a point must beat the overall maximum, for that to be sought again from there
@@ -34,7 +38,7 @@ _STARTS_A_POINT = 2  # of iterated filtering, since each begins at the overall m
 
 
 @dataclass(frozen=True, kw_only=True)
-class Profile:
+class Profile(Displayed):
     """A profile log-likelihood, which `torchsmc.plot.profile` draws. Tensors are float64 and on the CPU."""
 
     name: str
@@ -77,6 +81,15 @@ class Profile:
                 self._warn_off_grid(level, float(places[last]), outward, bound)
             ends.append(bound)
         return ends[0], ends[1]
+
+    def _heading(self) -> str:
+        return f"Profile of {self.name}: the log-likelihood is highest, {self.maximum:.2f}, at {number(self.estimate)}"
+
+    def _table(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        columns = {"log_likelihood": self.log_likelihood.numpy(), "error": self.log_likelihood_error.numpy()}
+        return pd.DataFrame(columns, pd.Index(self.values.numpy(), name=self.name))
 
     def _warn_off_grid(self, level: float, edge: float, outward: int, bound: float) -> None:
         side = "below" if outward < 0 else "above"

@@ -16,10 +16,11 @@ from torchsmc.filters.base import Filter, check_filter
 from torchsmc.filters.task import Task
 from torchsmc.model import Model
 from torchsmc.support import seeds
+from torchsmc.support.display import Displayed, number
 
 
 @dataclass(frozen=True)
-class Surface:
+class Surface(Displayed):
     """Log-likelihoods over a grid. `torchsmc.plot.surface` draws one of one or two dimensions."""
 
     grid: dict[str, Tensor]
@@ -32,6 +33,11 @@ class Surface:
         """The grid point with the highest value."""
         place = np.unravel_index(int(self.log_likelihood.argmax()), self.log_likelihood.shape)
         return {name: float(axis[i]) for (name, axis), i in zip(self.grid.items(), place, strict=True)}
+
+    def _heading(self) -> str:
+        sizes = " by ".join(str(len(axis)) for axis in self.grid.values())
+        best = ", ".join(f"{name}={number(value)}" for name, value in self.best.items())
+        return f"Surface of {sizes} points: the log-likelihood is highest, {self.log_likelihood.max():.2f}, at {best}"
 
 
 @torch.no_grad()

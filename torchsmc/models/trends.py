@@ -129,6 +129,8 @@ class StockWatson(ConditionallyLinearModel, Scalable):
     omega2 is IG(5, 0.16), with mean 0.04. u_0 ~ N(h0, v0 I) and x_0 ~ N(m0, c0), all four fixed.
     """
 
+    state_names = ("noise_log_variance", "trend_log_variance", "trend")
+
     def __init__(
         self,
         omega2: Keyword = None,

@@ -51,6 +51,11 @@ def number(value: float) -> str:
     return f"{value:.1f}" if 10 ** (_DIGITS - 1) <= abs(value) < 1e9 else f"{value:.{_DIGITS}g}"
 
 
+def with_error(value: float, error: float) -> str:
+    """A log-likelihood, and its Monte Carlo error if it has one."""
+    return f"{value:.2f}" + (f" (Monte Carlo error {error:.2g})" if error else "")
+
+
 def in_brief(values: Tensor) -> str:
     """One number, or the range of several, to two decimals."""
     if not has_values(values) or not values.numel():
