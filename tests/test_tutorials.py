@@ -19,7 +19,7 @@ def figures(notebook):
     return sum("image/png" in output.get("data", ()) for output in outputs(notebook))
 
 
-@pytest.mark.thinned(8)
+@pytest.mark.thinned(9)
 @each_notebook
 def test_it_runs_and_draws_its_figures(path, tmp_path, monkeypatch):
     monkeypatch.setenv("TORCHSMC_QUICK", "1")

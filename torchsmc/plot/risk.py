@@ -22,5 +22,5 @@ def backtest(backtest: Backtest, *, ax: "Axes | None" = None) -> "Axes":
         name = f"{100 * level:g}% value at risk: exceeded {row['exceeded']:.0f} times, {row['expected']:.1f} expected"
         (line,) = ax.plot(times, -as_numpy(backtest.value_at_risk[level]), linewidth=0.9, label=name)
         beyond = as_numpy(backtest.exceeded(level))
-        ax.plot(times[beyond], outcome[beyond], "o", color=line.get_color(), markersize=3.5)
+        ax.plot(times[beyond], outcome[beyond], "o", color=line.get_color(), markersize=4, mec="k", mew=0.5, zorder=3)
     return finish(ax, times, "outcome")
