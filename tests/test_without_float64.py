@@ -163,3 +163,26 @@ def test_a_wide_start_keeps_its_digits_or_warns():
     assert found.item() == pytest.approx(exact.item(), abs=1e-3)
     with pytest.warns(torchsmc.SMCWarning, match="float32 may lose"):
         KalmanFilter(models.LocalLinearTrend(c0=1e20)).to(NARROW).log_likelihood(y)
+
+
+@pytest.mark.thinned(4)
+@pytest.mark.parametrize("name", ["kalman", "bootstrap", "smc2", "finite"])
+def test_predictions_and_backtests(name):
+    method = METHODS[name]()
+    found = [method.predict(Y, kind=kind, paths=5, seed=0) for kind in ("one-step", "fitted", "imputed")]
+    test = method.backtest(Y, start=1, levels=0.5, paths=20, seed=0)
+    assert_finite([each.mean for each in found], test.expected_shortfall, test.log_score)
+    assert "3 steps" in repr(found[0])
+    assert "kupiec_p" in repr(test)
+
+
+@pytest.mark.slow
+def test_what_follows_a_posterior():
+    posterior = pmcmc.PMMH(blind()).sample(Y, **SHORT)
+    model = posterior.filter.model
+    smoothed = posterior.smooth(functions={"volatility": model.volatility}, paths=3, seed=0)
+    checks = posterior.predictive(3), posterior.predictive(3, given_states=True), pmcmc.prior_predictive(model, Y, 3)
+    assert_finite(smoothed.functions["volatility"].mean, [check.replicated for check in checks])
+    assert_finite(
+        posterior.predict(paths=2).mean, posterior.forecast(1, parameter_draws=2, paths=20).value_at_risk(0.5)
+    )

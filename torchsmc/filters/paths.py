@@ -11,6 +11,7 @@ from torchsmc.batching.batch import Batch
 from torchsmc.batching.calls import initial_law
 from torchsmc.filters import failures
 from torchsmc.filters.functions import StepFunctions, ignores_step
+from torchsmc.filters.recipe import along
 from torchsmc.filters.result import Summary, state_names, summarise
 from torchsmc.support import seeds
 from torchsmc.support.trees import Tree, leaves, tree_map
@@ -33,23 +34,15 @@ class Paths:
 
         Each of `more` is by step, as the batch's rows are.
         """
-        batch = self.batch
-        layout = batch.layout
-        runs, paths, steps = leaves(self.states)[0].shape[:3]
-
-        def flat(leaf: Tensor) -> Tensor:
-            return leaf.expand(runs, paths, steps, *leaf.shape[3:]).flatten(1, 2)
-
-        rows, more = tree_map(lambda leaf: leaf[:, None], (batch.rows, more))
+        layout = self.batch.layout
+        rows, more = tree_map(lambda leaf: leaf[:, None], (self.batch.rows, more))
         previous = rows.previous if self.previous is None else self.previous
-        step = None if ignores_step(function) else layout.step_after(*tree_map(flat, (previous, rows.t, rows.input)))
-        values = {name: value[:, None] for name, value in batch.params.items()}
-        values |= {name: flat(value[:, :, None]) for name, value in self.carried.items()}
-        with laws.unvalidated(), layout.running(values):
-            found = function(tree_map(flat, self.states), step, *tree_map(flat, more))
-        return tree_map(
-            lambda leaf: leaf.expand(runs, paths * steps, *leaf.shape[2:]).unflatten(1, (paths, steps)), found
-        )
+        of_step = None if ignores_step(function) else (previous, rows.t, rows.input)
+
+        def call(x: Tree, of_step: Tree, more: Tree) -> Tree:
+            return function(x, of_step and layout.step_after(*of_step), *more)
+
+        return along(layout, call, (self.states, of_step, more), self.batch.params, self.carried)
 
     def summary(
         self, functions: StepFunctions, levels: list[float], dtype: torch.dtype, dead: Tensor | None = None

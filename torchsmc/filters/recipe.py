@@ -17,7 +17,7 @@ from torchsmc.filters.moves import LEAD
 from torchsmc.model import Model
 from torchsmc.step import Step
 from torchsmc.support import traces
-from torchsmc.support.trees import Tree, leaves
+from torchsmc.support.trees import Tree, leaves, tree_map
 
 
 class ModelRecipe(Recipe):
@@ -72,6 +72,10 @@ class ModelRecipe(Recipe):
         owed = self.owed(previous)
         return density if owed is None else density + owed
 
+    def functions_along(self, x: Tree, params: Mapping[str, Tensor], carried: Mapping[str, Tensor]) -> dict[str, Tree]:
+        """The caller's functions of the paths `x`, if none takes the step. `Paths.along` serves any."""
+        return {name: along(self.layout, each, (x, None), params, carried) for name, each in self.functions.items()}
+
     def log_observed(self, x: Tree, step: Step, now: Now) -> Tensor:
         """The log density of this step's observation: zero if it is missing, and NaN if the state is."""
         return moves.log_observed(self.model, x, step, now.row.y)
@@ -120,6 +124,29 @@ class ModelWrapper(Wrapper, ModelRecipe):
     def culprit(self, particle: Tree, now: Now) -> str | None:
         """The inner recipe's."""
         return self.inner.culprit(*self.unwrap(particle, now))
+
+
+def along(
+    layout: Layout,
+    function: Callable[..., Tree],
+    arguments: tuple[Tree, ...],
+    params: Mapping[str, Tensor],
+    carried: Mapping[str, Tensor],
+) -> Tree:
+    """`function(*arguments)` along paths `[runs, paths, T, ...]`, which it sees with two leading dimensions.
+
+    The model reads each run's `params` `[runs or 1, ...]`, and over those each path's `carried` `[runs, paths, ...]`.
+    """
+    lead = leaves(arguments)[0].shape[:3]
+
+    def flat(leaf: Tensor) -> Tensor:
+        return leaf.expand(lead + leaf.shape[3:]).flatten(1, 2)
+
+    values = {name: value[:, None] for name, value in params.items()}
+    values |= {name: flat(value[:, :, None]) for name, value in carried.items()}
+    with laws.unvalidated(), layout.running(values):
+        found = function(*tree_map(flat, arguments))
+    return tree_map(lambda leaf: leaf.expand(lead[0], lead[1] * lead[2], *leaf.shape[2:]).unflatten(1, lead[1:]), found)
 
 
 def _has_nan(tree: Tree) -> bool:
