@@ -160,7 +160,7 @@ class Posterior(Displayed, Mapping[str, Tensor]):
             raise ValueError("predict needs at least one observation, and this posterior's y is empty.")
         if kind == "one-step":
             count = _FILTERS if paths is None else check_count("paths", paths)
-            pieces = one_step_ahead(task, self._draws, count, seed)
+            pieces = one_step_ahead(self._filter(), task, self._draws, count, seed)
         else:
             pieces = iter([predictions.along(self._smoothed(paths, seed), kind, seed)])
         return predictions.summary(task.batch, pieces, levels)

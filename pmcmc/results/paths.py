@@ -1,5 +1,6 @@
 """Latent paths and forecasts with the parameters integrated out, from any posterior's draws."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,12 +18,14 @@ from torchsmc.engines import Cloud, Keep, Outcome
 from torchsmc.errors import check_count, check_memory, warn
 from torchsmc.filters import resuming, rolling
 from torchsmc.filters.base import Filter
+from torchsmc.filters.exact.kalman import KalmanFilter, one_step_law
 from torchsmc.filters.particle.twisted.task import TwistedTask
 from torchsmc.filters.paths import Paths
 from torchsmc.filters.recipe import ModelRecipe, ModelWrapper
 from torchsmc.filters.result import Forecast
 from torchsmc.filters.task import Task
 from torchsmc.resampling.differentiable import gather
+from torchsmc.structured import gaussian
 from torchsmc.support import seeds
 from torchsmc.support.host import converted, widest_on
 from torchsmc.support.trees import Tree, leaves, rebuild, tree_map
@@ -30,6 +33,7 @@ from torchsmc.support.weighted import invert
 
 Values = dict[str, Tensor]
 _HISTORY_A_CALL = 2**23  # particles times steps
+_STEPS_A_PIECE = 64
 _STATES_A_VALUE = 32
 _PREDICTIONS_A_VALUE = 32
 
@@ -173,10 +177,10 @@ def forecast(
     return mixture.forecast(state, steps, inputs, seeds.stream(seed, "posterior predictive"), **options)
 
 
-def one_step_ahead(task: Task, draws: Mapping[str, Tensor], count: int, seed: int) -> Iterator[Tensor]:
+def one_step_ahead(filter: Filter, task: Task, draws: Mapping[str, Tensor], count: int, seed: int) -> Iterator[Tensor]:
     """Draws `[runs, paths, steps, *observation]` of each observation given the earlier ones, a stretch at a time.
 
-    The task is filtered under `count` of the `draws`.
+    The filter's task is run under `count` of the `draws`.
     """
     generator = generator_of("posterior predictions", seed)
     runs = task.batch.runs
@@ -190,8 +194,21 @@ def one_step_ahead(task: Task, draws: Mapping[str, Tensor], count: int, seed: in
     task = replace(task, batch=batch).with_job(
         rows=rows, params=params, keys=new_keys(generator, runs * count)[:, None]
     )
-    for drawn in rolling.one_step(task, rolling.stretches(task, range(batch.steps)), _PREDICTIONS_A_VALUE, seed):
-        yield drawn.unflatten(0, (runs, count)).flatten(1, 2)
+    if isinstance(filter, KalmanFilter):
+        pieces = _from_normal_laws(task, generator)
+    else:
+        pieces = rolling.one_step(task, rolling.stretches(task, range(batch.steps)), _PREDICTIONS_A_VALUE, seed)
+    return (drawn.unflatten(0, (runs, count)).flatten(1, 2) for drawn in pieces)
+
+
+def _from_normal_laws(task: Task, generator: np.random.Generator) -> Iterator[Tensor]:
+    """Entry by entry, from a Kalman filter's exact predictions; NaN while a diffuse start leaves them no law."""
+    mean, covariance = one_step_law(task)[0]
+    spread = gaussian.diagonal(covariance).clamp(min=0).sqrt().nan_to_num(math.nan, math.nan)
+    shape = (len(mean), _PREDICTIONS_A_VALUE, -1, *task.batch.layout.observation)
+    for centre, scale in zip(mean.split(_STEPS_A_PIECE, 1), spread.split(_STEPS_A_PIECE, 1), strict=True):
+        noise = widest_on(mean.device, generator.standard_normal((*shape[:2], *centre.shape[1:])))
+        yield (centre[:, None] + scale[:, None] * noise).reshape(shape)
 
 
 def _filtered(population: Population, values: Values, generator: np.random.Generator) -> Cloud:

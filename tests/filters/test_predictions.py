@@ -73,15 +73,26 @@ def test_a_particle_filter_agrees_in_a_batch_and_in_pieces(kind, monkeypatch):
     assert_close(found, *np.stack([dense(kind), dense(kind, 2.0)], 1), draws=2000)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_posterior_mixes_over_its_draws(kind):
+@pytest.mark.parametrize(("kind", "exact"), [*((kind, True) for kind in KINDS), ("one-step", False)])
+def test_a_posterior_mixes_over_its_draws(kind, exact):
     y = np.stack([Y, -Y])
-    posterior = Posterior({"tau2": torch.tensor([[0.1, 3.0]]).double()}, filter=KalmanFilter(Pair()), y=y)
+    filter = KalmanFilter(Pair()) if exact else BootstrapFilter(Pair(), 300)
+    posterior = Posterior({"tau2": torch.tensor([[0.1, 3.0]]).double()}, filter=filter, y=y)
     means, variances = np.stack([dense(kind, 0.1), dense(kind, 3.0)], 1)
     found = posterior.predict(kind=kind, paths=100 if kind == "one-step" else 3200, seed=0)
     assert_close(
         found, np.stack([means.mean(0), -means.mean(0)]), np.stack([variances.mean(0) + means.var(0)] * 2), 1500
     )
+
+
+def test_a_diffuse_start_leaves_only_the_first_prediction_unknown():
+    kalman = KalmanFilter(models.LocalLevel(c0=math.inf))
+    draws = {"sigma2": torch.ones(1, 1).double(), "tau2": torch.ones(1, 1).double()}
+    exact = kalman.predict([5.0, 1.0], {"sigma2": 1.0, "tau2": 1.0})
+    assert exact.variance.tolist() == pytest.approx([math.inf, 3.0])
+    found = Posterior(draws, filter=kalman, y=[5.0, 1.0]).predict(seed=0)
+    assert found.mean[0].isnan()
+    assert found.mean[1].item() == pytest.approx(5.0, abs=5 * math.sqrt(3 / 3200))
 
 
 def test_regimes_give_a_mixture():

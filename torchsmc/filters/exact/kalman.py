@@ -226,11 +226,11 @@ class KalmanFilter(ExactFilter):
 
     def _exact_prediction(self, task: Task, kind: str, levels: list[float]) -> Summary:
         batch = task.batch
-        history = self._history(batch)
-        filtered = self._filtered(batch, history)
         if kind == "one-step":
-            law = diffuse_smoothing.predictions(task.job, filtered, task.engine)
+            law = one_step_law(task)[0]
         else:
+            history = self._history(batch)
+            filtered = self._filtered(batch, history)
             beliefs = tree_map(lambda leaf: leaf[:, 1:], self._smoothed(batch, history, None))
             law = predictions.given_states(beliefs, filtered.measurement, filtered.y, kind)
         fields = _normal_summary(law, not batch.layout.observation, levels)
@@ -243,17 +243,22 @@ class KalmanFilter(ExactFilter):
         return summary, gaussian.update(beliefs, measurement, y)[1]
 
 
-def standardised_errors(task: Task) -> Tensor:
-    """For a Kalman filter's task, each observation's distance from its prediction in standard deviations."""
+def one_step_law(task: Task) -> tuple[Gaussian, Tensor]:
+    """For a Kalman filter's task, each observation's law given the earlier ones, and the observations as vectors."""
     job = task.job
     recipe = cast(Kalman, job.recipe)
     outcome = task.with_job(keep=Keep(steps=True, history=True)).run()
     history = tree_map(lambda leaf: leaf[:, :, 0], outcome.particles)
     filtered = recipe.filtered(job.rows, job.params, history)
-    mean, covariance = diffuse_smoothing.predictions(job, filtered, task.engine)
-    errors = (filtered.y - mean) / gaussian.diagonal(covariance).sqrt()
+    return diffuse_smoothing.predictions(job, filtered, task.engine), filtered.y
+
+
+def standardised_errors(task: Task) -> Tensor:
+    """For a Kalman filter's task, each observation's distance from its prediction in standard deviations."""
+    (mean, covariance), y = one_step_law(task)
+    errors = (y - mean) / gaussian.diagonal(covariance).sqrt()
     errors = errors.masked_fill(gaussian.is_diffuse(covariance), math.nan)
-    return errors if recipe.layout.observation else errors[..., 0]
+    return errors if task.batch.layout.observation else errors[..., 0]
 
 
 def _normal_summary(moments: Gaussian, scalar: bool, levels: list[float]) -> dict[str, Any]:
