@@ -12,7 +12,7 @@ from pmcmc.results.evidence import Evidence, estimate
 from pmcmc.results.paths import forecast, kept_paths, one_step_ahead, smoothed_paths, spread_over
 from pmcmc.targets.streams import generator_of
 from torchsmc.batching.space import ParameterSpace, entry_labels
-from torchsmc.errors import check_choice, check_count
+from torchsmc.errors import ModelError, check_choice, check_count
 from torchsmc.filters import predictions
 from torchsmc.filters.base import Filter
 from torchsmc.filters.functions import Functions, check_functions
@@ -180,6 +180,8 @@ class Posterior(Displayed, Mapping[str, Tensor]):
         batch = self._filter().bind(self.y, inputs=self.inputs).batch
         predictions.check_observations("A predictive check", batch)
         if not given_states:
+            if batch.layout.traits.diffuse:
+                raise ModelError("A diffuse start has no law to draw new states from. Pass given_states=True.")
             values = spread_over(self._draws, draws, generator_of("posterior replicates", seed))
             return checks.from_the_start("posterior", batch, values, seed)
         paths = self._smoothed(draws, seed)
