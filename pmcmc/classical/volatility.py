@@ -99,6 +99,11 @@ class SVGibbs(Sampler):
                 f"SVGibbs needs normal errors, and this {type(model).__name__} has Student t ones. "
                 "Leave df out, or use ParticleGibbs or PMMH."
             )
+        if isinstance(model, SV) and (others := sorted(model.declared_params().keys() - {"mu", "phi", "tau2"})):
+            raise ModelError(
+                f"SVGibbs is written for SV without leverage, jumps or a mean, and this one has {', '.join(others)}. "
+                "Use PMMH."
+            )
         super().__init__(model, paths=paths)
         self.method = check_choice("method", method, ("mixture", "normal", "independence", "random-walk"))
 

@@ -25,6 +25,8 @@ ARGUMENTS = {
 }
 CASES = {name: (name, ARGUMENTS.get(name, {})) for name in models.__all__} | {
     "SV-t": ("SV", {"df": 5}),
+    "SV-jumps": ("SV", {"jumps": True, "heavy_tails": True, "mean": "constant"}),
+    "SV-leverage": ("SV", {"leverage": True, "jumps": True, "heavy_tails": True, "mean": "constant"}),
     "ConjugateSV-t": ("ConjugateSV", {"df": 5}),
     "MarkovSwitchingSV-3": ("MarkovSwitchingSV", {"regimes": 3}),
 }

@@ -5,6 +5,7 @@ A keyword given a number fixes that parameter; given a `Param`, replaces it.
 
 from torchsmc.models.arma import ARMA, LongMemory
 from torchsmc.models.epidemics import SEIR, SIR
+from torchsmc.models.factor_volatility import FactorSV
 from torchsmc.models.growth import NonlinearGrowth
 from torchsmc.models.linear import AR1Noise, LocalLevel
 from torchsmc.models.rates import DynamicBeta
@@ -24,6 +25,7 @@ __all__ = [
     "AR1Noise",
     "ConjugateSV",
     "DynamicBeta",
+    "FactorSV",
     "HodrickPrescott",
     "LeverageSV",
     "LocalLevel",

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal, StudentT, constraints
+from torch.distributions import (
+    AffineTransform,
+    Beta,
+    Distribution,
+    Normal,
+    StudentT,
+    TransformedDistribution,
+    constraints,
+)
 
 from torchsmc import laws
 from torchsmc.batching.calls import initial_takes_step
@@ -17,7 +25,7 @@ from torchsmc.errors import warn
 from torchsmc.models.keywords import Keyword, chosen
 from torchsmc.models.scales import scale_of
 from torchsmc.models.scaling import Scalable
-from torchsmc.params import Param
+from torchsmc.params import Param, describe
 from torchsmc.support.tensors import as_numpy
 from torchsmc.support.trees import Tree
 
@@ -93,6 +101,21 @@ def log_mean_square(y: np.ndarray) -> float:
     """The log variance of returns about zero."""
     scale = scale_of(y)
     return math.log(scale.variance + scale.mean**2)
+
+
+def persistence(start: float | list[float]) -> Param:
+    """The default `phi`, under the prior of Kim, Shephard and Chib (1998)."""
+    prior = TransformedDistribution(Beta(20.0, 1.5), AffineTransform(-1.0, 2.0))
+    return Param(start, prior, constraints.interval(-1.0, 1.0))
+
+
+def check_stationary(model: ReturnsModel) -> None:
+    """Refuse a `phi` that was fixed at 1 or -1."""
+    if ((phi := model.declared_params()["phi"].value).abs() >= 1).any():
+        raise ValueError(
+            f"{type(model).__name__} starts from its stationary law, and has none at phi={describe(phi)}. "
+            "For a random walk, use ConjugateSV(alpha=0, beta=1)."
+        )
 
 
 def degrees_of_freedom(df: Keyword) -> Param | None:

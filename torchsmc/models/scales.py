@@ -74,6 +74,26 @@ def regression_on_changes(y: np.ndarray, regressors: np.ndarray) -> tuple[np.nda
     return np.linalg.lstsq(design, changes[:, 0], rcond=1e-6)[0][:-1] / spreads, spreads
 
 
+class Fitted(NamedTuple):
+    """A regression's coefficients, under the names of their columns, and its residuals `[series, T]`."""
+
+    coefficients: dict[str, np.ndarray]
+    residuals: np.ndarray
+
+
+def least_squares(y: np.ndarray, columns: dict[str, np.ndarray]) -> Fitted:
+    """Of `y` on groups of columns `[series or 1, T, k]`, over the rows that have no gap."""
+    if not columns:
+        return Fitted({}, y)
+    lead = np.broadcast_shapes(y.shape, *(group.shape[:2] for group in columns.values()))
+    y, *groups = (np.broadcast_to(each, lead + each.shape[2:]) for each in (y, *columns.values()))
+    design = np.concatenate(groups, -1)
+    whole = ~np.isnan(y + design.sum(-1))
+    found = np.linalg.lstsq(design[whole], y[whole], rcond=None)[0]
+    ends = np.cumsum([group.shape[-1] for group in groups])
+    return Fitted(dict(zip(columns, np.split(found, ends[:-1]), strict=True)), y - design @ found)
+
+
 def weak_variance(guess: Any, reference: Any) -> Param:
     """A variance that starts at `guess`, under IG(1, reference / 50): conjugate, and worth two observations."""
     return Param(guess, InverseGamma(1.0, (_FLOOR * in_float64(reference)).float()))

@@ -1,6 +1,7 @@
 """Stochastic volatility models, for returns in percent."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -8,21 +9,37 @@ from torch import Tensor
 from torch.distributions import (
     AffineTransform,
     Beta,
+    Categorical,
     Distribution,
+    Gamma,
     InverseGamma,
+    MixtureSameFamily,
     Normal,
+    StudentT,
     TransformedDistribution,
+    Uniform,
     constraints,
 )
 
+from torchsmc import laws
 from torchsmc.conjugate import Regression
+from torchsmc.errors import check_choice, check_count, warn
 from torchsmc.model import Model
 from torchsmc.models.keywords import Keyword, chosen, fixed, unset
 from torchsmc.models.log_chi_square import MixtureReturn
-from torchsmc.models.returns import ReturnsModel, degrees_of_freedom, errors, log_mean_square
-from torchsmc.models.scales import weak_location
+from torchsmc.models.noncentral import NoncentralStudentT
+from torchsmc.models.returns import (
+    ReturnsModel,
+    check_stationary,
+    degrees_of_freedom,
+    errors,
+    log_mean_square,
+    persistence,
+)
+from torchsmc.models.scales import least_squares, weak_location
 from torchsmc.params import Param
 from torchsmc.step import Step
+from torchsmc.structured.finite import safe_log
 from torchsmc.support.trees import Tree
 
 _UNIT = constraints.interval(-1.0, 1.0)
@@ -45,7 +62,7 @@ class LeverageSV(ReturnsModel):
         self.beta0 = chosen(beta0, Param(-0.286, Normal(-0.286, 1.0)))
         self.beta1 = chosen(beta1, Param(0.077, Normal(0.077, 1.0), constraints.positive))
         self.phi = chosen(phi, Param(0.984, Normal(0.984, 1.0), _UNIT))
-        _check_stationary(self)
+        check_stationary(self)
         self.rho = chosen(rho, Param(-0.794, Normal(-0.794, 1.0), _UNIT))
 
     def initial(self) -> Normal:
@@ -72,44 +89,208 @@ class LeverageSV(ReturnsModel):
         return {"mu": weak_location(np.nanmean(y), math.exp(level)), "beta0": weak_location(level, 0.7)}
 
 
-class SV(ReturnsModel):
-    """Stochastic volatility with a stationary log variance.
+class LeveragedState(NamedTuple):
+    """The state of `SV` with leverage."""
 
-        y_t = exp(x_t / 2) e_t,    x_t = mu + phi (x_{t-1} - mu) + sqrt(tau2) n_t
+    log_variance: Any
+    shock: Any
+    """The standard normal that will move the next log variance, and with which this return is correlated."""
+
+
+class SV(ReturnsModel):
+    """Stochastic volatility with a stationary log variance, and any mix of the parts below.
+
+        y_t = exp(x_t / 2) e_t,    x_{t+1} = mu + phi (x_t - mu) + sqrt(tau2) n_t
 
     The priors are those of Kim, Shephard and Chib (1998): mu ~ N(0, 10), (phi + 1) / 2 ~ Beta(20, 1.5)
-    and tau2 ~ IG(2.5, 0.025). e_t is Student t with `df` degrees of freedom, and normal if that is infinite.
+    and tau2 ~ IG(2.5, 0.025). With every part,
+
+        y_t = m_t + J_t jump_mean + (exp(x_t / 2) e_t + J_t sqrt(jump_variance) z_t) / sqrt(w_t)
+        m_t = intercept + ar (y_{t-1} - intercept) + coefficients . inputs_t
+
+    where e_t, n_t and z_t are standard normal. A keyword for one of a part's parameters also turns that part on.
+
+    Args:
+        heavy_tails: Student t errors, by w_t ~ Gamma(df / 2, df / 2). df ~ Gamma(2, 0.1), above 2.
+        leverage: corr(e_t, n_t) = rho, with (rho + 1) / 2 ~ Beta(4, 4). The state is then (log_variance, shock).
+        jumps: J_t is 1 with the chance jump_probability ~ Beta(2, 100). jump_mean ~ N(0, 9), jump_variance ~ IG(3, 20).
+        mean: "zero", "constant" or "ar". intercept ~ N(0, 100), and ar is uniform on (-1, 1). Where there is no
+            y_{t-1}, its term is left out and the errors are 1 / sqrt(1 - ar^2) times as large.
+        regressors: the number of columns in `inputs=`. They come with an intercept. Each coefficient is N(0, 100).
     """
 
     _options = ("df",)
+    _parts: frozenset[str] = frozenset()
+    """Which of "leverage", "jumps", "intercept", "ar" and "regressors" it has."""
 
-    def __init__(self, mu: Keyword = None, phi: Keyword = None, tau2: Keyword = None, df: Keyword = math.inf) -> None:
+    def __init__(
+        self,
+        mu: Keyword = None,
+        phi: Keyword = None,
+        tau2: Keyword = None,
+        df: Keyword = math.inf,
+        *,
+        heavy_tails: bool = False,
+        leverage: bool = False,
+        jumps: bool = False,
+        mean: str = "zero",
+        regressors: int = 0,
+        rho: Keyword = None,
+        jump_probability: Keyword = None,
+        jump_mean: Keyword = None,
+        jump_variance: Keyword = None,
+        intercept: Keyword = None,
+        ar: Keyword = None,
+        coefficients: Keyword = None,
+    ) -> None:
         super().__init__()
-        stretch = AffineTransform(-1.0, 2.0)
+        for name, flag in {"heavy_tails": heavy_tails, "leverage": leverage, "jumps": jumps}.items():
+            if not isinstance(flag, bool | np.bool_):
+                raise TypeError(f"{name} is True or False, not {flag!r}. Its parameters have keywords of their own.")
+        check_choice("mean", mean, ("zero", "constant", "ar"))
+        if not check_count("regressors", regressors, minimum=0) and coefficients is not None:
+            raise ValueError("coefficients need the number of columns in inputs=. Give it as regressors=.")
+
         self.mu = chosen(mu, Param(0.0, Normal(0.0, 10**0.5)))
-        self.phi = chosen(phi, Param(0.95, TransformedDistribution(Beta(20.0, 1.5), stretch), _UNIT))
-        _check_stationary(self)
+        self.phi = chosen(phi, persistence(0.95))
+        check_stationary(self)
         self.tau2 = chosen(tau2, Param(0.03, InverseGamma(2.5, 0.025)))
         self.df = degrees_of_freedom(df)
+        if heavy_tails and self.df is None:
+            self.df = chosen(None, Param(10.0, Gamma(2.0, 0.1), constraints.greater_than(2.0)))
 
-    def initial(self) -> Normal:
+        correlation = TransformedDistribution(Beta(4.0, 4.0), AffineTransform(-1.0, 2.0))
+        self._add("leverage", leverage, rho=(rho, Param(-0.3, correlation, _UNIT)))
+        self._add(
+            "jumps",
+            jumps,
+            jump_probability=(jump_probability, Param(0.01, Beta(2.0, 100.0))),
+            jump_mean=(jump_mean, Param(0.0, Normal(0.0, 3.0))),
+            jump_variance=(jump_variance, Param(9.0, InverseGamma(3.0, 20.0))),
+        )
+        self._add("ar", mean == "ar", ar=(ar, Param(0.0, Uniform(-1.0, 1.0))))
+        slopes = Param([0.0] * regressors, Normal(0.0, 10.0))
+        self._add("regressors", regressors > 0, coefficients=(coefficients, slopes))
+        has_mean = mean == "constant" or bool(self._parts & {"ar", "regressors"})
+        self._add("intercept", has_mean, intercept=(intercept, Param(0.0, Normal(0.0, 10.0))))
+        for name, part in {"rho": "leverage", "ar": "ar"}.items():
+            if part in self._parts and abs(self.declared_params()[name].value) >= 1:
+                raise ValueError(f"{name} must lie strictly between -1 and 1.")
+
+    def initial(self) -> Normal | LeveragedState:
         """The stationary law."""
-        return Normal(self.mu, (self.tau2 / (1 - self.phi**2)).sqrt())
+        law = Normal(self.mu, (self.tau2 / (1 - self.phi**2)).sqrt())
+        return LeveragedState(law, Normal(torch.zeros_like(self.mu), 1.0)) if "leverage" in self._parts else law
 
-    def transition(self, x: Tensor, step: Step) -> Normal:
-        """An autoregression about `mu`."""
-        return Normal(self.mu + self.phi * (x - self.mu), self.tau2.sqrt())
+    def transition(self, x: Any, step: Step) -> Normal | LeveragedState:
+        """An autoregression about `mu`. Drawing its shock a step early keeps it normal, whatever the return's law."""
+        expected = self.mu + self.phi * (self._log_variance(x) - self.mu)
+        if "leverage" in self._parts:
+            return LeveragedState(expected + self.tau2.sqrt() * x.shock, Normal(torch.zeros_like(x.shock), 1.0))
+        return Normal(expected, self.tau2.sqrt())
 
-    def observation(self, x: Tensor, step: Step) -> Distribution:
-        """The return."""
-        return errors(self.df, self.volatility(x))
+    def observation(self, x: Any, step: Step) -> Distribution:
+        """The return, with J_t and w_t integrated out."""
+        scale = self.volatility(x)
+        if not self._parts:
+            return errors(self.df, scale)
+        centre = self._mean(step)
+        shift = torch.zeros_like(scale)
+        if "leverage" in self._parts:
+            shift = scale * self.rho * x.shock
+            scale = scale * (1 - self.rho**2).sqrt()
+        stretch = torch.ones_like(centre)
+        if "ar" in self._parts:
+            stretch = torch.where(step.has_y_prev, 1.0, (1 - self.ar**2).rsqrt())
+        if "jumps" not in self._parts:
+            return self._errors(self.df, centre, stretch * shift, stretch * scale)
+        jump_scale = (scale**2 + self.jump_variance).sqrt()
+        components = self._errors(
+            None if self.df is None else self.df[..., None],
+            _pair(centre, centre + self.jump_mean),
+            (stretch * shift)[..., None],
+            stretch[..., None] * _pair(scale, jump_scale),
+        )
+        chances = _pair(1 - self.jump_probability, self.jump_probability)
+        return MixtureSameFamily(Categorical(logits=safe_log(chances).expand(components.batch_shape)), components)
 
-    def volatility(self, x: Tensor) -> Tensor:
-        """The return's scale in the state `x`."""
-        return torch.exp(x / 2)
+    def volatility(self, x: Any) -> Tensor:
+        """The return's scale in the state `x`, jumps aside."""
+        return torch.exp(self._log_variance(x) / 2)
+
+    def check_data(self, y: Tensor) -> None:
+        """As for any returns, unless the mean can follow a series of levels. Gaps break an autoregression."""
+        if not self._parts & {"ar", "regressors"}:
+            super().check_data(y)
+        if "ar" in self._parts:
+            seen = ~y.isnan()
+            if (seen[..., 1:] & ~seen[..., :-1] & (seen.cumsum(-1)[..., :-1] > 0)).any():
+                warn(
+                    "y has gaps, and the autoregression in the mean starts afresh after each, as if the earlier values "
+                    'were unknown. Drop the missing rows, or use mean="constant", if that loses too much.'
+                )
+
+    def _add(self, part: str, wanted: bool, **keywords: tuple[Keyword, Param]) -> None:
+        """Declare a part's parameters, each from its keyword and its default, if it is wanted or one is given."""
+        if wanted or any(given is not None for given, _ in keywords.values()):
+            self._parts = self._parts | {part}
+            for name, (given, default) in keywords.items():
+                setattr(self, name, chosen(given, default))
+
+    def _log_variance(self, x: Any) -> Tensor:
+        return x.log_variance if "leverage" in self._parts else x
+
+    def _mean(self, step: Step) -> Tensor:
+        found = self.intercept if "intercept" in self._parts else torch.zeros_like(self.mu)
+        if "ar" in self._parts:
+            found = found + torch.where(step.has_y_prev, self.ar * (step.y_prev - self.intercept), 0.0)
+        if "regressors" in self._parts:
+            columns = step.input if step.input.ndim > step.t.ndim else step.input[..., None]
+            if columns.shape[-1] != (wanted := self.coefficients.shape[-1]):
+                raise ValueError(f"regressors={wanted} needs inputs= of shape [T, {wanted}].")
+            found = found + (self.coefficients * columns).sum(-1)
+        return found
+
+    def _errors(self, df: Tensor | None, centre: Tensor, shift: Tensor, scale: Tensor) -> Distribution:
+        """The law of centre + (shift + scale z) / sqrt(w)."""
+        if df is None:
+            return Normal(centre + shift, scale)
+        if "leverage" in self._parts:
+            return NoncentralStudentT(df, centre, shift, scale)
+        return laws.made_accurate(StudentT(df, centre, scale))
+
+    def _usual_state(self) -> Tree:
+        return LeveragedState(self.mu, None) if "leverage" in self._parts else super()._usual_state()
 
     def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
-        return {"mu": weak_location(log_mean_square(y), 1.5)}
+        size = math.exp(log_mean_square(y) / 2)
+        columns = {"intercept": np.ones_like(y)[..., None]}
+        if "ar" in self._parts:
+            columns["ar"] = np.pad(y[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)[..., None] - np.nanmean(y)
+        if "regressors" in self._parts:
+            columns["regressors"] = np.atleast_3d(inputs)
+        fitted = least_squares(y, {part: each for part, each in columns.items() if part in self._parts})
+        level = log_mean_square(fitted.residuals)
+        variance = math.exp(level)
+        defaults = {
+            "mu": weak_location(level, 1.5),
+            "jump_mean": weak_location(0.0, 3 * math.sqrt(variance)),
+            "jump_variance": Param(9 * variance, InverseGamma(3.0, 20 * variance)),
+        }
+        if "intercept" in self._parts:
+            guess = fitted.coefficients["intercept"][0]
+            defaults["intercept"] = weak_location(guess, 3 * math.hypot(size, guess))
+        if "ar" in self._parts:
+            defaults["ar"] = Param(np.clip(fitted.coefficients["ar"][0], -0.99, 0.99), Uniform(-1.0, 1.0))
+        if "regressors" in self._parts:
+            spreads = columns["regressors"].std((0, 1))
+            guesses = fitted.coefficients["regressors"]
+            defaults["coefficients"] = weak_location(guesses, 3 * size / np.where(spreads > 0, spreads, 1.0))
+        return defaults
+
+
+def _pair(first: Tensor, second: Tensor) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(first, second), -1)
 
 
 class ConjugateSV(ReturnsModel):
@@ -182,14 +363,6 @@ class ConjugateSV(ReturnsModel):
     def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
         level = log_mean_square(y)
         return {"alpha": weak_location(0.05 * level, math.hypot(0.5, level / 2)), "m0": fixed(level)}
-
-
-def _check_stationary(model: Model) -> None:
-    if abs(phi := float(model.declared_params()["phi"].value)) >= 1:
-        raise ValueError(
-            f"{type(model).__name__} starts from its stationary law, and has none at phi={phi:g}. "
-            "For a random walk, use ConjugateSV(alpha=0, beta=1)."
-        )
 
 
 def _intercept_prior(model: Model) -> Normal:
