@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
+import pmcmc
 import torchsmc
 from tests import oracles
 from tests.checks import assert_unbiased
@@ -52,6 +53,21 @@ def test_the_likelihood_with_gaps_is_that_of_a_grid(kind, engine):
     )
     found = getattr(torchsmc, kind)(model, 300, engine=engine).log_likelihood(y, replicates=64, seed=0)
     assert_unbiased(found, exact.log_likelihood, precision=0.02)
+
+
+@pytest.mark.slow
+def test_pmmh_recovers_the_loadings():
+    y = models.FactorSV(loadings=[0.5, -1.2]).simulate(300, seed=0).observations
+    posterior = pmcmc.PMMH(models.FactorSV(phi=0.95, tau2=0.03)).sample(y, draws=2000, seed=0, progress=False)
+    draws = posterior["loadings"].flatten(0, 1)
+    assert (draws.std(0) < 0.25).all()
+    assert ((draws.mean(0) - torch.tensor([0.5, -1.2])).abs() < 4 * draws.std(0)).all()
+
+
+def test_wild_states_are_unlikely_and_not_nan():
+    x = torch.from_numpy(np.random.default_rng(0).normal(0, 100, (2000, 7))).float()
+    law = models.FactorSV(5, 2, loadings=1.5).observation(x, None)
+    assert (law.log_prob(torch.arange(5.0)) < torch.inf).all()
 
 
 @pytest.mark.parametrize(("series", "factors"), [(2, 1), (4, 2)])

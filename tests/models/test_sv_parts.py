@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import pmcmc
 import torchsmc
+from tests import oracles
 from tests.checks import assert_mean, assert_unbiased
 from torchsmc import models
 from torchsmc.models.noncentral import NoncentralStudentT
@@ -82,8 +83,6 @@ def test_the_compiled_twisted_filter_agrees_across_a_gap(mix):
 
 
 def test_leverage_is_that_of_the_papers_model():
-    from tests import oracles
-
     exact = oracles.leverage_sv(RETURNS, 0.1, 0.15, 0.25, 0.8, -0.7).log_likelihood
     model = models.SV(0.3, 0.8, 0.25, rho=-0.7, intercept=0.1)
     found = torchsmc.BootstrapFilter(model, 2000, engine="tensor").log_likelihood(RETURNS, replicates=64, seed=0)
@@ -110,12 +109,20 @@ def test_simulated_returns_have_the_mean_and_the_leverage_of_the_equations():
     assert_mean(y[:, 0] * shock * (-x[:, 0] / 2).exp(), -0.7 * mean_stretch)
 
 
+@pytest.mark.thinned(4)
+@pytest.mark.parametrize("mix", MIXES[:-3], ids="+".join)
+def test_a_wild_proposal_is_unlikely_and_not_nan(mix):
+    pf = torchsmc.BootstrapFilter(models.SV(**keywords_of(mix) | {"tau2": 1e4}), 200, engine="tensor")
+    assert pf.log_likelihood(RETURNS, inputs=INPUTS if "mean" in mix else None, seed=0).isfinite()
+
+
 def test_one_regressor_may_be_a_plain_series():
     pf = torchsmc.BootstrapFilter(models.SV(regressors=1, coefficients=0.5), 20)
     plain, column = (pf.log_likelihood(RETURNS, inputs=each, seed=0) for each in (INPUTS[:, 0], INPUTS[:, :1]))
     assert plain == column
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(("count", "inputs"), [(1, None), (1, INPUTS), (2, None), (2, INPUTS[:, 0]), (3, INPUTS)])
 def test_inputs_must_match_the_regressors(count, inputs):
     with pytest.raises((ValueError, torchsmc.ModelError), match="inputs="):

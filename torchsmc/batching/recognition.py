@@ -225,7 +225,8 @@ class _Search:
 
     def _layout_for(self, given: Reading | None) -> Layout | None:
         if given is not None and self._y_leads and not any(self._lines_up(given, lead) for lead in self._y_leads):
-            self._note_misaligned(given, self._y_leads[0])
+            if given.is_usual or not self.failures:  # or else a likelier reading lined up, and has its own error
+                self._note_misaligned(given, self._y_leads[0])
             return None
         for layout in self._layouts(given):
             lead = None if given is None else self._lead_under(layout)

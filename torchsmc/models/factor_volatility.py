@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchsmc.errors import check_count
 from torchsmc.models.keywords import Keyword, chosen
-from torchsmc.models.returns import ReturnsModel, check_stationary, log_mean_square, persistence
+from torchsmc.models.returns import ReturnsModel, bounded_scale, check_stationary, log_mean_square, persistence
 from torchsmc.models.scales import weak_location
 from torchsmc.params import Param
 from torchsmc.step import Step
@@ -94,7 +94,7 @@ class FactorSV(ReturnsModel):
 
     def _covariance_root(self, x: Tensor) -> Tensor:
         """The Cholesky root. Each factor is rotated into it, since a sum would round small variances away."""
-        own, shared = (x / 2).exp().split([self.series, self.factors], -1)
+        own, shared = bounded_scale(x).split([self.series, self.factors], -1)
         columns = list(own.diag_embed().unbind(-1))
         below = torch.ones(self.series, self.series, dtype=torch.bool, device=x.device).triu()
         for extra in (self.loading_matrix() * shared[..., None, :]).unbind(-1):

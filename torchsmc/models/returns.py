@@ -31,6 +31,7 @@ from torchsmc.support.trees import Tree
 
 _FEWEST_VALUES = 30
 _MOST_VALUES = 256
+_MOST_LOG_VARIANCE = 60.0
 _OTHER_UNITS = 10.0  # a factor in volatility, halfway between percent and fractions
 
 
@@ -101,6 +102,11 @@ def log_mean_square(y: np.ndarray) -> float:
     """The log variance of returns about zero."""
     scale = scale_of(y)
     return math.log(scale.variance + scale.mean**2)
+
+
+def bounded_scale(log_variance: Tensor) -> Tensor:
+    """exp(log_variance / 2), kept where float32 can square it, so that a wild proposal is unlikely and not NaN."""
+    return (log_variance.clamp(-_MOST_LOG_VARIANCE, _MOST_LOG_VARIANCE) / 2).exp()
 
 
 def persistence(start: float | list[float]) -> Param:

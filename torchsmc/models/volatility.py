@@ -30,6 +30,7 @@ from torchsmc.models.log_chi_square import MixtureReturn
 from torchsmc.models.noncentral import NoncentralStudentT
 from torchsmc.models.returns import (
     ReturnsModel,
+    bounded_scale,
     check_stationary,
     degrees_of_freedom,
     errors,
@@ -191,9 +192,9 @@ class SV(ReturnsModel):
 
     def observation(self, x: Any, step: Step) -> Distribution:
         """The return, with J_t and w_t integrated out."""
-        scale = self.volatility(x)
         if not self._parts:
-            return errors(self.df, scale)
+            return errors(self.df, self.volatility(x))
+        scale = bounded_scale(self._log_variance(x))
         centre = self._mean(step)
         shift = torch.zeros_like(scale)
         if "leverage" in self._parts:
