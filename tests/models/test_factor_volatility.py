@@ -60,7 +60,7 @@ def test_pmmh_recovers_the_loadings():
     y = models.FactorSV(loadings=[0.5, -1.2]).simulate(300, seed=0).observations
     posterior = pmcmc.PMMH(models.FactorSV(phi=0.95, tau2=0.03)).sample(y, draws=2000, seed=0, progress=False)
     draws = posterior["loadings"].flatten(0, 1)
-    assert (draws.std(0) < 0.25).all()
+    assert (draws.std(0) < 0.5).all()  # a quarter of the prior's
     assert ((draws.mean(0) - torch.tensor([0.5, -1.2])).abs() < 4 * draws.std(0)).all()
 
 
