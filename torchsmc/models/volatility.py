@@ -247,7 +247,7 @@ class SV(ReturnsModel):
             found = found + torch.where(step.has_y_prev, self.ar * (step.y_prev - self.intercept), 0.0)
         if "regressors" in self._parts:
             columns = step.input if step.input.ndim > step.t.ndim else step.input[..., None]
-            if columns.shape[-1] != (wanted := self.coefficients.shape[-1]):
+            if columns.shape[step.t.ndim :] != (wanted := self.coefficients.shape[-1],):
                 raise ValueError(f"regressors={wanted} needs inputs= of shape [T, {wanted}].")
             found = found + (self.coefficients * columns).sum(-1)
         return found
@@ -284,9 +284,10 @@ class SV(ReturnsModel):
         if "ar" in self._parts:
             defaults["ar"] = Param(np.clip(fitted.coefficients["ar"][0], -0.99, 0.99), Uniform(-1.0, 1.0))
         if "regressors" in self._parts:
-            spreads = columns["regressors"].std((0, 1))
+            varies = np.ptp(columns["regressors"], axis=(0, 1)) > 0
+            spreads = np.where(varies, columns["regressors"].std((0, 1)), 1.0)
             guesses = fitted.coefficients["regressors"]
-            defaults["coefficients"] = weak_location(guesses, 3 * size / np.where(spreads > 0, spreads, 1.0))
+            defaults["coefficients"] = weak_location(guesses, 3 * size / spreads)
         return defaults
 
 

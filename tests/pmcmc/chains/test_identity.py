@@ -1,4 +1,5 @@
 import ast
+import functools
 import inspect
 import os
 import subprocess
@@ -158,9 +159,11 @@ class Level(torchsmc.Model):
 
 @pytest.mark.parametrize("kind", [name for name in torchsmc.models.__all__ if not name.startswith("Structural")])
 def test_every_argument_of_a_built_in_model_counts(kind):
-    make = getattr(torchsmc.models, kind)
+    room = {"FactorSV": {"series": 5}, "SV": {"regressors": 1}}  # for one more factor, and for a coefficient
+    make = functools.partial(getattr(torchsmc.models, kind), **room.get(kind, {}))
     usual = make()
-    special = {"df": 5.0, "p0": [0.3, 0.7], "susceptible": 0.5, "noise": 0.2, "reports": "recovery"}
+    special = {"df": 5.0, "p0": [0.3, 0.7], "susceptible": 0.5, "noise": 0.2, "reports": "recovery", "mean": "ar"}
+    special |= dict.fromkeys(("rho", "jump_probability", "jump_mean", "jump_variance", "intercept", "ar"), 0.1)
     for name, argument in inspect.signature(make).parameters.items():
         if argument.kind == argument.VAR_KEYWORD:
             continue
@@ -169,6 +172,8 @@ def test_every_argument_of_a_built_in_model_counts(kind):
         elif name in usual.declared_params():
             param = usual.declared_params()[name]
             other = 2 * param.value + 0.5 if param.fixed else param.value  # a number fixes a free parameter
+        elif isinstance(argument.default, bool):
+            other = not argument.default
         elif name == "maturities":
             other = [1 + months for months in argument.default]
         else:
