@@ -257,7 +257,7 @@ def test_what_is_ambiguous_is_asked_for_by_name(file, text, asked, option, last)
         ("d,open,close\n2021-03-12,1,2\n2021-03-15,1,2\n2021-03-16,1", "Line 4 has 2 cells where 3"),
         ("x\n#DIV/0!\n1.5\n2.5\n", "Line 2 has '#DIV/0!'"),
         ("x\n1.5\n2.5\nabout 3.5\n", "Line 4 has 'about 3.5'"),
-        ("name,2021-01,2021-02,2021-03,2021-04\nx,1,2,3,4\n", "Transpose"),
+        ("name,2021-01,a,2021-02,b,2021-03,c,2021-04\nx,1,2,3,4,5,6,7\n", "Transpose"),
         ("date,x\n2021-03-12,\n2021-03-15,NA\n", "no column of numbers"),
         ("date,x\n", "no table of numbers"),
         (" \n", "empty"),

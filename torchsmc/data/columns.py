@@ -10,7 +10,8 @@ from torchsmc.data.table import Table
 
 def series_column(table: Table, clock: Collection[int]) -> int:
     """The only column of numbers, or the closing price among a quotation's. The `clock` columns say when."""
-    cells = {place: table.glimpse(place) for place in range(len(table.names)) if place not in clock}
+    taken = {*clock, *table.chosen_by}
+    cells = {place: table.glimpse(place) for place in range(len(table.names)) if place not in taken}
     names = {place: words.plain(table.names[place]) for place in cells if cells[place]}
     numeric = [place for place in names if any(map(is_number, cells[place]))]
     numeric = [place for place in numeric if not is_row_number(table, place)] or numeric

@@ -7,12 +7,15 @@ import numbers
 import re
 import zipfile
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
-from typing import IO, Any
+from contextlib import contextmanager, suppress
+from typing import IO, TYPE_CHECKING, Any
 
 from torchsmc.data import code_pages
 from torchsmc.data.numerals import Exact
 from torchsmc.data.problems import ReadError, listed, quoted
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 5_000_000
@@ -28,7 +31,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_FORMATS = "Save the table as CSV, Excel or Parquet."
+_FORMATS = "Save the table as CSV, Excel, Parquet or Stata."
+_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01")  # from Stata 13, and before
 
 
 def check_size(size: int = 0, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
@@ -73,8 +77,8 @@ def _library(kind: str) -> Iterator[None]:
         raise ReadError(f"It is a damaged, encrypted or incomplete {kind} file. Download or save it again.") from error
 
 
-def sheets(data: bytes, sheet: str | None) -> dict[str | None, Rows] | None:
-    """The rows of a Parquet file or of each worksheet, or of `sheet` alone; None for any other file."""
+def sheets(data: bytes, sheet: str | None, wanted: Collection[str]) -> dict[str | None, Rows] | None:
+    """The rows of a Parquet or Stata file or of each worksheet, or of `sheet` alone; None for any other file."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         with _library("Excel"):
             book = _xlsx(data) if data.startswith(b"PK") else _xls(data)
@@ -86,6 +90,9 @@ def sheets(data: bytes, sheet: str | None) -> dict[str | None, Rows] | None:
     if data.startswith(b"PAR1"):
         with _library("Parquet"):
             return {None: _cells(_parquet(data))}
+    if _STATA.match(data):
+        with _library("Stata"):
+            return {None: _cells(_stata(data, wanted))}
     return None
 
 
@@ -128,6 +135,26 @@ def _parquet(data: bytes) -> Iterator[Iterable[Any]]:
     frame.columns = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(allow_duplicates=True)
+    return _records(frame)
+
+
+def _stata(data: bytes, wanted: Collection[str]) -> Iterator[Iterable[Any]]:
+    """As Stata shows it: with dates, a float's own digits, and value labels, except in the `wanted` columns."""
+    import pandas as pd
+
+    frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
+    check_size(rows=len(frame), columns=frame.shape[1], cells=frame.size)
+    for name in frame.select_dtypes("float32"):
+        frame[name] = frame[name].to_numpy().astype(str).astype(float)
+    numbers = {name.casefold() for name in wanted}
+    if others := [name for name in frame.select_dtypes("number") if name.casefold() not in numbers]:
+        with suppress(ValueError):  # two values share a label, and so the numbers say more
+            labelled = pd.read_stata(io.BytesIO(data), columns=others).select_dtypes("category")
+            frame[labelled.columns] = labelled
+    return _records(frame)
+
+
+def _records(frame: "pd.DataFrame") -> Iterator[Iterable[Any]]:
     yield map(str, frame.columns)
     yield from frame.astype(object).where(frame.notna(), "NA").itertuples(index=False)
 

@@ -119,4 +119,4 @@ def _without_padding(table: Table, places: list[int]) -> Table:
     kept = [row for row, own in enumerate(cells) if not all(map(is_missing, own))]
     if not kept:
         raise ReadError(f"Column {quoted(table.names[places[-1]])} has no values.", "column")
-    return Table(table.names, [table.rows[row] for row in kept], [table.lines[row] for row in kept])
+    return table.with_rows(kept)

@@ -1,4 +1,4 @@
-"""Refusing files that hold several series one under another, which must never be read as one."""
+"""Noticing several series one under another, which must never be read as one."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -41,8 +41,8 @@ class _Labels(NamedTuple):
     def said(self) -> str:
         return f"column {quoted(self.name)} has {listed(self.values, 3)}"
 
-    def error(self) -> ReadError:
-        return ReadError(f"It stacks several series: {self.said()}. {_FIX}, or delete that column if they are one.")
+    def error(self, problem: str = "It stacks", hint: str = " If they are one, delete that column.") -> ReadError:
+        return ReadError(f"{problem} several series: {self.said()}.{hint}", "where", [{self.name: self.values[0]}])
 
 
 def check_identifiers(table: Table, taken: Collection[int]) -> None:
@@ -70,7 +70,7 @@ def check_repeats(table: Table, when: Times, taken: Collection[int]) -> None:
         separated = len(np.unique(moments * len(labels.values) + labels.groups))
         # Two identifiers may share the work, but numbers that do not finish it are more probably values.
         if separated == len(moments) or (not labels.numbered and separated >= _MOSTLY_SHARED * (moments.max() + 1)):
-            raise ReadError(f"{clash}, so it seems to stack several series: {labels.said()}. {_FIX}.{_hint(labels)}")
+            raise labels.error(f"{clash}, so it seems to stack", _hint(labels))
     for place in places:
         if has_written_dates(table, place) and len(set(table.column(place))) == len(moments):
             raise ReadError(f"{clash}, but another column has a date for each.", "date_column", [table.names[place]])
@@ -87,8 +87,7 @@ def _hint(labels: _Labels) -> str:
 
 def check_joins(table: Table, when: Times, taken: Collection[int], values: list[np.ndarray]) -> None:
     """Blocks whose times do not overlap show by their labels, or by a leap in the `values` where they meet."""
-    seams = np.concatenate([[0], np.cumsum(np.diff(table.lines) > 1)])
-    if (row := _leap(values, when, seams)) is not None:
+    if (row := _leap(values, when, np.array(table.dividers()))) is not None:
         raise ReadError(
             f"It seems to stack several series: the values leap at line {table.lines[row]}, where a header or another "
             f"line divides the rows. {_FIX}, or delete the dividing lines if they are one."
@@ -105,7 +104,7 @@ def check_joins(table: Table, when: Times, taken: Collection[int], values: list[
             raise labels.error()
         if coded or leaps:
             warn(
-                f"The rows were read as one series, but may be several stacked ones: {labels.said()}. If so, split it."
+                f"The rows were read as one series, but may be several stacked ones: {labels.said()}. If so, pick one."
             )
 
 

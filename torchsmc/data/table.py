@@ -3,9 +3,9 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass
-from itertools import takewhile
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise, takewhile
 
 from torchsmc.data import words
 from torchsmc.data.dates import is_date
@@ -25,6 +25,20 @@ class Table:
     names: list[str]
     rows: Rows
     lines: list[int]
+    chosen_by: tuple[int, ...] = ()
+    """The columns by whose labels these rows were chosen from a longer table."""
+    blocks: list[int] | None = None
+    """Of such rows, the `dividers` that they had there."""
+
+    def dividers(self) -> list[int]:
+        """For each row, how many times a line that is not data has divided the rows before it."""
+        return self.blocks or list(accumulate((b - a > 1 for a, b in pairwise(self.lines)), initial=0))
+
+    def with_rows(self, kept: Sequence[int]) -> "Table":
+        """These rows alone."""
+        dividers = self.dividers()
+        rows = [self.rows[row] for row in kept]
+        return replace(self, rows=rows, lines=[self.lines[row] for row in kept], blocks=[dividers[row] for row in kept])
 
     def column(self, position: int) -> list[str]:
         """The cells of one column."""
@@ -45,7 +59,7 @@ class Table:
 
     def position(self, name: object, option: str) -> int:
         """Where the column called `name` is. Case matters only between columns that differ in nothing else."""
-        name = _tidy(str(name))
+        name = tidy(str(name))
         for same in (str, str.casefold):
             if len(found := [place for place, other in enumerate(self.names) if same(other) == same(name)]) == 1:
                 return found[0]
@@ -56,7 +70,8 @@ def _at(row: list[str], position: int) -> str:
     return row[position] if position < len(row) else ""
 
 
-def _tidy(name: str) -> str:
+def tidy(name: str) -> str:
+    """A name with its accents composed and its spaces single."""
     return " ".join(unicodedata.normalize("NFC", name).split())
 
 
@@ -85,7 +100,9 @@ def find(rows: Rows, separator: str | None, wanted: Collection[str], missing: Co
     body = _one_table(rows, body, header)
     if not dated and all(len(rows[line]) == 1 for line in body):
         body = _with_gaps(rows, body, separator is None or "" in missing)
-    table = Table(_names(header, [rows[line] for line in body]), [rows[line] for line in body], [n + 1 for n in body])
+    table = Table(
+        column_names(header, [rows[line] for line in body]), [rows[line] for line in body], [n + 1 for n in body]
+    )
     if separator is not None:
         _check_widths(table, len(header[0]) if header else None, separator, dated)
     return table
@@ -184,7 +201,7 @@ def _header(rows: Rows, above: list[int], body: Rows, key: int, separator: str |
 
     def merit(line: int) -> tuple[bool, bool, bool, int, bool, int]:
         row = candidates[line]
-        named = bool(wanted) and set(wanted) <= set(map(_tidy, row))
+        named = bool(wanted) and set(wanted) <= set(map(tidy, row))
         timed = words.names_time(_at(row, key)) and not any(map(is_date, row))
         block = next((other for other in range(line, above[-1]) if not any(rows[other])), above[-1])
         cover = sum(bool(_at(row, place)) for place in range(width) if place != key)
@@ -198,10 +215,11 @@ def _header(rows: Rows, above: list[int], body: Rows, key: int, separator: str |
     return [row for line, row in candidates.items() if line >= best]
 
 
-def _names(header: Rows, body: Rows) -> list[str]:
-    names = [_tidy(_at(header[0], place)) if header else "" for place in range(max(map(_width, body + header[:1])))]
+def column_names(header: Rows, body: Rows) -> list[str]:
+    """A different name for each column."""
+    names = [tidy(_at(header[0], place)) if header else "" for place in range(max(map(_width, body + header[:1])))]
     if len(header) > 1 and len(set(filter(None, names))) < len(list(filter(None, names))):  # Close over two tickers
-        names = [_tidy(f"{name} {_at(header[1], place)}") for place, name in enumerate(names)]
+        names = [tidy(f"{name} {_at(header[1], place)}") for place, name in enumerate(names)]
     counts = Counter(names)
     return [
         str(place) if not name else name if counts[name] == 1 else f"{name} #{place}"

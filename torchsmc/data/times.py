@@ -40,7 +40,8 @@ def find(table: Table, places: Sequence[int], order: str | None, chosen: bool) -
     named = [place for place in places if chosen or words.names_time(table.meaning(place))]
     candidates = [*named, *(place for place in places if place not in named)]
     for place in candidates:
-        if has_written_dates(table, place):
+        stamped = bool(named) and place not in named and len(set(table.glimpse(place))) == 1  # with the last update
+        if has_written_dates(table, place) and not stamped:
             return _dated(table, _cells(table, place), (place,), order)
     if len(table.names) == 1:
         return positions
