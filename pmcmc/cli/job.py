@@ -2,72 +2,133 @@
 
 import argparse
 import contextlib
+import re
 import secrets
 import time
 from pathlib import Path
 from typing import Any
 
-from pmcmc.chains import checkpoint
-from pmcmc.chains.chain import Plan
-from pmcmc.cli import models, output, samplers, series
-from pmcmc.posterior import Posterior
+import torch
+
+from pmcmc.chains import checkpoint, identity
+from pmcmc.cli import methods, models, output, priors, series
+from pmcmc.cli.answer import Answer, UnavailableError
+from pmcmc.cli.methods import Run
+from pmcmc.cli.series import Data
+from torchsmc import BootstrapFilter, Model
 from torchsmc.errors import check_count
+
+_LEAST = {"draws": 1, "warmup": 0, "chains": 1, "particles": 1, "parameter_particles": 2, "seed": 0, "forecast": 0}
+_LONGEST_NAME = 60  # of a series' folder
 
 
 def run(options: argparse.Namespace) -> None:
-    """Sample, write and print. Ctrl-C or an error is raised again once the draws so far are safe."""
-    for name, minimum in (("draws", 1), ("warmup", 0), ("chains", 1), ("particles", 1), ("seed", 0)):
+    """Fit, write and print. Whatever can be refused is refused before the first fit begins."""
+    for name, minimum in _LEAST.items():
         if (value := getattr(options, name)) is not None:
-            check_count(f"--{name}", value, minimum)
-    model = models.load(options.model)
-    folder = Path(options.output)
-    y = series.load(options, model)
+            check_count(f"--{name.replace('_', '-')}", value, minimum)
+    maker = models.Maker(options)
+    if options.scale_priors == "always" and not maker.built_in:
+        raise ValueError("--scale-priors always is for built-in models. In your own file, call scaled_to yourself.")
+    data = series.load(options, maker.kind)
+    maker.read_columns(list(map(str, data.frame.columns)), options.input or [])
+    if _takes_whole(maker.make(), data):
+        _fit(_planned(options, maker, data, Path(options.output), options.checkpoint), maker, options)
+        return
+
+    print(f"{maker.name} is a model of one series, so the {data.y.shape[1]} columns are fitted one by one.")
+    runs = _planned_by_column(options, maker, data)
+    for each in runs:
+        print(f"\nColumn {each.data.y.name!r}")
+        _fit(each, maker, options)
+
+
+@torch.no_grad()
+def _takes_whole(model: Model, data: Data) -> bool:
+    """Whether the columns are one observation. It refuses inputs that the model would pass over."""
+    batch = BootstrapFilter(model).bind(data.y, inputs=data.inputs).batch
+    if data.inputs is not None and "input" not in batch.layout.traits.reads:
+        raise ValueError(f"{type(model).__name__} reads no inputs. Leave out --input, or name another model.")
+    return not batch.shape
+
+
+def _planned_by_column(options: argparse.Namespace, maker: models.Maker, data: Data) -> list[Run]:
+    """Each has a folder and a checkpoint of its own. Those that an interrupted command has finished are left out."""
+    shared = options.checkpoint and Path(options.checkpoint)
+    if shared and shared.exists():
+        raise ValueError(f"{shared} holds a single run, but each of these columns needs its own. Name another file.")
+    runs = []
+    for column, name in zip(data.y, _file_names(list(data.y)), strict=True):
+        folder = Path(options.output) / name
+        file = shared and str(shared.with_stem(f"{shared.stem}-{name}"))
+        if not options.overwrite and output.earlier(folder) and methods.holds(file, options.warmup + options.draws):
+            print(f"Column {column!r} is finished already, in {folder}. --overwrite writes it again.")
+        else:
+            runs.append(_planned(options, maker, data._replace(y=data.y[column]), folder, file))
+    return runs
+
+
+def _file_names(columns: list[str]) -> list[str]:
+    """Names that any file system takes and tells apart."""
+    names = [re.sub(r"[^\w-]+", "_", column).strip("_")[:_LONGEST_NAME] for column in columns]
+    if all(names) and len({name.casefold() for name in names}) == len(names):
+        return names
+    return [f"{place}-{name}" for place, name in enumerate(names, 1)]
+
+
+def _planned(options: argparse.Namespace, maker: models.Maker, data: Data, folder: Path, file: str | None) -> Run:
+    stored = None if file is None else checkpoint.read(file)
+    model = _suited(maker, data, options.scale_priors, stored)
     output.prepare(folder, options.overwrite)
+    seed = options.seed
+    if seed is None:
+        seed = stored["seed"] if stored else secrets.randbelow(10**9)
+    return Run(model, data, seed, folder, file, stored)
+
+
+def _suited(maker: models.Maker, data: Data, scaling: str, stored: dict[str, Any] | None) -> Model:
+    """The model with its priors scaled or not. A run to resume keeps those that it began with."""
+    plain: Any = maker.make()
+    if scaling == "never" or not maker.built_in or (scaling == "auto" and not stored and plain.suits(data.y)):
+        return plain
+    if scaling == "always" or stored is None:
+        return maker.make((data.y, data.inputs))
+
+    def differences(model: Model) -> int:
+        return sum(stored["digests"].get(name) != digest for name, digest in identity.describe_model(model).items())
+
+    if stored["version"] == 1 or not differences(plain):
+        return plain
+    return min(plain, maker.make((data.y, data.inputs)), key=differences)
+
+
+def _fit(run: Run, maker: models.Maker, options: argparse.Namespace) -> None:
     started = time.perf_counter()
-    seed, earlier = _earlier_choices(options.checkpoint)
-    seed = seed if options.seed is None else options.seed
-    plan = Plan(options.draws, options.warmup, options.chains, seed, paths=0)
-    sampler = samplers.build(options.sampler, model, y, options.particles, plan, earlier)
-    print(f"Model: {type(model).__name__}, on {len(y.dropna(how='all')):,} observations")
-    print(f"Sampler: {samplers.describe(options.sampler, sampler)}; seed {seed}", flush=True)
+    if run.stored:
+        print(f"Checkpoint: {run.checkpoint} holds {sum(chain['done'] for chain in run.stored['chains']):,} iterations")
+    print(f"Model: {maker.name}, on {len(run.data.y.dropna(how='all')):,} observations")
+    _print_priors(run.model, maker, options.method)
 
-    def deliver(posterior: Posterior) -> None:
+    def deliver(answer: Answer) -> None:
+        answer.steps = options.forecast
         try:
-            # Partial results would stand in the way of the resumed run's.
-            if _draws(posterior) == options.draws or not _is_in_checkpoint(posterior, options):
-                place = output.write(folder, posterior, None, sampler.filter, y, seed, options.overwrite)
-                print(f"Wrote {', '.join(output.FILES)} to {place} after {time.perf_counter() - started:.0f} s")
+            folder, names = output.write(run.folder, answer, options.overwrite)
+            print(f"Wrote {', '.join(names)} to {folder} after {time.perf_counter() - started:.0f} s")
         finally:
-            print(output.table(posterior.summary()))
+            print(output.table(answer.summary))
+        with contextlib.suppress(UnavailableError):
+            print(output.residual_table(answer))
 
-    sizes = {"draws": options.draws, "warmup": options.warmup, "chains": options.chains}
-    try:
-        posterior = sampler.sample(y, **sizes, seed=seed, progress=not options.quiet, checkpoint=options.checkpoint)
-    except Exception as error:
-        if hasattr(error, "posterior"):
-            with contextlib.suppress(OSError, Warning):  # the first error matters more, and says where the draws are
-                deliver(error.posterior)
-        raise
-    deliver(posterior)
-    if _draws(posterior) < options.draws:
-        raise KeyboardInterrupt
+    methods.BY_NAME[options.method](run, options, deliver)
 
 
-def _draws(posterior: Posterior) -> int:
-    return next(iter(posterior.values())).shape[1]
-
-
-def _is_in_checkpoint(posterior: Posterior, options: argparse.Namespace) -> bool:
-    try:
-        stored = None if options.checkpoint is None else checkpoint.read(options.checkpoint)
-    except (OSError, ValueError):
-        return False
-    return stored is not None and all(chain["done"] >= options.warmup + _draws(posterior) for chain in stored["chains"])
-
-
-def _earlier_choices(path: str | None) -> tuple[int, dict[str, Any] | None]:
-    """The seed and the settings of the run to resume, or else a new seed."""
-    if path is None or (stored := checkpoint.read(path)) is None:
-        return secrets.randbelow(10**9), None
-    print(f"Checkpoint: {path} holds {sum(chain['done'] for chain in stored['chains']):,} iterations")
-    return stored["seed"], stored["settings"]
+def _print_priors(model: Model, maker: models.Maker, method: str) -> None:
+    """All of them, once any is not the default."""
+    scaled = maker.built_in and identity.describe_model(model) != identity.describe_model(maker.make())
+    if scaled:
+        what = "starting values and the first state's law" if method == "ml" else "default priors"
+        print(f"Scale: the {what} are scaled to these data; --scale-priors never keeps the model's own")
+    if scaled or maker.fixed or maker.priors:
+        for name, param in model.declared_params().items():
+            if method != "ml" or param.fixed:
+                print(f"  {name}: {priors.spelt(param)}")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pmcmc.chains.chain import Plan
+    from pmcmc.cli.series import Data
     from pmcmc.sampler import Sampler
     from torchsmc import Model
 
@@ -26,7 +27,7 @@ _GIBBS_PARTICLES = 32
 
 
 def build(
-    name: str, model: "Model", y: Any, particles: int | None, plan: "Plan", earlier: Mapping[str, Any] | None
+    name: str, model: "Model", data: "Data", particles: int | None, plan: "Plan", earlier: Mapping[str, Any] | None
 ) -> "Sampler":
     """The sampler. Without `particles` it chooses its filter, or takes that of the `earlier` settings of a run."""
     import pmcmc
@@ -42,7 +43,7 @@ def build(
     options = {"correlated": name == "correlated", "langevin": name == "langevin"}
     if particles:
         return pmcmc.PMMH(choice.blind(model, particles), **options)
-    return pmcmc.PMMH(model, **options).with_chosen_filter(y, None, plan, earlier)
+    return pmcmc.PMMH(model, **options).with_chosen_filter(data.y, data.inputs, plan, earlier)
 
 
 def describe(name: str, sampler: "Sampler") -> str:

@@ -2,7 +2,9 @@
 
 import argparse
 import shlex
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pmcmc.cli.values import assignments
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,6 +18,8 @@ TRANSFORMS = {
     "simple-percent": "percent log returns, from simple returns in percent",
     "simple-fraction": "percent log returns, from simple returns as fractions",
     "percent": "the values times 100",
+    "fraction": "the values divided by 100",
+    "log-percent": "100 times the natural logarithms",
 }
 _ZEROS = {
     "missing": "treat them as missing, as in a halt",
@@ -27,17 +31,45 @@ _OPTIONS = ("date_column", "date_order", "decimal", "missing", "separator", "enc
 _DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
+class Data(NamedTuple):
+    """The observations, the inputs of their steps, and those of the steps after them."""
+
+    y: "pd.Series | pd.DataFrame"
+    inputs: "pd.DataFrame | None" = None
+    coming: "pd.DataFrame | None" = None
+
+    @property
+    def frame(self) -> "pd.DataFrame":
+        """The observations, with a column for each series."""
+        return self.y.to_frame() if self.y.ndim == 1 else self.y
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """FILE and the options for reading it."""
     parser.add_argument("file", metavar="FILE", nargs="?", help="the data (default: S&P 500 returns, 1995-2007)")
     group = parser.add_argument_group("reading FILE", "Each is worked out from the file, or asked for.")
-    group.add_argument("--column", action="append", metavar="NAME", help="repeat it for a vector of observations")
+    group.add_argument(
+        "--column",
+        action="append",
+        metavar="NAME",
+        help="or a row's label, where dates run along a row. Repeat it for a vector, or for series to fit one by one",
+    )
+    group.add_argument(
+        "--where",
+        action="append",
+        metavar="COLUMN=LABEL",
+        help="the rows to take from a file of several series; repeat a column for several series",
+    )
+    group.add_argument(
+        "--input", action="append", metavar="NAME", help="a column for the model's inputs; may be repeated"
+    )
     group.add_argument(
         "--transform",
         choices=TRANSFORMS,
         metavar="NAME",
         help="; ".join(f"{name}: {meaning}" for name, meaning in TRANSFORMS.items())
-        + " (default: log-returns for prices given to a volatility model, otherwise none)",
+        + " (default: log-returns for prices given to a volatility model, fraction for percentages given to "
+        "DynamicBeta, otherwise none)",
     )
     group.add_argument(
         "--zeros",
@@ -64,23 +96,26 @@ def _character(text: str) -> str:
     return "\t" if text in (r"\t", "tab") else text
 
 
-def load(options: argparse.Namespace, model: "Model") -> "pd.Series | pd.DataFrame":
-    """The observations, after saying where they come from."""
+def load(options: argparse.Namespace, model: "type[Model]") -> Data:
+    """The observations and inputs, after saying where they come from."""
     from torchsmc import data
     from torchsmc.data.problems import ReadError
 
     given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}
+    if options.where:
+        given["where"] = _labels(options.where)
     if options.file is None:
-        if given or options.column or options.transform or options.zeros:
+        if given or options.column or options.input or options.transform or options.zeros:
             raise ValueError("The options for reading FILE were given without a FILE. Name it after MODEL.")
         print("Data: the bundled S&P 500 percent log returns, 1995-2007")
-        return data.sp500_returns("1995", "2007")
+        return Data(data.sp500_returns("1995", "2007"))
     column = options.column[0] if len(options.column or ()) == 1 else options.column
     try:
         values = data.read_series(options.file, column, **given)
         print(_origin(values))
         transform = options.transform or _usual_transform(values, model)
         y = _transformed(values, transform)
+        inputs = _read_inputs(options, given, values) if options.input else None
     except ReadError as error:
         raise ValueError(error.spelt(_flag)) from None
     except (FileNotFoundError, IsADirectoryError):
@@ -96,10 +131,52 @@ def load(options: argparse.Namespace, model: "Model") -> "pd.Series | pd.DataFra
     elif options.zeros != "keep":
         y = _without_zeros(y, options.zeros)
     y.attrs = values.attrs | {"transform": transform}
-    return y
+    return Data(y) if inputs is None else _with_inputs(y, inputs, options.forecast)
 
 
-def _check_zeros(y: "pd.Series | pd.DataFrame", model: "Model", transform: str) -> None:
+def _labels(texts: list[str]) -> dict[str, Any]:
+    labels: dict[str, list[str]] = {}
+    for name, label in assignments("--where", texts, "ticker=IBM"):
+        labels.setdefault(name, []).append(label)
+    return {name: each if len(each) > 1 else each[0] for name, each in labels.items()}
+
+
+def _read_inputs(options: argparse.Namespace, given: dict[str, Any], values: "pd.Series | pd.DataFrame") -> Any:
+    from torchsmc.data import read_series
+
+    if any(isinstance(labels, list) for labels in given.get("where", {}).values()):
+        raise ValueError("With --input, each --where takes one label, since each series has inputs of its own.")
+    inputs = read_series(options.file, options.input, **given)
+    if both := [name for name in inputs if name in Data(values).frame]:
+        raise ValueError(f"Column {both[0]!r} is both observed and an input. Name the observations with --column.")
+    return inputs
+
+
+def _with_inputs(y: "pd.Series | pd.DataFrame", inputs: "pd.DataFrame", steps: int | None) -> Data:
+    """The rows after the last observation that have inputs are those to forecast."""
+    import numpy as np
+
+    from torchsmc.support.indexes import label
+
+    y = y.loc[: y.last_valid_index()]
+    past = inputs.reindex(y.index)
+    for row, place in np.argwhere(past.isna().to_numpy())[:1]:
+        raise ValueError(
+            f"The input {past.columns[place]!r} has no value at {label(past.index[row])}. Inputs cannot have gaps: "
+            "fill it in, or delete that row."
+        )
+    later = inputs[inputs.index > y.index[-1]]
+    coming = later[later.notna().all(axis=1).cummin()]
+    if steps is not None and steps > len(coming):
+        raise ValueError(
+            f"--forecast {steps} needs the inputs of as many rows after the last observation, and there are "
+            f"{len(coming)}. Add rows that have the inputs and no observation."
+        )
+    print(f"Inputs: {', '.join(map(repr, inputs.columns))} as they are, with {len(coming):,} coming rows")
+    return Data(y, past, coming)
+
+
+def _check_zeros(y: "pd.Series | pd.DataFrame", model: "type[Model]", transform: str) -> None:
     """Stop where zero returns would ruin a volatility model, and warn where they may harm it or an unknown model."""
     from torchsmc import LinearGaussianModel
     from torchsmc.data import zeros
@@ -107,9 +184,9 @@ def _check_zeros(y: "pd.Series | pd.DataFrame", model: "Model", transform: str) 
     from torchsmc.errors import warn
     from torchsmc.support.indexes import label
 
-    if not _wants_returns(model) and (transform not in _TO_RETURNS or isinstance(model, LinearGaussianModel)):
+    if not _wants_returns(model) and (transform not in _TO_RETURNS or issubclass(model, LinearGaussianModel)):
         return
-    frame = y.to_frame() if y.ndim == 1 else y
+    frame = Data(y).frame
     if (found := zeros.excess((frame == 0).to_numpy().T, frame.isna().to_numpy().T)) is None:
         return
     problem = found.said(f"of column {quoted(frame.columns[found.series])}", label(frame.index[found.start]))
@@ -132,9 +209,13 @@ def _without_zeros(y: "pd.Series | pd.DataFrame", how: str) -> "pd.Series | pd.D
 def _flag(option: str, value: Any) -> str:
     if value is False:
         return "--no-dates"
+    if isinstance(value, dict):
+        return " ".join(_flag(option, f"{name}={label}") for name, label in value.items())
     text = "NAME" if value is ... else shlex.quote(value) if value.isprintable() else repr(value)
     if value is ... and option in ("decimal", "separator"):
         text = "CHARACTER"
+    if value is ... and option == "where":
+        text = "COLUMN=LABEL"
     return f"--{option.replace('_', '-')}{'=' if text.startswith('-') else ' '}{text}"
 
 
@@ -147,25 +228,31 @@ def _origin(values: "pd.Series | pd.DataFrame") -> str:
     when = "none, so the rows keep their order"
     if used["date_column"]:
         written = f"{_DATE_ORDERS[used['date_order']]}, " if used["date_order"] else ""
-        when = f"{label(values.index[0])} to {label(values.index[-1])}, from column {used['date_column']!r}"
+        source = f"line {used['date_line']}" if "date_line" in used else f"column {used['date_column']!r}"
+        when = f"{label(values.index[0])} to {label(values.index[-1])}, from {source}"
         when += f" (in the file: {written}{used['row_order']})"
+    chosen = "".join(f", where {name} is {labels!r}" for name, labels in used.get("where", {}).items())
     return (
-        f"Data: column {used['column']!r} of {used['file']}{sheet}, lines {used['lines'][0]} to {used['lines'][1]} "
+        f"Data: {'row' if 'date_line' in used else 'column'} {used['column']!r} of {used['file']}{sheet}{chosen}, "
+        f"lines {used['lines'][0]} to {used['lines'][1]} "
         f"({values.size - gaps:,} values, {gaps:,} missing, decimal mark {used['decimal']!r})\nDates: {when}"
     )
 
 
-def _wants_returns(model: "Model") -> bool:
+def _wants_returns(model: "type[Model]") -> bool:
     return callable(getattr(model, "volatility", None))
 
 
-def _usual_transform(values: "pd.Series | pd.DataFrame", model: "Model") -> str:
-    """A volatility model wants percent returns. Any other takes the values as they are."""
+def _usual_transform(values: "pd.Series | pd.DataFrame", model: "type[Model]") -> str:
+    """A volatility model wants percent returns, and one of rates fractions. Any other takes the values as they are."""
     from torchsmc.data.problems import ReadError
+    from torchsmc.models import DynamicBeta
 
+    if issubclass(model, DynamicBeta) and 1 < Data(values).frame.median().min() <= Data(values).frame.max().max() < 100:
+        return "fraction"
     if not _wants_returns(model):
         return "none"
-    found = {_to_returns(column.dropna()) for _, column in (values.to_frame() if values.ndim == 1 else values).items()}
+    found = {_to_returns(column.dropna()) for _, column in Data(values).frame.items()}
     if len(found) > 1:
         raise ReadError("Some of the columns look like prices, and some like returns.", "transform")
     return found.pop()
@@ -201,10 +288,12 @@ def _transformed(values: "pd.Series | pd.DataFrame", transform: str) -> "pd.Seri
 
     if transform in ("none", "percent"):
         return values if transform == "none" else 100 * values
-    if transform != "log":
+    if transform == "fraction":
+        return values / 100
+    if transform in _TO_RETURNS:
         return log_returns(values, given="prices" if transform == "log-returns" else transform)
     for place in np.argwhere(values.to_numpy() <= 0)[:1]:
         when = label(values.index[place[0]])
         value = values.to_numpy()[*place]
         raise ValueError(f"The value at {when} is {value}, which has no logarithm. Correct or drop it.")
-    return np.log(values)
+    return np.log(values) * (1 if transform == "log" else 100)

@@ -73,7 +73,7 @@ def without_inputs(model: Definition, placeholder: Tensor) -> Iterator[None]:
     if watch.used or cause:
         raise ModelError(
             f"{type(model).__name__} reads step.input, but this call has none. In Python, pass inputs= with a row "
-            "for each step, also to step and forecast. The pmcmc command cannot pass inputs."
+            "for each step, also to step and forecast. The pmcmc command takes them as --input COLUMN."
         ) from cause
 
 

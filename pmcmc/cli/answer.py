@@ -1,0 +1,125 @@
+"""What a fitted model says of the states, the future and its own fit, whichever method fitted it."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from scipy import special
+from torch import Tensor
+
+from pmcmc.cli.series import Data
+from pmcmc.posterior import Posterior
+from torchsmc.errors import ModelError
+from torchsmc.filters.base import Filter
+from torchsmc.filters.result import Summary
+
+_BAND = (0.05, 0.95)
+_FAN = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
+_USUAL_STEPS = 12
+_LEAST_SHARE = 1e-15  # a residual is cut at eight standard deviations, where float64 can tell no more
+
+
+class UnavailableError(Exception):
+    """This model or these data cannot give a result. That is no failure of the run."""
+
+
+@dataclass(kw_only=True)
+class Answer:
+    """A `posterior`, or else the `estimates`. Each table's columns are pairs of an entry and a statistic."""
+
+    filter: Filter
+    data: Data
+    seed: int
+    steps: int | None = None
+    """Of the forecast; by default 12, or as many as there are coming inputs."""
+    posterior: Posterior | None = None
+    estimates: dict[str, Tensor] | None = None
+    table: pd.DataFrame | None = None
+    """The summary, if it is not that of Markov chains."""
+    learning: pd.DataFrame | None = None
+    """The law of the parameters given the data up to each time, if the method learnt them so."""
+
+    @functools.cached_property
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter."""
+        return self.posterior.summary() if self.table is None and self.posterior else self.table
+
+    @functools.cached_property
+    def filtered(self) -> pd.DataFrame:
+        """The volatility, or else each entry of the state, given the past and the posterior mean or the estimates."""
+        return self._states(self._at_point)
+
+    @functools.cached_property
+    def smoothed(self) -> pd.DataFrame:
+        """The same given all the data, with a posterior's parameters integrated out."""
+        options = {"seed": self.seed, "quantiles": _BAND, "functions": self._functions}
+        with _if_the_model_allows():
+            if self.posterior is not None:
+                return self._states(self.posterior.smooth(**options))
+            return self._states(self.filter.smooth(self.data.y, self._point, self.data.inputs, **options))
+
+    @functools.cached_property
+    def forecast(self) -> pd.DataFrame:
+        """The coming observations, and their volatility if the model has one."""
+        steps = _USUAL_STEPS if self.steps is None else self.steps
+        inputs = self.data.coming
+        if inputs is not None:
+            inputs = inputs.iloc[: self.steps]
+            if not (steps := len(inputs)):
+                raise UnavailableError(
+                    "A forecast needs the coming inputs. Add rows that have them and no observation."
+                )
+        options: dict[str, Any] = {"quantiles": _FAN, "functions": self._functions}
+        with _if_the_model_allows():
+            if self.posterior is not None:
+                found = self.posterior.forecast(steps, inputs, self.seed, **options)
+            else:
+                found = self.filter.forecast(self._at_point.state, steps, inputs, self.seed, **options)
+        frame = self._by_column(found.observations.to_frame("y"))
+        if self._functions:
+            frame = pd.concat([frame, self._states(found.states)], axis=1)
+        if found.observations.index is None:
+            return frame.set_axis(pd.RangeIndex(1, steps + 1, name="steps ahead"))
+        return frame.rename_axis(self.data.y.index.name or "time")
+
+    @functools.cached_property
+    def residuals(self) -> pd.DataFrame:
+        """One-step errors at the posterior mean or the estimates; independent standard normals if the model holds."""
+        y = self.data.frame
+        with _if_the_model_allows():
+            shares = self.filter.pit(self.data.y, self._point, self.data.inputs, seed=self.seed).numpy(force=True)
+        scores = special.ndtri(shares.clip(_LEAST_SHARE, 1 - _LEAST_SHARE))
+        return pd.DataFrame(scores.reshape(y.shape), y.index, y.columns)
+
+    @property
+    def _point(self) -> dict[str, Tensor] | None:
+        return self.estimates if self.posterior is None else self.posterior.mean()
+
+    @functools.cached_property
+    def _at_point(self) -> Any:
+        options = {"seed": self.seed, "quantiles": _BAND, "functions": self._functions}
+        return self.filter(self.data.y, self._point, self.data.inputs, **options)
+
+    @property
+    def _functions(self) -> dict[str, Any]:
+        volatility = getattr(self.filter.model, "volatility", None)
+        return {"volatility": volatility} if callable(volatility) else {}
+
+    def _states(self, summary: Summary) -> pd.DataFrame:
+        return summary.functions["volatility"].to_frame("volatility") if self._functions else summary.to_frame()
+
+    def _by_column(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """With the entries of an observation under the names of the file's columns."""
+        names = dict(zip(frame.columns.unique(0), map(str, self.data.frame.columns), strict=True))
+        return frame.rename(columns=names, level=0)
+
+
+@contextlib.contextmanager
+def _if_the_model_allows() -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise UnavailableError(str(error)) from None

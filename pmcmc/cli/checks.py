@@ -1,0 +1,41 @@
+"""Tests of whether residuals are independent standard normals."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+_LAGS = 10
+_ROWS_A_LAG = 5  # fewer, and the statistic is far from its limiting law
+
+
+def table(residuals: pd.DataFrame) -> pd.DataFrame:
+    """A row for each series: the mean, the sd, and the p-values of three tests."""
+    return pd.DataFrame({name: _row(values) for name, values in residuals.items()}).T.rename_axis("series")
+
+
+def _row(values: pd.Series) -> dict[str, float]:
+    seen = values.dropna()
+    enough = len(seen) >= 2 * _ROWS_A_LAG and seen.std() > 0
+    return {
+        "mean": seen.mean(),
+        "sd": seen.std(),
+        "p autocorrelation": ljung_box(values) if enough else np.nan,
+        "p changing variance": ljung_box(values**2) if enough else np.nan,
+        "p normality": stats.jarque_bera(seen).pvalue if enough else np.nan,
+    }
+
+
+def autocorrelations(values: pd.Series, lags: int) -> np.ndarray:
+    """At lags 1 to `lags`. A gap keeps its place, and adds nothing."""
+    centred = (values - values.mean()).fillna(0.0).to_numpy()
+    return np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]) / (centred @ centred or np.nan)
+
+
+def ljung_box(values: pd.Series) -> float:
+    """The p-value of the test of Ljung and Box (1978), in which each lag counts the pairs that it has."""
+    seen = values.notna().to_numpy()
+    count = seen.sum()
+    lags = min(_LAGS, count // _ROWS_A_LAG)
+    pairs = np.array([(seen[lag:] & seen[:-lag]).sum() for lag in range(1, lags + 1)])
+    terms = autocorrelations(values, lags)[pairs > 0] ** 2 / pairs[pairs > 0]
+    return float(stats.chi2.sf(count * (count + 2) * terms.sum(), len(terms)))
