@@ -89,7 +89,11 @@ def _planned(options: argparse.Namespace, maker: models.Maker, data: Data, folde
 def _suited(maker: models.Maker, data: Data, scaling: str, stored: dict[str, Any] | None) -> Model:
     """The model with its priors scaled or not. A run to resume keeps those that it began with."""
     plain: Any = maker.make()
-    if scaling == "never" or not maker.built_in or (scaling == "auto" and not stored and plain.suits(data.y)):
+    if (
+        scaling == "never"
+        or not maker.built_in
+        or (scaling == "auto" and not stored and plain.suits(data.y, data.inputs))
+    ):
         return plain
     if scaling == "always" or stored is None:
         return maker.make((data.y, data.inputs))

@@ -16,6 +16,7 @@ from pmcmc import Posterior
 from pmcmc.chains import checkpoint
 from pmcmc.choice import Chooser
 from pmcmc.cli import main, output, samplers
+from tests.pmcmc.cli.test_files import OF_A_POSTERIOR
 from tests.pmcmc.chains.test_checkpoint import interrupt_at, progress_in
 from tests.pmcmc.support import Y, assert_same
 
@@ -34,7 +35,10 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_figure(monkeypatch):
-    monkeypatch.setattr(output, "_figure", lambda *_: output.Figure(figsize=(1, 1)))
+    """Nor anything else that runs the model again."""
+    for name in output._CONTENTS.keys() - {"draws.csv", "summary.csv"}:
+        monkeypatch.setitem(output._CONTENTS, name, lambda _: b"")
+    monkeypatch.setattr(output, "residual_table", lambda _: "")
 
 
 def command(model="mine.py:Mine", *more):
@@ -51,7 +55,7 @@ def test_the_results_are_printed_and_written(folder, capsys):
     assert "Mine, on 7 observations" in printed
     assert "TwistedFilter (16 particles)" in printed
     assert "r_hat" in printed
-    assert {path.name for path in (folder / "pmcmc-results").iterdir()} == set(output.FILES)
+    assert {path.name for path in (folder / "pmcmc-results").iterdir()} == OF_A_POSTERIOR
     draws = pd.read_csv("pmcmc-results/draws.csv")
     assert draws["phi"].tolist() == pytest.approx(saved()["phi"].flatten().tolist(), rel=1e-12)
     assert command() == 2
@@ -126,11 +130,11 @@ def fail(*_, **__):
 
 
 @pytest.mark.usefixtures("no_figure")
-@pytest.mark.parametrize(("step", "missing"), [("_figure", {"posterior.png"}), ("_states", {"states.csv"})])
-def test_a_file_that_fails_holds_up_no_other(folder, monkeypatch, capsys, step, missing):
-    monkeypatch.setattr(output, step, fail)
+@pytest.mark.parametrize("missing", ["posterior.png", "states.csv"])
+def test_a_file_that_fails_holds_up_no_other(folder, monkeypatch, capsys, missing):
+    monkeypatch.setitem(output._CONTENTS, missing, fail)
     assert command("mine.py:Mine", "--particles", "30") == 2
-    assert {path.name for path in (folder / "pmcmc-results").iterdir()} == set(output.FILES) - missing
+    assert {path.name for path in (folder / "pmcmc-results").iterdir()} == OF_A_POSTERIOR - {missing}
     printed = capsys.readouterr()
     assert "r_hat" in printed.out
     assert "The draws are safe" in printed.err

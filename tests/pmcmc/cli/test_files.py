@@ -7,11 +7,13 @@ import pandas as pd
 import pytest
 import torch
 
-from pmcmc.cli import output, series
+from pmcmc.cli import figures, output, series
+from pmcmc.cli.answer import Answer
 from pmcmc.posterior import Posterior
 from torchsmc import BootstrapFilter, Model, SMCWarning
-from torchsmc.models import SV, LocalLevel
+from torchsmc.models import SV, DynamicBeta, LocalLevel
 
+OF_A_POSTERIOR = set(output.FILES) - {"states.png"}
 RETURNS = np.random.default_rng(0).normal(size=60).round(4)
 PRICES = 100 * np.exp(np.cumsum([0, *RETURNS]) / 100)
 
@@ -23,12 +25,18 @@ def table(values, name="x"):
 def load(model, *arguments):
     parser = argparse.ArgumentParser()
     series.add_arguments(parser)
-    return series.load(parser.parse_args(list(map(str, arguments))), model)
+    return series.load(parser.parse_args(list(map(str, arguments))), type(model)).y
 
 
 @pytest.mark.parametrize(
     ("model", "values", "transform", "expected"),
-    [(SV, PRICES, "log-returns", RETURNS), (SV, RETURNS, "none", RETURNS), (LocalLevel, PRICES, "none", PRICES)],
+    [
+        (SV, PRICES, "log-returns", RETURNS),
+        (SV, RETURNS, "none", RETURNS),
+        (LocalLevel, PRICES, "none", PRICES),
+        (DynamicBeta, PRICES / 10, "fraction", PRICES / 1000),
+        (DynamicBeta, PRICES / 1000, "none", PRICES / 1000),
+    ],
 )
 def test_the_default_transformation_suits_the_model(file, capsys, model, values, transform, expected):
     np.testing.assert_allclose(load(model(), file(table(values))), expected, atol=1e-9)
@@ -44,6 +52,7 @@ def test_the_default_transformation_suits_the_model(file, capsys, model, values,
         ("simple-fraction", np.expm1(RETURNS / 100), RETURNS),
         ("simple-percent", 100 * np.expm1(RETURNS / 100), RETURNS),
         ("log", np.exp(RETURNS), RETURNS),
+        ("log-percent", np.exp(RETURNS / 100), RETURNS),
         ("none", PRICES, PRICES),
     ],
 )
@@ -63,6 +72,7 @@ def test_transformations(file, transform, values, expected):
         ("d,a,b\n2021-03-12,1,2\n2021-03-15,3,4\n", "--column NAME"),
         ("d,x\n2021-03-12,no trade\n2021-03-15,3\n", "--missing 'no trade'"),
         ("week,x\n2021-W02,7.5\n2021-W01,3.5\n", "--no-dates"),
+        ("d,country,x\n2021,El Salvador,1\n2022,El Salvador,2\n2021,Peru,3\n", "--where 'country=El Salvador'"),
     ],
 )
 def test_questions_are_spelt_as_flags(file, text, message):
@@ -109,7 +119,10 @@ def write(folder, name="x", overwrite=False):
     posterior = Posterior({"mu": torch.linspace(-1, 1, 20).double().reshape(2, 10)})
     summary = pd.DataFrame({"mean": [-0.5]}, ["@mu"])
     y = pd.Series(RETURNS[:8], pd.date_range("2021-03-01", periods=8), name=name)
-    return output.write(folder, posterior, summary, BootstrapFilter(SV(), 50), y, 0, overwrite)
+    filter = BootstrapFilter(SV(phi=0.9, tau2=0.1), 50)
+    posterior.filter, posterior.y = filter, y
+    answer = Answer(filter=filter, data=series.Data(y), seed=0, posterior=posterior, table=summary)
+    return output.write(folder, answer, overwrite)[0]
 
 
 def test_text_stays_text_and_no_earlier_result_is_lost(tmp_path):
@@ -121,7 +134,7 @@ def test_text_stays_text_and_no_earlier_result_is_lost(tmp_path):
     with pytest.warns(SMCWarning, match="meanwhile"):
         folder = write(tmp_path, "=1+1;\t-2 $\\nonsense{$ 終値")
     assert (tmp_path / "draws.csv").read_text() == "earlier"
-    assert sorted(path.name for path in folder.iterdir()) == sorted(output.FILES)
+    assert sorted(path.name for path in folder.iterdir()) == sorted(OF_A_POSTERIOR)
     states = pd.read_csv(folder / "states.csv", index_col=0)
     assert list(states) == [
         "'=1+1;' -2 $\\nonsense{$ 終値",
@@ -140,8 +153,8 @@ def test_a_failure_keeps_the_draws_and_leaves_nothing_partial_or_stale(tmp_path,
         raise OSError(28, "No space left on device")
 
     (tmp_path / "posterior.png").write_text("of earlier draws")
-    monkeypatch.setattr(output.Figure, "savefig", fail)
+    monkeypatch.setattr(figures.Figure, "savefig", fail)
     with pytest.raises(OSError, match="No space left"):
         write(tmp_path, overwrite=True)
-    assert {path.name for path in tmp_path.iterdir()} == set(output.FILES) - {"posterior.png"}
+    assert {path.name for path in tmp_path.iterdir()} == {name for name in output.FILES if not name.endswith(".png")}
     assert len(pd.read_csv(tmp_path / "draws.csv")) == 20
