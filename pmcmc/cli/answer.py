@@ -55,11 +55,10 @@ class Answer:
     @functools.cached_property
     def smoothed(self) -> pd.DataFrame:
         """The same given all the data, with a posterior's parameters integrated out."""
-        options = {"seed": self.seed, "quantiles": _BAND, "functions": self._functions}
         with _if_the_model_allows():
             if self.posterior is not None:
-                return self._states(self.posterior.smooth(**options))
-            return self._states(self.filter.smooth(self.data.y, self._point, self.data.inputs, **options))
+                return self._states(self.posterior.smooth(**self._options))
+            return self._states(self.filter.smooth(self.data.y, self._point, self.data.inputs, **self._options))
 
     @functools.cached_property
     def forecast(self) -> pd.DataFrame:
@@ -100,8 +99,11 @@ class Answer:
 
     @functools.cached_property
     def _at_point(self) -> Any:
-        options = {"seed": self.seed, "quantiles": _BAND, "functions": self._functions}
-        return self.filter(self.data.y, self._point, self.data.inputs, **options)
+        return self.filter(self.data.y, self._point, self.data.inputs, **self._options)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {"seed": self.seed, "quantiles": _BAND, "functions": self._functions}
 
     @property
     def _functions(self) -> dict[str, Any]:

@@ -20,7 +20,7 @@ _MOST_DRAWN = 3  # states
 _LONG = 500  # observations, whose lines must be thin
 _PAST_A_STEP = 5  # observations shown before a forecast, for each of its steps
 _LAGS = 20
-_LEGEND = {"frameon": False, "fontsize": "small"}
+_LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small"}
 
 
 def png(draw: Callable[[Answer], Figure], answer: Answer) -> bytes:

@@ -54,13 +54,13 @@ def _takes_whole(model: Model, data: Data) -> bool:
 
 def _planned_by_column(options: argparse.Namespace, maker: models.Maker, data: Data) -> list[Run]:
     """Each has a folder and a checkpoint of its own. Those that an interrupted command has finished are left out."""
-    shared = options.checkpoint and Path(options.checkpoint)
+    shared = None if options.checkpoint is None else Path(options.checkpoint)
     if shared and shared.exists():
         raise ValueError(f"{shared} holds a single run, but each of these columns needs its own. Name another file.")
     runs = []
     for column, name in zip(data.y, _file_names(list(data.y)), strict=True):
         folder = Path(options.output) / name
-        file = shared and str(shared.with_stem(f"{shared.stem}-{name}"))
+        file = None if shared is None else str(shared.with_stem(f"{shared.stem}-{name}"))
         if not options.overwrite and output.earlier(folder) and methods.holds(file, options.warmup + options.draws):
             print(f"Column {column!r} is finished already, in {folder}. --overwrite writes it again.")
         else:

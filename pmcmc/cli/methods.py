@@ -56,7 +56,7 @@ def by_mcmc(run: Run, options: argparse.Namespace, deliver: Deliver) -> None:
             deliver(Answer(filter=sampler.filter, data=run.data, seed=run.seed, posterior=posterior))
 
     sizes = {"draws": options.draws, "warmup": options.warmup, "chains": options.chains}
-    where = {"progress": not options.quiet, "checkpoint": run.checkpoint}
+    where: dict[str, Any] = {"progress": not options.quiet, "checkpoint": run.checkpoint}
     try:
         posterior = sampler.sample(run.data.y, inputs=run.data.inputs, seed=run.seed, **sizes, **where)
     except Exception as error:

@@ -53,7 +53,7 @@ class Maker:
     def make(self, scale_to: tuple[Any, Any] | None = None) -> Model:
         """The model, with the defaults that remain scaled to these observations and inputs, if there are any."""
 
-        def made(given: Mapping[str, Any]) -> Model:
+        def made(given: dict[str, Any]) -> Model:
             model = self._constructed(self.options | given) if self.built_in else self._redeclared(given)
             return model if scale_to is None else model.scaled_to(*scale_to)
 
@@ -98,9 +98,10 @@ class Maker:
 
 @contextlib.contextmanager
 def _blaming(cause: str, *others: type[Exception]) -> Iterator[None]:
+    caught = (ValueError, *others)
     try:
         yield
-    except (ValueError, *others) as error:
+    except caught as error:
         raise ValueError(f"{cause}: {error}") from None
 
 

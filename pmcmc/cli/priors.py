@@ -57,7 +57,7 @@ def parse(text: str) -> dist.Distribution:
         low, high = map(float, arguments[2:])
         if high <= low:
             raise ValueError
-        beta = dist.Beta(*tensors[:2], validate_args=True)
+        beta = dist.Beta(tensors[0], tensors[1], validate_args=True)
         return dist.TransformedDistribution(beta, dist.AffineTransform(low, high - low))
     except (ValueError, TypeError, RuntimeError):
         raise ValueError(

@@ -34,9 +34,9 @@ def test_each_identifier_is_asked_for_in_turn(file):
         for year, value in zip(YEARS.year, VALUES, strict=True)
     ]
     path = file(text("LAST UPDATE,unit,geo,TIME_PERIOD,OBS_VALUE", *rows))
-    with pytest.raises(ValueError, match="where={'unit': 'PC'}"):
+    with pytest.raises(ValueError, match=r"where=\{'unit': 'PC'\}"):
         read_series(path)
-    with pytest.raises(ValueError, match="where={'geo': 'DE'}"):
+    with pytest.raises(ValueError, match=r"where=\{'geo': 'DE'\}"):
         read_series(path, where={"unit": "THS"})
     with pytest.raises(ValueError, match="no 'IT' among the rows chosen so far, but 'DE', 'FR'"):
         read_series(path, where={"unit": "THS", "geo": "IT"})

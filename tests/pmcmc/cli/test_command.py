@@ -16,8 +16,8 @@ from pmcmc import Posterior
 from pmcmc.chains import checkpoint
 from pmcmc.choice import Chooser
 from pmcmc.cli import main, output, samplers
-from tests.pmcmc.cli.test_files import OF_A_POSTERIOR
 from tests.pmcmc.chains.test_checkpoint import interrupt_at, progress_in
+from tests.pmcmc.cli.test_files import OF_A_POSTERIOR
 from tests.pmcmc.support import Y, assert_same
 
 pytestmark = pytest.mark.filterwarnings("always::torchsmc.errors.SMCWarning")
