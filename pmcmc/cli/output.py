@@ -17,6 +17,7 @@ from pmcmc.results import rescue
 from torchsmc.errors import warn
 from torchsmc.support import storage
 
+_MOST_DECIMALS = 6  # beyond which a number that is not far above its sd reads better with an exponent
 POSTERIOR = "posterior.pt"
 _CONTENTS: dict[str, Callable[[Any], bytes]] = {
     "draws.csv": lambda answer: _csv(answer.posterior.to_frame()),
@@ -41,7 +42,9 @@ def table(summary: pd.DataFrame) -> str:
     def cells(row: pd.Series) -> pd.Series:
         spread = row["sd" if "sd" in row else "standard_error"]
         decimals = max(2 - math.floor(math.log10(spread)), 0) if 0 < spread < math.inf else 4
-        style = f".{decimals}f" if decimals < 10 else ".3g"
+        style = f".{decimals}f"
+        if decimals > _MOST_DECIMALS and abs(row.iloc[0]) < 100 * spread:
+            style = ".2e"
         return pd.Series(
             {name: f"{x:.{places[name]}f}" if name in places else f"{x:{style}}" for name, x in row.items()}
         )
