@@ -13,12 +13,17 @@ from torch import Tensor
 from pmcmc.cli.series import Data
 from pmcmc.posterior import Posterior
 from torchsmc.errors import ModelError
+from torchsmc.filters import choice
 from torchsmc.filters.base import Filter
 from torchsmc.filters.result import Summary
 
 _BAND = (0.05, 0.95)
 _FAN = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 _USUAL_STEPS = 12
+_PATHS = (150, 400)  # the fewest and the most that are smoothed; a forecast filters under half as many draws
+_STEPS_OF_PATHS = 500_000  # in all, about a second's work for a particle filter
+_PARTICLES = (1000, 20_000)  # the fewest and the most for a filter that runs once
+_STEPS_OF_PARTICLES = 2_000_000  # in all, for that filter
 _LEAST_SHARE = 1e-15  # a residual is cut at eight standard deviations, where float64 can tell no more
 
 
@@ -57,8 +62,10 @@ class Answer:
         """The same given all the data, with a posterior's parameters integrated out."""
         with _if_the_model_allows():
             if self.posterior is not None:
-                return self._states(self.posterior.smooth(**self._options))
-            return self._states(self.filter.smooth(self.data.y, self._point, self.data.inputs, **self._options))
+                return self._states(self.posterior.smooth(paths=self._paths, **self._options))
+            paths = None if self.filter.is_exact else _PATHS[1]
+            y, inputs, _ = self.data
+            return self._states(self.filter.smooth(y, self._point, inputs, paths=paths, **self._options))
 
     @functools.cached_property
     def forecast(self) -> pd.DataFrame:
@@ -74,9 +81,9 @@ class Answer:
         options: dict[str, Any] = {"quantiles": _FAN, "functions": self._functions}
         with _if_the_model_allows():
             if self.posterior is not None:
-                found = self.posterior.forecast(steps, inputs, self.seed, **options)
+                found = self.posterior.forecast(steps, inputs, self.seed, parameter_draws=self._paths // 2, **options)
             else:
-                found = self.filter.forecast(self._at_point.state, steps, inputs, self.seed, **options)
+                found = self._thorough.forecast(self._at_point.state, steps, inputs, self.seed, **options)
         frame = self._by_column(found.observations.to_frame("y"))
         if self._functions:
             frame = pd.concat([frame, self._states(found.states)], axis=1)
@@ -89,9 +96,24 @@ class Answer:
         """One-step errors at the posterior mean or the estimates; independent standard normals if the model holds."""
         y = self.data.frame
         with _if_the_model_allows():
-            shares = self.filter.pit(self.data.y, self._point, self.data.inputs, seed=self.seed).numpy(force=True)
+            shares = self._thorough.pit(self.data.y, self._point, self.data.inputs, seed=self.seed).numpy(force=True)
         scores = special.ndtri(shares.clip(_LEAST_SHARE, 1 - _LEAST_SHARE))
         return pd.DataFrame(scores.reshape(y.shape), y.index, y.columns)
+
+    @property
+    def _paths(self) -> int:
+        return _PATHS[1] if self.filter.is_exact else self._afforded(_STEPS_OF_PATHS, *_PATHS)
+
+    @functools.cached_property
+    def _thorough(self) -> Filter:
+        """The few particles that suffice for a likelihood miss the tails, by which residuals are judged."""
+        if self.filter.is_exact:
+            return self.filter
+        particles = self._afforded(_STEPS_OF_PARTICLES, *_PARTICLES)
+        return choice.blind(self.filter.model, max(particles, self.filter.particles))
+
+    def _afforded(self, steps: int, fewest: int, most: int) -> int:
+        return min(max(steps // len(self.data.y), fewest), most)
 
     @property
     def _point(self) -> dict[str, Tensor] | None:
@@ -99,7 +121,7 @@ class Answer:
 
     @functools.cached_property
     def _at_point(self) -> Any:
-        return self.filter(self.data.y, self._point, self.data.inputs, **self._options)
+        return self._thorough(self.data.y, self._point, self.data.inputs, **self._options)
 
     @property
     def _options(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-_LAGS = 10
+LAGS = 20  # enough to show a monthly series' season
 _ROWS_A_LAG = 5  # fewer, and the statistic is far from its limiting law
 
 
@@ -35,7 +35,7 @@ def ljung_box(values: pd.Series) -> float:
     """The p-value of the test of Ljung and Box (1978), in which each lag counts the pairs that it has."""
     seen = values.notna().to_numpy()
     count = seen.sum()
-    lags = min(_LAGS, count // _ROWS_A_LAG)
+    lags = min(LAGS, count // _ROWS_A_LAG)
     pairs = np.array([(seen[lag:] & seen[:-lag]).sum() for lag in range(1, lags + 1)])
     terms = autocorrelations(values, lags)[pairs > 0] ** 2 / pairs[pairs > 0]
     return float(stats.chi2.sf(count * (count + 2) * terms.sum(), len(terms)))

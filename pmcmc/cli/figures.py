@@ -19,15 +19,15 @@ from pmcmc.cli.answer import Answer, UnavailableError
 _MOST_DRAWN = 3  # states
 _LONG = 500  # observations, whose lines must be thin
 _PAST_A_STEP = 5  # observations shown before a forecast, for each of its steps
-_LAGS = 20
 _LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small"}
 
 
 def png(draw: Callable[[Answer], Figure], answer: Answer) -> bytes:
     """The figure as a file's content, with every name as plain text."""
     plain = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
+    short_ticks = {"axes.formatter.limits": (-3, 6)}
     file = io.BytesIO()
-    with matplotlib.rc_context(plain), warnings.catch_warnings():  # type: ignore[arg-type]
+    with matplotlib.rc_context(plain | short_ticks), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         draw(answer).savefig(file, format="png", dpi=120)
     return file.getvalue()
@@ -127,7 +127,7 @@ def residuals(answer: Answer) -> Figure:
     found = answer.residuals
     figure = Figure(figsize=(10, 6), layout="constrained")
     panels = figure.subplot_mosaic([["time"] * 3, ["normal", "plain", "squared"]])
-    lags = np.arange(1, min(_LAGS, len(found) // 2) + 1)
+    lags = np.arange(1, min(checks.LAGS, len(found) // 2) + 1)
     for name, (_, values) in zip(_names(found), found.items(), strict=True):
         panels["time"].plot(found.index, values, ".", markersize=2 if found.size > _LONG else 5, label=name)
         ordered = np.sort(values.dropna())

@@ -43,7 +43,7 @@ class Maker:
         if "series" in wanted:
             self.options["series"] = len(columns)
         if "regressors" in wanted and inputs:
-            self.options["regressors"] = len(inputs)
+            self.options["regressors"] = len(inputs) - _reserved_inputs(self.options)
         if "maturities" in wanted:
             self.options["maturities"] = maturities.in_months(columns)
             print(f"Maturities: {values.spelt(self.options['maturities'])[1:-1]} months, from the columns' names")
@@ -94,6 +94,11 @@ class Maker:
             with _blaming(name):
                 setattr(slot.owner, slot.name, chosen(value, slot.param))
         return model
+
+
+def _reserved_inputs(options: Mapping[str, Any]) -> bool:
+    """A model of counts may read its exposure or its trials from the last column."""
+    return bool(options.get("exposure")) or (options.get("family") == "binomial" and options.get("trials") is None)
 
 
 @contextlib.contextmanager

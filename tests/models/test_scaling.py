@@ -92,6 +92,20 @@ def test_rates_are_scaled_on_their_log_odds():
     assert scaled.m0.item() == pytest.approx(-2.0, abs=1.0)
 
 
+def test_a_rates_precision_has_a_prior_with_a_mean():
+    y = models.DynamicBeta(phi=1e9, tau2=0.003, m0=-2.0, c0=0.01).simulate(100, seed=0).observations
+    phi = models.DynamicBeta().scaled_to(y).declared_params()["phi"]
+    assert phi.value / 10 < phi.prior.mean < 100 * phi.value
+
+
+def test_yields_that_lie_almost_on_the_curve_do_not_suit():
+    noises = torch.tensor([0.03, 1e-4, 0.007, 0.006, 1e-4, 0.003, 0.001, 0.01])
+    y = models.NelsonSiegel(sigma2=noises, tau2=(0.04, 0.06, 0.3)).simulate(400, seed=0).observations
+    assert not models.NelsonSiegel().suits(y)
+    assert ((models.NelsonSiegel().scaled_to(y).sigma2 / noises).log().abs() < math.log(4)).all()
+    assert models.NelsonSiegel().suits(models.NelsonSiegel().simulate(400, seed=0).observations)
+
+
 def test_the_columns_of_a_table_are_pooled():
     table = pd.DataFrame({"a": walk(0), "b": walk(1) + 1e5})
     scaled = models.LocalLevel().scaled_to(table)

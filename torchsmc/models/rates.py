@@ -16,7 +16,7 @@ from torch.distributions import (
 from torchsmc import laws
 from torchsmc.conjugate import Variance
 from torchsmc.models.keywords import Keyword, chosen, fixed, unset
-from torchsmc.models.scales import scale_of, weak_variance
+from torchsmc.models.scales import scale_of, weak_precision, weak_variance
 from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
@@ -79,9 +79,9 @@ class DynamicBeta(Scalable):
 
     def _defaults_for(self, y: np.ndarray, inputs: Tree) -> dict[str, Param]:
         scale = scale_of(np.log(y / (1 - y)))
-        precision = 1 / (scale.noise * float(np.nanmean(y * (1 - y))))
+        spread = float(np.nanmean(y * (1 - y)))  # the log odds have a noise of variance 1 / (phi * spread)
         return {
-            "phi": weak_variance(precision, 5 * precision),
+            "phi": weak_precision(scale.noise * spread, scale.step * spread),
             "tau2": weak_variance(scale.walk, scale.step),
             "m0": fixed(scale.first),
             "c0": fixed(scale.vague),

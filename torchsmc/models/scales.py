@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch.distributions import InverseGamma, Normal
+from torch.distributions import Gamma, InverseGamma, Normal
 
 from torchsmc.params import Param
 from torchsmc.support.host import in_float64
@@ -97,6 +97,11 @@ def least_squares(y: np.ndarray, columns: dict[str, np.ndarray]) -> Fitted:
 def weak_variance(guess: Any, reference: Any) -> Param:
     """A variance that starts at `guess`, under IG(1, reference / 50): conjugate, and worth two observations."""
     return Param(guess, InverseGamma(1.0, (_FLOOR * in_float64(reference)).float()))
+
+
+def weak_precision(guess: float, reference: float) -> Param:
+    """The reciprocal of such a variance. Its prior's light tail holds a posterior where the data show no noise."""
+    return Param(1 / guess, Gamma(1.0, _FLOOR * reference))
 
 
 def weak_location(guess: Any, deviation: Any) -> Param:

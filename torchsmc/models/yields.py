@@ -24,7 +24,13 @@ from torchsmc.models.scaling import Scalable
 from torchsmc.params import Param
 from torchsmc.step import Step
 from torchsmc.structured.linear import Linear, LinearGaussianModel
+from torchsmc.support.host import in_float64
 from torchsmc.support.trees import Tree
+
+_FEWEST_CURVES = 30
+_FEWEST_MATURITIES = 6  # three factors leave fewer too little freedom to tell their noises apart
+_REWEIGHTINGS = 20
+_LEAST_NOISE = 1e-3  # of a yield's mean squared change
 
 
 class NelsonSiegel(LinearGaussianModel, Scalable):
@@ -94,5 +100,22 @@ class NelsonSiegel(LinearGaussianModel, Scalable):
         return {
             "mu": weak_location((means[-1], means[0] - means[-1], 0.0), math.sqrt(scale.variance + scale.mean**2 / 4)),
             "tau2": weak_variance(scale.step * np.array([1.0, 2.0, 5.0]), 5 * scale.step),
-            "sigma2": weak_variance([scale.step / 20] * len(self.maturities), scale.step / 10),
+            "sigma2": weak_variance(self._noises(y, scale.step), scale.step / 10),
         }
+
+    def _noises(self, y: np.ndarray, step: float) -> np.ndarray:
+        """Each maturity's variance about the curve, by reweighted least squares on the dates that have no gap.
+
+        They differ a hundredfold, since the curve can pass almost through two or three of the yields.
+        """
+        loadings = in_float64(self.loadings()).numpy()
+        curves = y[~np.isnan(y).any(-1)]
+        noises = np.full(len(loadings), step / 20)
+        if len(curves) < _FEWEST_CURVES or len(set(self.maturities)) < _FEWEST_MATURITIES:
+            return noises
+        for _ in range(_REWEIGHTINGS):
+            weighted = loadings / noises[:, None]
+            hat = loadings @ np.linalg.pinv(loadings.T @ weighted) @ weighted.T
+            misses = np.mean((curves - curves @ hat.T) ** 2, 0)
+            noises = np.maximum(misses / (1 - hat.diagonal()), _LEAST_NOISE * step)
+        return noises
