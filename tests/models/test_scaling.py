@@ -102,7 +102,7 @@ def test_yields_that_lie_almost_on_the_curve_do_not_suit():
     noises = torch.tensor([0.03, 1e-4, 0.007, 0.006, 1e-4, 0.003, 0.001, 0.01])
     y = models.NelsonSiegel(sigma2=noises, tau2=(0.04, 0.06, 0.3)).simulate(400, seed=0).observations
     assert not models.NelsonSiegel().suits(y)
-    assert ((models.NelsonSiegel().scaled_to(y).sigma2 / noises).log().abs() < math.log(4)).all()
+    torch.testing.assert_close(models.NelsonSiegel().scaled_to(y).sigma2, noises, rtol=0.35, atol=0.002)
     assert models.NelsonSiegel().suits(models.NelsonSiegel().simulate(400, seed=0).observations)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc import laws
 from torchsmc.batching.batch import make_batch
 from torchsmc.definition import exact_values, redeclare
 from torchsmc.errors import SMCWarning
@@ -65,13 +66,15 @@ class Scalable(Model):
         }
 
     def _prior_suits(self, name: str, new: Param) -> bool:
-        """Whether the present prior and the new one each find the other's starting value plausible."""
+        """Whether the present prior and the new one each find every entry of the other's starting value plausible."""
         old = self.declared_params()[name]
-        limit = _DEVIATIONS**2 / 2 * old.value.numel()
-        return all(
-            one.log_prior(self, one.value) - one.log_prior(self, other.value) <= limit
-            for one, other in ((old, new), (new, old))
-        )
+        for one, other in ((old, new), (new, old)):
+            law = laws.moved(one.prior_law(self), one.value)
+            with laws.unvalidated():
+                falls = law.log_prob(one.value) - law.log_prob(other.value)
+            if not (falls <= _DEVIATIONS**2 / 2 * law.event_shape.numel()).all():
+                return False
+        return True
 
 
 def _start_suits(values: dict[str, Tensor], replacements: dict[str, Param]) -> bool:
