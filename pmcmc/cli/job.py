@@ -5,6 +5,7 @@ import contextlib
 import re
 import secrets
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from pmcmc.cli import methods, models, output, priors, series
 from pmcmc.cli.answer import Answer, UnavailableError
 from pmcmc.cli.methods import Run
 from pmcmc.cli.series import Data
-from torchsmc import BootstrapFilter, Model
+from torchsmc import Model, SMCWarning
+from torchsmc.batching.batch import make_batch
 from torchsmc.errors import check_count
 
 _LEAST = {"draws": 1, "warmup": 0, "chains": 1, "particles": 1, "parameter_particles": 2, "seed": 0, "forecast": 0}
@@ -46,7 +48,8 @@ def run(options: argparse.Namespace) -> None:
 @torch.no_grad()
 def _takes_whole(model: Model, data: Data) -> bool:
     """Whether the columns are one observation. It refuses inputs that the model would pass over."""
-    batch = BootstrapFilter(model).bind(data.y, inputs=data.inputs).batch
+    with warnings.catch_warnings(action="ignore", category=SMCWarning):  # the fit says them, if they outlast scaling
+        batch = make_batch(model, data.y, inputs=data.inputs)
     if data.inputs is not None and "input" not in batch.layout.traits.reads:
         raise ValueError(f"{type(model).__name__} reads no inputs. Leave out --input, or name another model.")
     return not batch.shape
@@ -89,21 +92,24 @@ def _planned(options: argparse.Namespace, maker: models.Maker, data: Data, folde
 def _suited(maker: models.Maker, data: Data, scaling: str, stored: dict[str, Any] | None) -> Model:
     """The model with its priors scaled or not. A run to resume keeps those that it began with."""
     plain: Any = maker.make()
-    if (
-        scaling == "never"
-        or not maker.built_in
-        or (scaling == "auto" and not stored and plain.suits(data.y, data.inputs))
-    ):
+    if scaling == "never" or not maker.built_in:
         return plain
-    if scaling == "always" or stored is None:
-        return maker.make((data.y, data.inputs))
-
-    def differences(model: Model) -> int:
-        return sum(stored["digests"].get(name) != digest for name, digest in identity.describe_model(model).items())
-
-    if stored["version"] == 1 or not differences(plain):
+    resumed = stored if scaling == "auto" else None
+    if resumed and (resumed["version"] == 1 or not _differences(plain, resumed)):
         return plain
-    return min(plain, maker.make((data.y, data.inputs)), key=differences)
+    try:
+        suits = plain.suits(data.y, data.inputs)
+    except ValueError as error:
+        raise ValueError(f"{error} --scale-priors never keeps the model's own priors.") from None
+    if suits and scaling == "auto" and not resumed:
+        return plain
+    scaled = maker.make((data.y, data.inputs))
+    return plain if resumed and _differences(plain, resumed) <= _differences(scaled, resumed) else scaled
+
+
+def _differences(model: Model, stored: dict[str, Any]) -> int:
+    """How many of the model's parts are not those of a checkpoint."""
+    return sum(stored["digests"].get(name) != digest for name, digest in identity.describe_model(model).items())
 
 
 def _fit(run: Run, maker: models.Maker, options: argparse.Namespace) -> None:
