@@ -53,7 +53,8 @@ def by_mcmc(run: Run, options: argparse.Namespace, deliver: Deliver) -> None:
         if _draws(posterior) < options.draws and holds(run.checkpoint, options.warmup + _draws(posterior)):
             print(output.table(posterior.summary()))
         else:
-            deliver(Answer(filter=sampler.filter, data=run.data, seed=run.seed, posterior=posterior))
+            posterior.filter = choice.exact(run.model) or sampler.filter  # whatever the sampler ran on
+            deliver(Answer(filter=posterior.filter, data=run.data, seed=run.seed, posterior=posterior))
 
     sizes = {"draws": options.draws, "warmup": options.warmup, "chains": options.chains}
     where: dict[str, Any] = {"progress": not options.quiet, "checkpoint": run.checkpoint}

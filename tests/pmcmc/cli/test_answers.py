@@ -110,6 +110,7 @@ def test_inputs_come_from_columns_and_their_last_rows_are_forecast(capsys):
 
 
 @pytest.mark.usefixtures("no_figure")
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(("flag", "scaled"), [("", True), ("--scale-priors never", False)])
 def test_priors_are_scaled_unless_refused_and_a_checkpoint_keeps_its_own(monkeypatch, capsys, flag, scaled):
     line = f"LocalLevel nile.csv --column volume {SHORT} --prior tau2=Gamma(2,0.001)"
@@ -125,6 +126,7 @@ def test_priors_are_scaled_unless_refused_and_a_checkpoint_keeps_its_own(monkeyp
     assert_same(saved(), saved("whole"))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figure")
 def test_columns_are_fitted_one_by_one_and_resume_so(capsys):
     line = f"LocalLevel nile.csv --column small {SHORT}"
