@@ -100,6 +100,7 @@ def test_a_wide_worksheet_may_run_backwards(file):
         ("Peru", "", "", "Lines 4 and 5 are both for 'Peru'. Pass where={'Indicator': 'GDP'}"),
         ("CHA", "Chad", "Chad, Rep.", "Line 6 has 23 cells where 22"),
         ("Chad", "1995", "l995", "Line 3 has 'l995' where a date"),
+        ("Chad", "1990", "l990", "Line 3 has 'l990' where a date"),
         ("Chad", "2007", "20O7", "Line 3 has '20O7' where a date"),
         ("Chad", "1995", "1994", "'1994' 2 times"),
         ("Chad", f",{(VALUES[3] + 2).round(2)},", ",shut,", "Line 6 has 'shut'"),

@@ -74,8 +74,13 @@ def _dates_in(row: list[str]) -> dict[int, str]:
     if sum(map(is_date, found)) < _MOSTLY * len(found) and not periods.evident(found, ""):
         return {}
     beside = [place for place in (places[0] - 1, places[-1] + 1) if 0 <= place < len(cells)]
-    ends = [*places, *(place for place in beside if re.match(r"\d\S*\d", cells[place]))]
+    ends = [*places, *(place for place in beside if _is_slip(cells[place]))]
     return {place: cells[place] for place in range(min(ends), max(ends) + 1) if cells[place]}
+
+
+def _is_slip(cell: str) -> bool:
+    """A word of digits with one letter among them at most, such as 20O7."""
+    return " " not in cell and sum(map(str.isdigit, cell)) >= 3 and sum(map(str.isalpha, cell)) <= 1
 
 
 def _says_when(table: Table, place: int) -> bool:
