@@ -39,10 +39,14 @@ def run(options: argparse.Namespace) -> None:
         return
 
     print(f"{maker.name} is a model of one series, so the {data.y.shape[1]} columns are fitted one by one.")
-    runs = _planned_by_column(options, maker, data)
-    for each in runs:
+    top = Path(options.output)
+    output.prepare(top, options.overwrite)
+    folders = {column: top / name for column, name in zip(data.y, _file_names(list(data.y)), strict=True)}
+    for each in _planned_by_column(options, maker, data, folders):
         print(f"\nColumn {each.data.y.name!r}")
-        _fit(each, maker, options)
+        folders[each.data.y.name] = _fit(each, maker, options)
+    if names := output.gather(top, folders, options.overwrite):
+        print(f"\nWrote {', '.join(names)} of all the columns to {top}")
 
 
 @torch.no_grad()
@@ -55,15 +59,16 @@ def _takes_whole(model: Model, data: Data) -> bool:
     return not batch.shape
 
 
-def _planned_by_column(options: argparse.Namespace, maker: models.Maker, data: Data) -> list[Run]:
-    """Each has a folder and a checkpoint of its own. Those that an interrupted command has finished are left out."""
+def _planned_by_column(
+    options: argparse.Namespace, maker: models.Maker, data: Data, folders: dict[str, Path]
+) -> list[Run]:
+    """Each has a checkpoint of its own. Those that an interrupted command has finished are left out."""
     shared = None if options.checkpoint is None else Path(options.checkpoint)
     if shared and shared.exists():
         raise ValueError(f"{shared} holds a single run, but each of these columns needs its own. Name another file.")
     runs = []
-    for column, name in zip(data.y, _file_names(list(data.y)), strict=True):
-        folder = Path(options.output) / name
-        file = None if shared is None else str(shared.with_stem(f"{shared.stem}-{name}"))
+    for column, folder in folders.items():
+        file = None if shared is None else str(shared.with_stem(f"{shared.stem}-{folder.name}"))
         if not options.overwrite and output.earlier(folder) and methods.holds(file, options.warmup + options.draws):
             print(f"Column {column!r} is finished already, in {folder}. --overwrite writes it again.")
         else:
@@ -112,14 +117,17 @@ def _differences(model: Model, stored: dict[str, Any]) -> int:
     return sum(stored["digests"].get(name) != digest for name, digest in identity.describe_model(model).items())
 
 
-def _fit(run: Run, maker: models.Maker, options: argparse.Namespace) -> None:
+def _fit(run: Run, maker: models.Maker, options: argparse.Namespace) -> Path:
+    """It returns the folder that holds the results."""
     started = time.perf_counter()
+    folder = run.folder
     if run.stored:
         print(f"Checkpoint: {run.checkpoint} holds {sum(chain['done'] for chain in run.stored['chains']):,} iterations")
     print(f"Model: {maker.name}, on {len(run.data.y.dropna(how='all')):,} observations")
     _print_priors(run.model, maker, options.method)
 
     def deliver(answer: Answer) -> None:
+        nonlocal folder
         answer.steps = options.forecast
         try:
             folder, names = output.write(run.folder, answer, options.overwrite)
@@ -130,6 +138,7 @@ def _fit(run: Run, maker: models.Maker, options: argparse.Namespace) -> None:
             print(output.residual_table(answer))
 
     methods.BY_NAME[options.method](run, options, deliver)
+    return folder
 
 
 def _print_priors(model: Model, maker: models.Maker, method: str) -> None:

@@ -106,6 +106,32 @@ def write(folder: Path, answer: Answer, overwrite: bool) -> tuple[Path, list[str
     return folder, earlier(folder)
 
 
+def gather(folder: Path, parts: dict[str, Path], overwrite: bool) -> list[str]:
+    """Join the summaries and the states in the folders of series that were fitted one by one. It returns the names."""
+    if earlier(folder) and not overwrite:
+        warn(f"Another run has written to {folder} meanwhile, so the series' tables are not joined there.")
+        return []
+    for name in earlier(folder):
+        (folder / name).unlink()
+    for name in ("summary.csv", "states.csv", "smoothed.csv"):
+        files = {series: part / name for series, part in parts.items()}
+        if not all(file.exists() for file in files.values()):
+            continue
+        tables = {
+            series: pd.read_csv(file, dtype=str, keep_default_na=False, index_col=0) for series, file in files.items()
+        }
+        if name == "summary.csv":
+            joined = pd.concat(tables, names=["series"])
+        else:  # each begins with the observations, under the series' own name
+            renamed = (
+                each.set_axis([series, *(f"{series} {x}" for x in each.columns[1:])], axis=1)
+                for series, each in tables.items()
+            )
+            joined = pd.concat(renamed, axis=1)
+        storage.write(folder / name, _csv(joined))
+    return earlier(folder)
+
+
 def _write_each(folder: Path, answer: Answer, names: list[str]) -> list[str]:
     """Those that failed, each with its error."""
     failures = []

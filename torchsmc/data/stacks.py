@@ -41,7 +41,9 @@ class _Labels(NamedTuple):
     def said(self) -> str:
         return f"column {quoted(self.name)} has {listed(self.values, 3)}"
 
-    def error(self, problem: str = "It stacks", hint: str = " Delete that column if they are one, or else choose.") -> ReadError:
+    def error(
+        self, problem: str = "It stacks", hint: str = " Delete that column if they are one, or else choose."
+    ) -> ReadError:
         return ReadError(f"{problem} several series: {self.said()}.{hint}", "where", [{self.name: self.values[0]}])
 
 

@@ -127,7 +127,7 @@ def test_priors_are_scaled_unless_refused_and_a_checkpoint_keeps_its_own(monkeyp
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("no_figure")
+@pytest.mark.usefixtures("_tables_only")
 def test_columns_are_fitted_one_by_one_and_resume_so(capsys):
     line = f"LocalLevel nile.csv --column small {SHORT}"
     assert command(f"{line} --output alone") == 0
@@ -138,6 +138,8 @@ def test_columns_are_fitted_one_by_one_and_resume_so(capsys):
     assert_same(saved("both/small"), saved("alone"))
     assert_same(saved("both/volume"), saved("pmcmc-results/volume"))
     assert saved("both/volume")["sigma2"].median() > 1000 > saved("alone")["sigma2"].median()
+    assert table("summary").loc["small", "mean"].tolist() == table("small/summary")["mean"].tolist()
+    assert table("states")["volume state mean"].equals(table("volume/states")["state mean"])
 
 
 @pytest.mark.parametrize(
