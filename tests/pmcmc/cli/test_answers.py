@@ -53,8 +53,10 @@ def table(name):
 
 
 @pytest.mark.usefixtures("_tables_only")
-def test_maximum_likelihood_agrees_with_statsmodels():
-    assert command("LocalLevel nile.csv --column volume --method ml --forecast 3") == 0
+@pytest.mark.thinned(2)
+@pytest.mark.parametrize("start", ["--fix c0=inf", ""])
+def test_maximum_likelihood_agrees_with_statsmodels(start):
+    assert command(f"LocalLevel nile.csv --column volume --method ml --forecast 3 {start}") == 0
     exact = UnobservedComponents(NILE["volume"].to_numpy(), "llevel", use_exact_diffuse=True).fit(disp=False)
     np.testing.assert_allclose(table("summary")["estimate"], exact.params, rtol=0.03)
     np.testing.assert_allclose(table("smoothed").iloc[:, 1], exact.smoothed_state[0], atol=2)

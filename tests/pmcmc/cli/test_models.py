@@ -80,6 +80,16 @@ def test_flags_reach_a_built_in_model():
     assert priors.spelt(model.declared_params()["covariance"]) == wishart
 
 
+@pytest.mark.parametrize(
+    ("flags", "count"),
+    [("Structural", 2), ("StructuralCounts --set exposure=true", 1), ("StructuralCounts --set family=binomial", 1)],
+)
+def test_the_inputs_give_the_number_of_regressors(flags, count):
+    maker = Maker(parser().parse_args(flags.split()))
+    maker.read_columns(["y"], ["price", "people"])
+    assert maker.make().coefficients.shape == (count,)
+
+
 @pytest.mark.parametrize("prior", ["Normal(1.5,0.3)", "Beta(2,2,-3,3)", "Uniform(0,2)"])
 def test_a_prior_stays_inside_the_range_of_its_parameter(prior):
     phi = make("SV", "--prior", f"phi={prior}").declared_params()["phi"]
