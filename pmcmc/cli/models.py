@@ -82,7 +82,7 @@ class Maker:
             )
         if not keywords:
             return self.source()
-        with _blaming(f"{self.name} cannot be made with the {', '.join(keywords)} given", TypeError, RuntimeError):
+        with _blaming(f"{self.name} cannot be made with the {', '.join(keywords)} given"):
             return self.source(**keywords)
 
     def _redeclared(self, given: Mapping[str, Any]) -> Model:
@@ -102,11 +102,10 @@ def _reserved_inputs(options: Mapping[str, Any]) -> bool:
 
 
 @contextlib.contextmanager
-def _blaming(cause: str, *others: type[Exception]) -> Iterator[None]:
-    caught = (ValueError, *others)
+def _blaming(cause: str) -> Iterator[None]:
     try:
         yield
-    except caught as error:
+    except (ValueError, TypeError, RuntimeError) as error:
         raise ValueError(f"{cause}: {error}") from None
 
 

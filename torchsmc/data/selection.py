@@ -21,7 +21,8 @@ def narrowed(table: Table, where: Mapping[str, str]) -> Table:
         if not (rows := matching(cells, label)):
             labels = list(dict.fromkeys(filter(None, cells)))
             among = " among the rows chosen so far" if table.chosen_by else ""
-            problem = f"Column {quoted(table.names[place])} has no {quoted(label)}{among}, but {listed(labels, _SHOWN) or 'is empty'}."
+            instead = listed(labels, _SHOWN) or "is empty"
+            problem = f"Column {quoted(table.names[place])} has no {quoted(label)}{among}, but {instead}."
             raise ReadError(problem, "where", [{table.names[place]: first} for first in labels[:1]] or [...])
         table = replace(table.with_rows(rows), chosen_by=(*table.chosen_by, place))
     return table
