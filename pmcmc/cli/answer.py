@@ -55,11 +55,11 @@ class Answer:
     @functools.cached_property
     def filtered(self) -> pd.DataFrame:
         """The volatility, or else each entry of the state, given the past and the posterior mean or the estimates."""
-        return self._states(self._at_point)
+        return self._states(self._at_point, named=False)
 
     @functools.cached_property
     def smoothed(self) -> pd.DataFrame:
-        """The same given all the data, with a posterior's parameters integrated out."""
+        """Given all the data, with a posterior's parameters integrated out, by name and with the regimes' chances."""
         with _if_the_model_allows():
             if self.posterior is not None:
                 return self._states(self.posterior.smooth(paths=self._paths, **self._options))
@@ -132,8 +132,12 @@ class Answer:
         volatility = getattr(self.filter.model, "volatility", None)
         return {"volatility": volatility} if callable(volatility) else {}
 
-    def _states(self, summary: Summary) -> pd.DataFrame:
-        return summary.functions["volatility"].to_frame("volatility") if self._functions else summary.to_frame()
+    def _states(self, summary: Summary, named: bool = True) -> pd.DataFrame:
+        frame = summary.to_frame(named=named)
+        if not self._functions:
+            return frame
+        regimes = frame.loc[:, frame.columns.get_level_values(1) == "probability"]
+        return pd.concat([summary.functions["volatility"].to_frame("volatility"), regimes], axis=1)
 
     def _by_column(self, frame: pd.DataFrame) -> pd.DataFrame:
         """With the entries of an observation under the names of the file's columns."""

@@ -40,13 +40,17 @@ def printable(text: object) -> str:
 
 def overview(answer: Answer) -> Figure:
     """The data and the states, over each parameter's chains or the course of its learning."""
-    states = list(answer.filtered.columns.unique(0))[:_MOST_DRAWN]
-    heights = [2 + 2 * len(states)]
+    try:
+        found, kind = answer.smoothed, "smoothed"
+    except UnavailableError:
+        found, kind = answer.filtered, "filtered"
+    states, regimes = _to_draw(found)
+    heights = [2 + 2 * (len(states) + (not regimes.empty))]
     if answer.posterior is not None:
         heights.append(1 + round(1.4 * len(answer.posterior.columns()[0])))
     figure: Any = Figure(figsize=(10, sum(heights)), layout="constrained")
     top, *bottom = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
-    _draw_states(top, answer, states)
+    _draw_states(top, answer, states, regimes, kind)
     if answer.learning is not None:
         _draw_learning(bottom[0], answer.learning)
     elif answer.posterior is not None:
@@ -54,24 +58,36 @@ def overview(answer: Answer) -> Figure:
     return figure
 
 
-def _draw_states(figure: Any, answer: Answer, states: list[str]) -> None:
+def _to_draw(found: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
+    """The first few entries, and the regimes' probabilities, which say more than a band about the regime's number."""
+    chances = found.columns.get_level_values(1) == "probability"
+    regimes = found.loc[:, chances].droplevel(1, axis=1)
+    entries = {name: found[name] for name in found.columns[~chances].unique(0)}
+    kept = [name for name, entry in entries.items() if entry["5%"].isin(range(regimes.shape[1])).mean() < 0.5]
+    return {name: entries[name] for name in kept[:_MOST_DRAWN]}, regimes
+
+
+def _draw_states(
+    figure: Any, answer: Answer, states: dict[str, pd.DataFrame], regimes: pd.DataFrame, kind: str
+) -> None:
     data = answer.data.frame
-    observed, *panels = figure.subplots(1 + len(states), sharex=True)
+    observed, *panels = figure.subplots(1 + len(states) + (not regimes.empty), sharex=True)
     width = 0.5 if len(data) > _LONG else 1.0
     names = _names(data)
-    returns = states[0].startswith("volatility")
+    returns = any(name.startswith("volatility") for name in states)
     lines = observed.plot(data.index, data.to_numpy(), linewidth=width, color="0.3" if len(names) == 1 else None)
     observed.set(ylabel="returns (%)" if returns else "observations", title=_title(answer))
     if len(names) > 1:
         observed.legend(lines, names, ncols=min(len(names), 8), **_LEGEND)
-    try:
-        shown, kind = answer.smoothed, "smoothed"
-    except UnavailableError:
-        shown, kind = answer.filtered, "filtered"
-    for panel, name in zip(panels, states, strict=True):
-        _draw_band(panel, shown[name], f"{kind} mean", width)
-        panel.set_ylabel(f"{name} (%)" if returns else name)
-    panels[0].legend(ncols=2, **_LEGEND)
+    for panel, (name, entry) in zip(panels, states.items(), strict=False):
+        _draw_band(panel, entry, f"{kind} mean", width)
+        panel.set_ylabel(f"{name} (%)" if returns else printable(name))
+    if states:
+        panels[0].legend(ncols=2, **_LEGEND)
+    if not regimes.empty:
+        panels[-1].stackplot(regimes.index, regimes.T, labels=_names(regimes), alpha=0.7, linewidth=0)
+        panels[-1].set(ylabel=f"{kind} probability", ylim=(0, 1), xmargin=0)
+        panels[-1].legend(ncols=regimes.shape[1], loc="lower right", bbox_to_anchor=(1, 0.97), **_LEGEND)
     observed.margins(x=0)
     _label_time(panels[-1], data.index)
 

@@ -59,7 +59,7 @@ def test_maximum_likelihood_agrees_with_statsmodels(start):
     assert command(f"LocalLevel nile.csv --column volume --method ml --forecast 3 {start}") == 0
     exact = UnobservedComponents(NILE["volume"].to_numpy(), "llevel", use_exact_diffuse=True).fit(disp=False)
     np.testing.assert_allclose(table("summary")["estimate"], exact.params, rtol=0.03)
-    np.testing.assert_allclose(table("smoothed").iloc[:, 1], exact.smoothed_state[0], atol=2)
+    np.testing.assert_allclose(table("smoothed").filter(like="mean").iloc[:, 0], exact.smoothed_state[0], atol=2)
     np.testing.assert_allclose(table("residuals")["volume"][3:], exact.standardized_forecasts_error[0, 3:], atol=0.15)
     forecast = table("forecast")
     assert list(forecast.index) == ["1971-01-01", "1972-01-01", "1973-01-01"]
@@ -67,6 +67,14 @@ def test_maximum_likelihood_agrees_with_statsmodels(start):
     np.testing.assert_allclose(forecast["volume mean"], expected.predicted_mean, atol=5 * 150 / 100)
     np.testing.assert_allclose(forecast["volume sd"], expected.se_mean, rtol=0.04)
     assert not Path("pmcmc-results/posterior.pt").exists()
+
+
+@pytest.mark.slow
+def test_the_regimes_probabilities_show_the_niles_break():
+    assert command("MarkovSwitching nile.csv --column volume --draws 300 --warmup 300") == 0
+    low = table("smoothed")["regime 0 probability"]
+    assert low[:"1896"].mean() < 0.2
+    assert low["1901":].mean() > 0.8
 
 
 @pytest.mark.slow
