@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special  # scipy.stats would add half a second to every command
 
 LAGS = 20  # enough to show a monthly series' season
 _ROWS_A_LAG = 5  # fewer, and the statistic is far from its limiting law
@@ -21,7 +21,7 @@ def _row(values: pd.Series) -> dict[str, float]:
         "sd": seen.std(),
         "p autocorrelation": ljung_box(values) if enough else np.nan,
         "p changing variance": ljung_box(values**2) if enough else np.nan,
-        "p normality": stats.jarque_bera(seen).pvalue if enough else np.nan,
+        "p normality": _jarque_bera(seen) if enough else np.nan,
     }
 
 
@@ -38,4 +38,12 @@ def ljung_box(values: pd.Series) -> float:
     lags = min(LAGS, count // _ROWS_A_LAG)
     pairs = np.array([(seen[lag:] & seen[:-lag]).sum() for lag in range(1, lags + 1)])
     terms = autocorrelations(values, lags)[pairs > 0] ** 2 / pairs[pairs > 0]
-    return float(stats.chi2.sf(count * (count + 2) * terms.sum(), len(terms)))
+    return float(special.chdtrc(len(terms), count * (count + 2) * terms.sum()))
+
+
+def _jarque_bera(values: pd.Series) -> float:
+    """The p-value of the test of Jarque and Bera (1980), from the skewness and the kurtosis."""
+    scores = (values - values.mean()) / values.std(ddof=0)
+    skewness = (scores**3).mean()
+    excess = (scores**4).mean() - 3
+    return float(special.chdtrc(2, len(values) * (skewness**2 / 6 + excess**2 / 24)))

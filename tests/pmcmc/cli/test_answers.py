@@ -168,5 +168,6 @@ def test_the_residual_checks_are_the_usual_ones_and_hold_their_level_with_gaps()
     found = checks.table(values[[0]]).loc[0]
     assert found["p autocorrelation"] == pytest.approx(acorr_ljungbox(values[0], [20])["lb_pvalue"].item())
     assert found["p changing variance"] == pytest.approx(acorr_ljungbox(values[0] ** 2, [20])["lb_pvalue"].item())
+    assert found["p normality"] == pytest.approx(stats.jarque_bera(values[0]).pvalue)
     gapped = values.mask(generator.random(values.shape) < 0.4)
     assert stats.kstest(gapped.apply(checks.ljung_box), "uniform").pvalue > 0.001
