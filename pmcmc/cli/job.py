@@ -34,7 +34,11 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("--scale-priors always is for built-in models. In your own file, call scaled_to yourself.")
     data = series.load(options, maker.kind)
     maker.read_columns(list(map(str, data.frame.columns)), options.input or [])
-    if _takes_whole(maker.make(), data):
+    whole = _takes_whole(maker.make(), data)
+    if not whole and options.checkpoint is not None and Path(options.checkpoint).exists():
+        print(f"{options.checkpoint} holds a single run, in which the columns share their parameters. It goes on so.")
+        whole = True
+    if whole:
         _fit(_planned(options, maker, data, Path(options.output), options.checkpoint), maker, options)
         return
 
@@ -64,8 +68,6 @@ def _planned_by_column(
 ) -> list[Run]:
     """Each has a checkpoint of its own. Those that an interrupted command has finished are left out."""
     shared = None if options.checkpoint is None else Path(options.checkpoint)
-    if shared and shared.exists():
-        raise ValueError(f"{shared} holds a single run, but each of these columns needs its own. Name another file.")
     runs = []
     for column, folder in folders.items():
         file = None if shared is None else str(shared.with_stem(f"{shared.stem}-{folder.name}"))

@@ -81,7 +81,7 @@ def check_equal_gradients(seed, hidden, activation, observation, estimator, thre
 
     def gradients(run):
         task = BootstrapFilter(model, particles, ess_threshold=threshold).bind(y, {"pull": pull}, inputs, seed=seed)
-        task.recipe.functions = {"scaled": lambda x: model.scale * x.x[..., 0].sin()}
+        task.recipe.functions = {"scaled": lambda x, step: model.scale * x.x[..., 0].sin()}
         outcome = run(replace(task.job, keep=Keep(steps=True, moments=True, cloud=True)))
         last = outcome.cloud.log_weights.softmax(-1)[..., None] * outcome.cloud.particles.x
         parts = [outcome.log_likelihood, outcome.log_predictive, outcome.mean["state"].x, last]

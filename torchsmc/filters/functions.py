@@ -13,7 +13,7 @@ from torchsmc.support.trees import Tree
 Functions = Mapping[str, Callable[..., Tree]]
 """As the caller gives them: `f(x)` or `f(x, step)`."""
 StepFunctions = Mapping[str, Callable[..., Tree]]
-"""Checked, so that each can be called as `f(x, step)`."""
+"""Checked, so that each can be called as `f(x, step)`, and one of the state alone still as `f(x)`."""
 
 
 def check_functions(functions: Any) -> StepFunctions:
@@ -54,5 +54,5 @@ def evaluated(functions: StepFunctions, x: Tree, row: Any) -> dict[str, Tree]:
     return {name: function(x, step) for name, function in functions.items()}
 
 
-def _without_step(function: Callable[[Tree], Tree], x: Tree, step: Step | None) -> Tree:
+def _without_step(function: Callable[[Tree], Tree], x: Tree, step: Step | None = None) -> Tree:
     return function(x)

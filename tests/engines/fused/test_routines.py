@@ -54,7 +54,7 @@ def test_weights_are_exact_down_to_where_they_become_zero(kind):
 
 
 def test_moments_ignore_what_has_no_weight():
-    moments = on_arrays(weights.moments(F32, True))
+    moments = on_arrays(weights.moments(F32))
     generator = np.random.default_rng(0)
     for count in (3, 4, 5, 16, 17, 32, 33, 100):
         chances = np.zeros(BLOCK, np.float32)

@@ -11,7 +11,7 @@ from statsmodels.datasets import nile
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from pmcmc.cli import checks, figures, main
+from pmcmc.cli import checks, figures, job, main
 from tests.pmcmc.chains.test_checkpoint import interrupt_at
 from tests.pmcmc.cli.test_command import folder, no_figure, saved  # noqa: F401
 from tests.pmcmc.support import assert_same
@@ -150,6 +150,19 @@ def test_columns_are_fitted_one_by_one_and_resume_so(capsys):
     assert saved("both/volume")["sigma2"].median() > 1000 > saved("alone")["sigma2"].median()
     assert table("summary").loc["small", "mean"].tolist() == table("small/summary")["mean"].tolist()
     assert table("states")["volume state mean"].equals(table("volume/states")["state mean"])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_tables_only")
+def test_a_checkpoint_of_columns_that_share_their_parameters_resumes(monkeypatch):
+    line = "LocalLevel nile.csv --column small --column volume --warmup 40 --checkpoint run.pt --overwrite"
+    with monkeypatch.context() as patch:
+        patch.setattr(job, "_takes_whole", lambda *_: True)
+        command(f"{line} --draws 20 --scale-priors never")
+    begun = saved()["sigma2"]
+    command(f"{line} --draws 50")
+    assert saved()["sigma2"].shape == (2, 50)
+    assert torch.equal(saved()["sigma2"][:, :20], begun)
 
 
 @pytest.mark.parametrize(
