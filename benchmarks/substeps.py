@@ -12,14 +12,15 @@ import time
 import torch
 
 import torchsmc
-from benchmarks import models, outbreak
+from benchmarks import outbreak
+from benchmarks.outbreak_model import Outbreak
 
 COUNTS = (1, 7, 56, 365)
 
 
 def first_result(substeps):
     torch.set_num_threads(1)
-    pf = torchsmc.BootstrapFilter(models.Outbreak(substeps), 100, engine="fused")
+    pf = torchsmc.BootstrapFilter(Outbreak(substeps), 100, engine="fused")
     start = time.process_time()
     pf.log_likelihood(outbreak.REPORTS, replicates=1, seed=0)
     return time.process_time() - start

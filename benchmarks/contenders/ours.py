@@ -9,6 +9,7 @@ import torch
 import pmcmc
 import torchsmc
 from benchmarks import job, models, outbreak
+from benchmarks.outbreak_model import Outbreak
 
 Y = torch.tensor(job.RETURNS, dtype=torch.float32)
 POSTERIORS = 3  # one short chain gives only a rough effective sample size
@@ -57,7 +58,7 @@ def neural(series):
 
 
 def outbreak_likelihood():
-    pf = torchsmc.BootstrapFilter(models.Outbreak(), outbreak.PARTICLES)
+    pf = torchsmc.BootstrapFilter(Outbreak(), outbreak.PARTICLES)
     return job.timed(lambda seed: pf.log_likelihood(outbreak.REPORTS, seed=seed), 30)
 
 
