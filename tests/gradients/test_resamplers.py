@@ -28,7 +28,7 @@ from torchsmc.gradients import Custom, Marginal
 @pytest.mark.thinned(3)
 @pytest.mark.parametrize("kind", [BootstrapFilter, AuxiliaryFilter, TwistedFilter])
 def test_the_marginal_score_on_counts(kind):
-    assert_score(scores(kind(Counts(), 100, gradient="marginal"), COUNTS, COUNTS_AT), counts_score(), 0.1)
+    assert_score(scores(kind(Counts(), 150, gradient="marginal"), COUNTS, COUNTS_AT), counts_score(), 0.1)
 
 
 def test_the_marginal_score_with_a_proposal_and_checkpoints():

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from pmcmc import posterior
-from pmcmc.results import mixing
+from pmcmc.results import arviz_export, mixing
 
 
 def varied(chains, draws):
@@ -16,7 +15,7 @@ def varied(chains, draws):
 
 @pytest.mark.parametrize(("chains", "draws"), [(2, 1000), (4, 301), (3, 40), (1, 500)])
 def test_the_measures_are_those_of_arviz(chains, draws):
-    arviz = posterior._arviz()
+    arviz = arviz_export._arviz()
     values = varied(chains, draws)
     columns = np.moveaxis(values, -1, 0)
     assert mixing.bulk_ess(values) == pytest.approx([arviz.ess(each, method="bulk") for each in columns], rel=1e-9)
