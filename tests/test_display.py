@@ -45,6 +45,7 @@ FITTED = {
 }
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("name", [*RESULTS, *(pytest.param(name, marks=pytest.mark.slow) for name in FITTED)])
 def test_a_result_prints_briefly(name):
     make, *words = (RESULTS | FITTED)[name]

@@ -22,7 +22,7 @@ EXAMPLES = {
     for page in PAGES
     if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
 }
-QUICK = ("README.md", "architecture.md", "neural-models.md", "simulators.md", "writing-a-model.md")
+QUICK = ("README.md", "architecture.md", "writing-a-model.md")
 
 
 @pytest.mark.parametrize("page", [pytest.param(p, marks=() if p in QUICK else pytest.mark.slow) for p in EXAMPLES])

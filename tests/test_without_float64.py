@@ -65,7 +65,7 @@ METHODS = {
 }
 
 
-@pytest.mark.thinned(4)
+@pytest.mark.thinned(12)
 @pytest.mark.parametrize("name", METHODS)
 def test_filters_and_learners(name, tmp_path):
     method = METHODS[name]()
@@ -87,7 +87,7 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(6)
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_samplers_and_their_posteriors(name, tmp_path):
     posterior = SAMPLERS[name]()
@@ -97,6 +97,7 @@ def test_samplers_and_their_posteriors(name, tmp_path):
     assert_finite(dict(posterior), posterior.sample_paths(2, seed=0), forecast.observations.mean)
 
 
+@pytest.mark.slow
 def test_the_evidence_and_a_comparison():
     here, there = (KalmanFilter(models.LocalLevel()), kalman())
     posterior = pmcmc.SIR(here, 1000).sample(Y, draws=300, seed=0, progress=False)
@@ -108,6 +109,7 @@ def test_the_evidence_and_a_comparison():
     assert comparison.log_evidence["exact"].item() == pytest.approx(here.log_likelihood(Y).item(), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_fit_finds_the_maximum_with_an_exact_filter():
     y = models.LocalLevel().simulate(6, seed=1).observations
     exact, found = (torchsmc.fit(models.LocalLevel().to(on), y, prior=True, progress=False) for on in ("cpu", NARROW))
@@ -156,6 +158,7 @@ def test_a_parameter_may_be_set_from_the_device():
     assert model.phi.item() == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_a_wide_start_keeps_its_digits_or_warns():
     y = models.LocalLinearTrend().simulate(6, seed=0).observations

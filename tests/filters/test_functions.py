@@ -34,6 +34,7 @@ FILTERS = {
 }
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=pytest.mark.slow if name in ("twisted", "smc2") else ()) for name in FILTERS]
 )

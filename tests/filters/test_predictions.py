@@ -73,6 +73,7 @@ def test_a_particle_filter_agrees_in_a_batch_and_in_pieces(kind, monkeypatch):
     assert_close(found, *np.stack([dense(kind), dense(kind, 2.0)], 1), draws=2000)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("kind", "exact"), [*((kind, True) for kind in KINDS), ("one-step", False)])
 def test_a_posterior_mixes_over_its_draws(kind, exact):
     y = np.stack([Y, -Y])

@@ -84,6 +84,7 @@ def test_a_ragged_batch_shares_the_parameters():
     assert abs(found.log_likelihood - model.reached(y)) < 5 * found.log_likelihood_error
 
 
+@pytest.mark.slow
 def test_a_start_at_which_every_particle_dies_is_left(top):
     model = Colony(0.3, 0.3, 1.0)
     with pytest.warns(SMCWarning, match="likelihood is zero"):
@@ -92,6 +93,7 @@ def test_a_start_at_which_every_particle_dies_is_left(top):
     assert model.reached(Y) > top - 0.2
 
 
+@pytest.mark.slow
 def test_impossible_data_are_named_and_the_model_is_left_alone():
     model = Colony()
     with pytest.raises(ModelError, match=r"zero wherever iterated filtering ended.*-1 at t=2"):
@@ -205,6 +207,7 @@ def test_the_error_of_a_replicated_likelihood():
     assert found.error.square().mean().sqrt() == pytest.approx(spread, rel=5 / 4000**0.5)
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize(
     ("options", "message"),
     [

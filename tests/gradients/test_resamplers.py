@@ -100,6 +100,7 @@ def test_mistakes_with_a_resampler_are_named():
         BootstrapFilter(Counts(), 9, ess_threshold=1, gradient=Custom(lambda x, w, choose: x))(COUNTS)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("gradient", "engine"),
     [("soft", "fused"), ("soft", "tensor"), ("transport", "auto"), (Custom(Kernel(0.3)), "auto")],

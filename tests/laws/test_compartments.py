@@ -34,6 +34,7 @@ def chances_of(rates, dt):
     return np.array(rates) / sum(rates) * -math.expm1(-sum(rates) * dt)
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize(
     ("make", "chances"),
     [
@@ -79,6 +80,7 @@ def test_a_tiny_rate_in_a_large_population_is_not_rounded_away(engine):
     assert_mean(draws(lambda count: EulerMultinomial(count, [2e-8], 0.5), engine, [1e7] * DRAWS), 0.1)
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize(("count", "rate"), [(2.5, 1.0), (-1.0, 1.0), (3.0, -1.0)])
 def test_impossible_arguments_are_an_error(count, rate, engine):
     def transition(self, x, step):
@@ -91,6 +93,7 @@ def test_impossible_arguments_are_an_error(count, rate, engine):
         BootstrapFilter(model_of(transition=transition), 4, engine=engine)(torch.zeros(4))
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize(("count", "chance"), [(math.nan, 0.3), (-1.0, 0.3), (3.0, 1.2)])
 def test_so_are_those_of_torchs_binomial(count, chance, engine):
     def transition(self, x, step):
@@ -161,7 +164,7 @@ def enumerated(latent, reports, population=6, sigma=1.5, imports=0.5):
     return math.log(sum(states.values()))
 
 
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(9)
 @pytest.mark.parametrize("reports", ["onset", "recovery"])
 @pytest.mark.parametrize("latent", [False, True])
 def test_the_epidemics_have_the_likelihood_found_by_enumeration(latent, reports, engine):

@@ -32,7 +32,7 @@ def data_of(name):
     return y
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(10)
 @pytest.mark.parametrize("name", WITH_UNITS)
 def test_the_likelihood_at_the_start_follows_a_change_of_units(name):
     model = getattr(models, name)().double()
@@ -98,6 +98,7 @@ def test_a_rates_precision_has_a_prior_with_a_mean():
     assert phi.value / 10 < phi.prior.mean < 100 * phi.value
 
 
+@pytest.mark.slow
 def test_yields_that_lie_almost_on_the_curve_do_not_suit():
     noises = torch.tensor([0.03, 1e-4, 0.007, 0.006, 1e-4, 0.003, 0.001, 0.01])
     y = models.NelsonSiegel(sigma2=noises, tau2=(0.04, 0.06, 0.3)).simulate(400, seed=0).observations

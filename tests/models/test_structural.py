@@ -139,6 +139,7 @@ LAWS = {
 }
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("family", LAWS)
 def test_the_likelihood_of_counts_is_that_of_a_grid(family):
     options, law = LAWS[family]
@@ -221,6 +222,7 @@ def test_options_that_make_no_model_are_refused(options, message):
         StructuralCounts(**options)
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("inputs", [None, X[:, 0]])
 def test_the_inputs_must_have_the_declared_columns(inputs):
     with pytest.raises(ModelError, match="needs inputs= with 2 columns"):

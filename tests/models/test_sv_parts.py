@@ -61,7 +61,7 @@ def on_grid(y, mu, phi, tau2, rho=0.0, df=None, intercept=0.0, ar=0.0, coefficie
     return total
 
 
-@pytest.mark.thinned(8)
+@pytest.mark.thinned(16)
 @pytest.mark.parametrize("mix", MIXES, ids="+".join)
 def test_every_mix_has_the_likelihood_of_its_equations(mix):
     keywords = keywords_of(mix)

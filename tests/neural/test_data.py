@@ -48,6 +48,7 @@ def same_numbers(model, y, twin, twins_y, inputs=None, twins_inputs=None):
     torch.testing.assert_close(found.log_predictive, wanted.log_predictive, atol=1e-5, rtol=0)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("model", "y"), [(ByName, NAMED), (ByTuple, Pair(SIGNAL, COUNTS))])
 def test_fields_with_a_gap_in_one_are_unbiased(model, y, engine):
     found = bootstrap(model(), 64, engine=engine).log_likelihood(y, replicates=128, seed=0)

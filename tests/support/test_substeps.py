@@ -67,6 +67,7 @@ def test_the_compiled_gradient_belongs_to_the_compiled_value():
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.thinned(2)
 def test_the_score_passes_through_an_integrated_mean(engine):
     def transition(self, x, step):
         return Normal(substeps(lambda x, _: x - self.pull * x * DT, x, 5), 0.5)
@@ -174,6 +175,7 @@ def test_a_body_with_side_effects_is_never_compiled_wrongly(transition):
         BootstrapFilter(model, 2, engine="fused")([0.0])
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("count", [2.5, -1, 1e9])
 def test_a_count_that_is_not_whole_is_an_error(count, engine):
     pf = BootstrapFilter(pulled(lambda step: step.input), 4, engine=engine)

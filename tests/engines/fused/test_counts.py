@@ -58,6 +58,7 @@ def test_the_count_changes_exactly_where_the_distribution_function_does(kind, ha
 CASES = [(1, 0.5), (3, 0.01), (11, 0.5), (12, 0.5), (59, 0.1), (40, 0.9), (3000, 0.004), (10**7, 3e-7), (10**7, 0.4)]
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_neighbours_of_any_sizes_each_get_their_own_law(dtype):
     repeats = 40_000

@@ -100,7 +100,7 @@ def least_squares(model, y, loadings):
     return total, (mean + patterns @ estimate + gain @ errors).reshape(-1, 3), covariance.diagonal().reshape(-1, 3)
 
 
-@pytest.mark.thinned(4)
+@pytest.mark.thinned(12)
 @pytest.mark.parametrize("seed", range(16))
 def test_random_models_match_least_squares(seed):
     generator = np.random.default_rng(seed)
@@ -180,6 +180,7 @@ DRAWS_X0 = {
 }
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("call", DRAWS_X0)
 def test_what_draws_the_start_refuses(call):
     with pytest.raises(ModelError, match=r"diffuse start.*finite variance \(c0\)"):

@@ -50,7 +50,7 @@ def exact():
     return oracles.dense_gaussian(Y[:, None], moves, np.diag([0.0, 1.0]), seen, [[0.25]], np.zeros(2), np.eye(2))[0]
 
 
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(9)
 @pytest.mark.parametrize("kind", [GuidedFilter, AuxiliaryFilter])
 @pytest.mark.parametrize("wrap", [lambda h: h, Delta], ids=["value", "Delta"])
 def test_the_field_cancels(kind, wrap, engine):

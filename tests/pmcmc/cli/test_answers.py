@@ -90,6 +90,7 @@ def test_smc2_agrees_with_a_grid(capsys):
     assert saved()["sigma2"].mean() == pytest.approx(found["mean"], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_tables_only")
 def test_inputs_come_from_columns_and_their_last_rows_are_forecast(capsys):
     Path("regression.py").write_text(REGRESSION)
