@@ -27,15 +27,16 @@ class _Shares(Distribution):
     def __init__(self, count: Scalar, weights: Vector, chance: Scalar | None) -> None:
         """Each individual takes part with that `chance`, or for certain."""
         weights = _stacked(weights)
-        self.count, *self.chance, first = broadcast_all(count, *([] if chance is None else [chance]), weights[..., 0])
-        self.count = self.count.to(weights.dtype)
+        counts, chances, first = broadcast_all(count, 1.0 if chance is None else chance, weights[..., 0])
+        self.count = counts.to(weights.dtype)
+        self.chance = None if chance is None else chances
         self.weights = weights.expand(*first.shape, -1)
         super().__init__(first.shape, weights.shape[-1:])
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         """The same law for a larger batch."""
         larger = object.__new__(type(self))
-        _Shares.__init__(larger, self.count.expand(batch_shape), self.weights, next(iter(self.chance), None))
+        _Shares.__init__(larger, self.count.expand(batch_shape), self.weights, self.chance)
         return larger
 
     @property
@@ -52,8 +53,8 @@ class _Shares(Distribution):
         """`[..., k]`. An impossible argument gives NaN, which a filter reports."""
         with torch.no_grad():
             left = self.count.expand((*sample_shape, *self.batch_shape))
-            for chance in self.chance:
-                left = laws.draw_binomial(left, chance.to(left).expand_as(left))
+            if self.chance is not None:
+                left = laws.draw_binomial(left, self.chance.to(left).expand_as(left))
             parts = []
             for chance in self._in_turn():
                 parts.append(laws.draw_binomial(left, chance.expand_as(left)))
@@ -63,9 +64,10 @@ class _Shares(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         """The log of the chance of these counts."""
         left = value.sum(-1)
-        terms = torch.where(self.count == left, 0.0, -math.inf).to(self.weights)
-        for chance in self.chance:
-            terms = _log_binomial(self.count, chance, left)
+        if self.chance is None:
+            terms = torch.where(self.count == left, 0.0, -math.inf).to(self.weights)
+        else:
+            terms = _log_binomial(self.count, self.chance, left)
         for part, chance in zip(value.unbind(-1), self._in_turn(), strict=False):
             terms = terms + _log_binomial(left, chance, part)
             left = left - part
@@ -82,11 +84,12 @@ class _Shares(Distribution):
 
     def _probs(self) -> Tensor:
         total = self.weights.sum(-1, keepdim=True)
-        return math.prod((each[..., None] for each in self.chance), start=self.weights / total.where(total > 0, 1.0))
+        shares = self.weights / total.where(total > 0, 1.0)
+        return shares if self.chance is None else shares * self.chance[..., None]
 
     def _is_valid(self) -> Tensor:
         valid = (self.count >= 0) & (self.count == self.count.floor()) & (self.weights >= 0).all(-1)
-        return valid & (self.chance[0] >= 0 if self.chance else self.weights.sum(-1) > 0)
+        return valid & (self.weights.sum(-1) > 0 if self.chance is None else self.chance >= 0)
 
 
 class Multinomial(_Shares):
