@@ -25,13 +25,18 @@ def instructions(outputs: Sequence[Scalar], level: Level = Level.PARTICLE) -> in
     return sum(map(_instructions_of, nodes))
 
 
-def effort(nodes: Iterable[Scalar]) -> int:
+def cost(outputs: Sequence[Scalar], besides: int = 0) -> float:
+    """The work of one particle's step with so many instructions `besides`, in units of the simplest model's."""
+    return 1 + (_effort(reachable(outputs)) + besides) / 200
+
+
+def _effort(nodes: Iterable[Scalar]) -> int:
     """Roughly how many instructions the nodes carry out, in loops and in routines too."""
 
     def of(node: Scalar) -> int:
         if node.op == "loop":
             count = node.args[0]
-            return (count.detail if count.op == "constant" else _USUAL_ROUNDS) * effort(node.detail.nodes)
+            return (count.detail if count.op == "constant" else _USUAL_ROUNDS) * _effort(node.detail.nodes)
         return _IN_A_SAMPLER if node.op in samplers.OPERATIONS else _instructions_of(node)
 
     return sum(map(of, nodes))

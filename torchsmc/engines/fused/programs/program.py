@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchsmc.engines.fused.codegen import resampling
 from torchsmc.engines.fused.codegen.driver import Driver
-from torchsmc.engines.fused.codegen.kernel import effort, instructions
+from torchsmc.engines.fused.codegen.kernel import cost, instructions
 from torchsmc.engines.fused.codegen.random import BATCH
 from torchsmc.engines.fused.codegen.weights import BLOCK, LANES
-from torchsmc.engines.fused.graph import Level, NotFusableError, reachable
+from torchsmc.engines.fused.graph import Level, NotFusableError
 from torchsmc.engines.fused.programs import jit
 from torchsmc.engines.fused.programs.repeater import Repeater, key_arguments
 from torchsmc.engines.fused.programs.threads import Share, run_kernel, threads_for, yield_address
@@ -48,7 +48,7 @@ class Program:
         self.kind = driver.kind
         self.first_kind = driver.kinds[0]
         self.sources = tracer.sources
-        self.cost = 1 + effort(reachable(self.stages.outputs)) / 200
+        self.cost = cost(self.stages.outputs)
         self._resampling(job)  # whatever stops it from compiling is found while there is time to fall back
 
     def run(self, job: Job) -> Outcome:

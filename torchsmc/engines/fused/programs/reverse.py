@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.engines.fused.codegen.kernel import instructions
+from torchsmc.engines.fused.codegen.kernel import cost, instructions
 from torchsmc.engines.fused.codegen.reverse import Reverse, Summed
 from torchsmc.engines.fused.graph import Level, NotFusableError
 from torchsmc.engines.fused.programs import jit
@@ -46,8 +46,9 @@ class ReverseProgram:
         start = Summed(found.start, "start")
         step = Summed(found.step, "step")
         terms = start.terms | step.terms
-        size = instructions([*start.nodes, *step.nodes, *found.earlier], Level.RUN)
-        if (size := size + sum(len(each.table) for each in terms.values())) > MOST_INSTRUCTIONS:
+        outputs = [*start.nodes, *step.nodes, *found.earlier]
+        summed = sum(len(each.table) for each in terms.values())
+        if (size := instructions(outputs, Level.RUN) + summed) > MOST_INSTRUCTIONS:
             raise NotFusableError(
                 f"its derivative takes {size:,} instructions, so torch's matrix routines suit it better"
             )
@@ -61,7 +62,7 @@ class ReverseProgram:
         self.sources = tracer.sources
         self.weights = found.weights
         self.sizes = [len(outputs) for outputs in found.step]
-        self.cost = 1 + size / 200
+        self.cost = cost(outputs, besides=summed)
 
     def backward(
         self, job: Job, outcome: Outcome, on_gains: Tensor, moments: Moments | None, pulls: Tensor
