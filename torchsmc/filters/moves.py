@@ -21,12 +21,10 @@ from torchsmc.model import Model
 from torchsmc.step import Step
 from torchsmc.support.finite import known_finite
 from torchsmc.support.sharing import without_repeats
-from torchsmc.support.tensors import padded, wide_dtype
+from torchsmc.support.tensors import LEAD, padded, wide_dtype
 from torchsmc.support.traces import on_running_statistics
 from torchsmc.support.trees import Tree, leaves, like_tuple, tree_map
 
-LEAD = 2
-"""Inside a recipe, tensors have two leading dimensions: runs and particles."""
 DEFENSIVE = 0.05
 """The share of the particles that do not trust an approximation, unless the caller says otherwise."""
 Pin = Callable[[Tree], Tree]

@@ -13,9 +13,9 @@ from torch.distributions import LowRankMultivariateNormal, MultivariateNormal, N
 
 from torchsmc.laws.anatomy import Law, components, fields, given_earlier, is_point_mass
 from torchsmc.laws.drawing import Number, draw
+from torchsmc.support.tensors import LEAD
 from torchsmc.support.trees import Tree, leaves, like_tuple, rebuild
 
-_LEAD = 2
 _KINDS = (Normal, MultivariateNormal, LowRankMultivariateNormal)
 
 
@@ -33,7 +33,7 @@ def is_noiseless(field: Law) -> bool:
 
 def as_vector(x: Tree) -> Tensor:
     """A state's entries, end to end."""
-    return torch.cat([leaf.reshape(*leaf.shape[:_LEAD], -1) for leaf in leaves(x)], -1)
+    return torch.cat([leaf.reshape(*leaf.shape[:LEAD], -1) for leaf in leaves(x)], -1)
 
 
 def as_state(vector: Tensor, state: Tree) -> Tree:
@@ -58,7 +58,7 @@ class Standardised:
         centre = _realised(law, like, None)
         self.mean = as_vector(centre)
         parts = list(fields(law, centre))
-        self.sizes = [math.prod(value.shape[_LEAD:]) for field, value in parts if is_normal(field)]
+        self.sizes = [math.prod(value.shape[LEAD:]) for field, value in parts if is_normal(field)]
         self.loading = self._by_differences() if _is_chained(law) else _side_by_side(parts, sum(self.sizes))
         """`[..., d, k]`, with ones for the leading dimensions in which it does not vary."""
 
@@ -68,7 +68,7 @@ class Standardised:
 
     def _by_differences(self) -> Tensor:
         units = torch.eye(sum(self.sizes), dtype=self.mean.dtype, device=self.mean.device)
-        lead = self.mean.shape[:_LEAD]
+        lead = self.mean.shape[:LEAD]
         return torch.stack([as_vector(self.state(unit.expand(*lead, -1))) - self.mean for unit in units], -1)
 
 
@@ -108,20 +108,20 @@ def _side_by_side(parts: list[tuple[Law, Tensor]], width: int) -> Tensor:
         margins = [block.new_zeros((*block.shape[:-1], size)) for size in (used, after)]
         rows.append(torch.cat([margins[0], block, margins[1]], -1))
         used += block.shape[-1]
-    lead = torch.broadcast_shapes(*(row.shape[:_LEAD] for row in rows))
+    lead = torch.broadcast_shapes(*(row.shape[:LEAD] for row in rows))
     return torch.cat([row.expand(*lead, -1, -1) for row in rows], -2)
 
 
 def _block(law: Law, value: Tensor) -> Tensor:
     """One field's loading on its own noise, `[runs or 1, N or 1, size, size or 0]`."""
-    size = math.prod(value.shape[_LEAD:])
+    size = math.prod(value.shape[LEAD:])
     if not is_normal(law):
         return value.new_zeros((1, 1, size, 0))
     roots = law.scale[..., None, None] if isinstance(law, Normal) else _root(law)
     side = roots.shape[-1]
     batch = value.shape if isinstance(law, Normal) else value.shape[:-1]
     roots = roots[(None,) * (len(batch) + 2 - roots.ndim)].to(value)
-    roots = roots[tuple(slice(None if stride else 1) for stride in roots.stride()[:_LEAD])]  # undo any broadcast
-    lead = roots.shape[:_LEAD]
-    roots = roots.expand(*lead, *batch[_LEAD:], side, side).reshape(*lead, -1, side, side)
-    return roots.movedim(_LEAD, -1).diag_embed(dim1=-4, dim2=-2).reshape(*lead, size, size)
+    roots = roots[tuple(slice(None if stride else 1) for stride in roots.stride()[:LEAD])]  # undo any broadcast
+    lead = roots.shape[:LEAD]
+    roots = roots.expand(*lead, *batch[LEAD:], side, side).reshape(*lead, -1, side, side)
+    return roots.movedim(LEAD, -1).diag_embed(dim1=-4, dim2=-2).reshape(*lead, size, size)

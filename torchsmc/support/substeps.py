@@ -10,13 +10,12 @@ from torch import Tensor
 
 from torchsmc.errors import ModelError, check_count
 from torchsmc.support.scoped import Scoped
-from torchsmc.support.tensors import aligned, has_values, padded
+from torchsmc.support.tensors import LEAD, aligned, has_values, padded
 from torchsmc.support.trees import Tree, leaves, tree_map
 
 State = TypeVar("State")
 Advance = Callable[[Tree, Tensor], Tree]
 MOST_SUBSTEPS = 2**24
-_LEAD = 2  # a filter's tensors begin with runs and particles
 traced_by: Scoped[Callable[[Advance, Tree, Tensor], Tree]] = Scoped()
 """While a model is being traced, what stands in for the loop."""
 _skipped: Scoped[list[int]] = Scoped()
@@ -99,8 +98,8 @@ def _range_of(count: int | Tensor) -> tuple[int, int]:
 
 def _where(going: Tensor, new: Tree, old: Tree) -> Tree:
     def choose(after: Tensor, before: Tensor) -> Tensor:
-        if after.ndim < _LEAD <= going.ndim:  # a field that is still the same in all particles
-            return torch.where(padded(going.reshape(going.shape[:_LEAD]), after.ndim), after, before)
+        if after.ndim < LEAD <= going.ndim:  # a field that is still the same in all particles
+            return torch.where(padded(going.reshape(going.shape[:LEAD]), after.ndim), after, before)
         return torch.where(aligned(going.reshape(going.shape[: after.ndim]), after), after, before)
 
     return tree_map(choose, new, old)

@@ -12,6 +12,9 @@ from torchsmc.support.trees import Tree, tree_map
 WITHOUT_FLOAT64 = {"mps"}
 """Kinds of device."""
 
+LEAD = 2
+"""Inside a recipe, tensors have two leading dimensions: runs and particles."""
+
 
 def padded(tensor: Any, count: int) -> Any:
     """A tensor or array with `count` more dimensions of size one at its end."""
